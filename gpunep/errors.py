@@ -1,0 +1,115 @@
+"""Exceptions, warnings and the checks of scalar arguments."""
+
+from __future__ import annotations
+
+import cmath
+import difflib
+import numbers
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class GpunepError(Exception):
+    """The base of every error that gpunep raises."""
+
+
+class ArgumentError(GpunepError, ValueError):
+    """An argument or an input file has a bad value."""
+
+
+class ArgumentTypeError(GpunepError, TypeError):
+    """An argument has the wrong type."""
+
+
+class SingularityError(ArgumentError):
+    """A branch cut or an essential singularity lies in the region."""
+
+
+class NotFiniteError(ArgumentError):
+    """T(z) holds NaN or Inf at the point asked for."""
+
+
+class BackendError(GpunepError):
+    """A device, a library or memory is missing."""
+
+
+class OutOfDeviceMemoryError(BackendError):
+    """cuDSS could not allocate its factors, which hybrid memory mode may cure."""
+
+
+class LinearSolveError(GpunepError):
+    """A factorization or an iterative solve did not give a solution."""
+
+
+class SingularMatrixError(LinearSolveError):
+    """The matrix to factorize is singular."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver gave up before it had all that was asked for."""
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest choice, or all of them."""
+    options = list(choices)
+    close = difflib.get_close_matches(str(word).lower(), options, n=1)
+    return f"did you mean {close[0]!r}?" if close else "choose from " + ", ".join(options)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise ArgumentError(f"unknown {name} {value!r}; {suggestion(value, options)}")
+    return value
+
+
+def check_integer(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ArgumentTypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ArgumentError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def check_number(name: str, value: Any) -> complex:
+    if isinstance(value, bool) or not isinstance(value, numbers.Complex):
+        raise ArgumentTypeError(f"{name} must be a number, not {value!r}")
+    try:
+        number = complex(value)
+    except OverflowError:
+        raise ArgumentError(f"{name} is too large for double precision") from None
+    if not cmath.isfinite(number):
+        raise ArgumentError(f"{name} must be finite, not {value}")
+    return number
+
+
+def check_real(name: str, value: Any) -> float:
+    number = check_number(name, value)
+    if number.imag:
+        raise ArgumentError(f"{name} must be real, not {value}")
+    return number.real
+
+
+def check_fraction(name: str, value: Any) -> float:
+    number = check_real(name, value)
+    if not 0 < number < 1:
+        raise ArgumentError(f"{name} must lie between 0 and 1, not {value}")
+    return number
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise ArgumentTypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+@contextmanager
+def user_code(what: str) -> Iterator[None]:
+    """Turn whatever the user's own code raises into an error that says whose it was."""
+    try:
+        yield
+    except GpunepError:
+        raise
+    except Exception as error:
+        raise GpunepError(f"{what} raised {type(error).__name__}: {error}") from error

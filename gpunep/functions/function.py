@@ -1,0 +1,179 @@
+"""`Function`: the interface of a scalar function, and what stands in for its optional parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError
+from gpunep.functions.ratio import Ratio
+from gpunep.functions.singularities import BranchCut, Singularities
+
+
+def _tree() -> Any:
+    """The module of the nodes, which are subclasses of Function and so cannot be imported first."""
+    from gpunep.functions import tree
+
+    return tree
+
+
+class Function:
+    """A function of one complex variable.
+
+    A subclass defines `evaluate`. It may also define `derivative`, which is otherwise numerical;
+    `matrix`, which otherwise diagonalizes; and `poles`, which otherwise are found by approximation.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the operators below
+
+    def __init_subclass__(cls) -> None:
+        # A subclass that defines __call__ means `evaluate`, and should still compose.
+        if "__call__" in vars(cls) and "evaluate" not in vars(cls):
+            cls.evaluate = vars(cls)["__call__"]  # type: ignore[method-assign]
+            delattr(cls, "__call__")
+
+    def evaluate(self, z: np.ndarray) -> Any:
+        """The values at an array of complex points."""
+        raise ArgumentTypeError(f"{type(self).__name__} must define evaluate(z)")
+
+    def __call__(self, z: Any) -> Any:
+        if isinstance(z, Function):
+            return self._compose(z)
+        points = np.asarray(z, dtype=complex)
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.evaluate(points), dtype=complex) + np.zeros(points.shape)
+        return (values if np.iscomplexobj(z) or values.imag.any() else values.real)[()]
+
+    def derivative(self) -> Function:
+        """The derivative, as a function."""
+        return NumericalDerivative(self)
+
+    def matrix(self, H: Any) -> np.ndarray:
+        """The matrix function f(H) of a small square matrix."""
+        H = np.asarray(H)
+        if H.ndim != 2 or H.shape[0] != H.shape[1]:
+            raise ArgumentError(f"a matrix function needs a square matrix, not shape {H.shape}")
+        try:
+            value = self._matrix(H.astype(complex))
+        except np.linalg.LinAlgError as error:
+            raise ArgumentError(f"{self!r} is singular at an eigenvalue of the matrix") from error
+        return value if np.iscomplexobj(H) or value.imag.any() else value.real
+
+    def poles(self) -> np.ndarray:
+        """The poles that are known, each repeated by its order."""
+        if type(self)._singularities is Function._singularities:
+            return np.zeros(0, complex)
+        return np.array(self._singularities().poles, dtype=complex)
+
+    def branch_cuts(self) -> tuple[BranchCut, ...]:
+        """The cuts that are known. Each has a `name`, `branch_points` and `points()`."""
+        return self._singularities().cuts
+
+    def _matrix(self, H: np.ndarray) -> np.ndarray:
+        if type(self).matrix is not Function.matrix:
+            return np.asarray(self.matrix(H), dtype=complex)
+        values, vectors = scipy.linalg.eig(H)
+        if np.linalg.cond(vectors) > 1e6:
+            raise GpunepError(f"{self!r} defines no matrix function, and the matrix is nearly defective")
+        return np.linalg.solve(vectors.T, (vectors * self(values)).T).T
+
+    def _has_matrix(self) -> bool:
+        """Whether `matrix` also serves defective matrices."""
+        return type(self).matrix is not Function.matrix
+
+    def _singularities(self) -> Singularities:
+        declared = type(self).poles is not Function.poles
+        return Singularities(tuple(map(complex, self.poles())) if declared else (), complete=False)
+
+    def _ratio(self) -> Ratio | None:
+        """The function as a ratio of polynomials, if it is one."""
+        return None
+
+    def _compose(self, inner: Function) -> Function:
+        return self if inner is _tree().z else _tree().Composition(self, inner)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(z)"
+
+    def __add__(self, other: Any) -> Function:
+        return _tree().add([self, _tree().operand(other)])
+
+    def __radd__(self, other: Any) -> Function:
+        return _tree().add([_tree().operand(other), self])
+
+    def __sub__(self, other: Any) -> Function:
+        return _tree().add([self, -_tree().operand(other)])
+
+    def __rsub__(self, other: Any) -> Function:
+        return _tree().add([_tree().operand(other), -self])
+
+    def __mul__(self, other: Any) -> Function:
+        return _tree().multiply([self, _tree().operand(other)])
+
+    def __rmul__(self, other: Any) -> Function:
+        return _tree().multiply([_tree().operand(other), self])
+
+    def __truediv__(self, other: Any) -> Function:
+        return _tree().multiply([self, _tree().power(_tree().operand(other), _tree().Constant(-1))])
+
+    def __rtruediv__(self, other: Any) -> Function:
+        return _tree().operand(other) / self
+
+    def __pow__(self, other: Any) -> Function:
+        return _tree().power(self, _tree().operand(other))
+
+    def __rpow__(self, other: Any) -> Function:
+        return _tree().power(_tree().operand(other), self)
+
+    def __neg__(self) -> Function:
+        return _tree().multiply([_tree().Constant(-1), self])
+
+    def __pos__(self) -> Function:
+        return self
+
+
+class Opaque(Function):
+    """Any callable of one complex number."""
+
+    def __init__(self, function: Callable[[complex], Any]) -> None:
+        self.function = function
+
+    def evaluate(self, z: np.ndarray) -> Any:
+        return np.array([self._value(complex(point)) for point in np.ravel(z)], complex).reshape(np.shape(z))
+
+    def _value(self, point: complex) -> complex:
+        try:
+            return complex(self.function(point))
+        except (ZeroDivisionError, OverflowError):  # plain Python's way of returning infinity
+            return complex(np.nan)
+
+    def __repr__(self) -> str:
+        return f"{getattr(self.function, '__name__', 'callable')}(z)"
+
+
+class NumericalDerivative(Function):
+    """The mean of central differences along both axes, which is of fourth order.
+
+    The two agree for a holomorphic function once the step is short enough, and that picks the step.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def evaluate(self, z: np.ndarray) -> Any:
+        best, least = np.full(np.shape(z), np.nan + 0j), np.full(np.shape(z), np.inf)
+        for step in np.logspace(-2, -12, 11):
+            h = step * np.where(np.abs(z) > 0, np.maximum(np.abs(z), step), 1)
+            real, imaginary = ((self.function(z + d) - self.function(z - d)) / (2 * d) for d in (h, 1j * h))
+            gap = np.abs(real - imaginary) / (np.abs(real) + np.abs(imaginary) + 1e-300)
+            better = gap < least
+            best, least = np.where(better, (real + imaginary) / 2, best), np.where(better, gap, least)
+            if (least < 1e-6).all():
+                break
+        return best
+
+    def __repr__(self) -> str:
+        return f"d/dz {self.function!r}"

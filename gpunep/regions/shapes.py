@@ -1,0 +1,261 @@
+"""The regions in which eigenvalues are sought. All are closed sets."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpunep.errors import ArgumentError, ArgumentTypeError, check_number, check_real
+from gpunep.regions.curves import Arc, Curve, Segment, nearest_points, polygon_edges
+
+
+class Region(ABC):
+    """A closed, bounded part of the complex plane."""
+
+    center: complex
+
+    @abstractmethod
+    def _curves(self) -> list[Curve]:
+        """The boundary, with the region on its left."""
+
+    @abstractmethod
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        """Membership, where points on the boundary may fall either way."""
+
+    @cached_property
+    def _outline(self) -> np.ndarray:
+        return np.concatenate([curve.point(np.linspace(0, 1, 129)) for curve in self._curves()])
+
+    @cached_property
+    def _radius(self) -> float:
+        return float(np.abs(self._outline - self.center).max())
+
+    def _nearest_on_boundary(self, z: np.ndarray) -> np.ndarray:
+        return nearest_points(self._curves(), z)
+
+    def _margin(self, z: np.ndarray) -> np.ndarray:
+        """How far each z may move without entering or leaving."""
+        return np.abs(z - self._nearest_on_boundary(z))
+
+    def contains(self, z: Any) -> Any:
+        """Whether z, a number or an array, lies in the region or, to rounding, on its boundary."""
+        points = np.asarray(z, dtype=complex).ravel()
+        finite = np.isfinite(points)
+        points = np.where(finite, points, self.center)
+        slack = 4 * np.finfo(float).eps * (abs(self.center) + self._radius)
+        on_boundary = np.abs(points - self._nearest_on_boundary(points)) <= slack
+        inside = finite & (self._inside(points) | on_boundary)
+        return inside.reshape(np.shape(z)) if np.ndim(z) else bool(inside[0])
+
+    def _store(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _require(self, holds: bool, condition: str) -> None:
+        if not holds:
+            raise ArgumentError(f"the region {self!r} is degenerate: it needs {condition}")
+
+
+def _apart(low: float, high: float) -> bool:
+    return 1e-14 * max(abs(low), abs(high)) < high - low < np.inf
+
+
+@dataclass(frozen=True)
+class Interval(Region):
+    """The real numbers from a to b. It selects eigenvalues that are real up to their error estimate."""
+
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        self._store(a=check_real("Interval's a", self.a), b=check_real("Interval's b", self.b))
+        self._require(_apart(self.a, self.b), "a < b")
+        self._store(center=(self.a + self.b) / 2)
+
+    def _curves(self) -> list[Curve]:
+        return [Segment(complex(self.a), complex(self.b))]
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        return (z.imag == 0) & (self.a <= z.real) & (z.real <= self.b)
+
+    def _nearest_on_boundary(self, z: np.ndarray) -> np.ndarray:
+        return np.clip(z.real, self.a, self.b).astype(complex)
+
+    def _margin(self, z: np.ndarray) -> np.ndarray:
+        return np.minimum(np.abs(z - self.a), np.abs(z - self.b))
+
+
+@dataclass(frozen=True)
+class Rectangle(Region):
+    """The points with real part in [re_min, re_max] and imaginary part in [im_min, im_max]."""
+
+    re_min: float
+    re_max: float
+    im_min: float
+    im_max: float
+
+    def __post_init__(self) -> None:
+        for name in ("re_min", "re_max", "im_min", "im_max"):
+            self._store(**{name: check_real(f"Rectangle's {name}", getattr(self, name))})
+        self._require(_apart(self.re_min, self.re_max), "re_min < re_max")
+        self._require(_apart(self.im_min, self.im_max), "im_min < im_max (or use an Interval)")
+        self._store(center=complex(self.re_min + self.re_max, self.im_min + self.im_max) / 2)
+
+    def _curves(self) -> list[Curve]:
+        left, right, low, high = self.re_min, self.re_max, 1j * self.im_min, 1j * self.im_max
+        return polygon_edges([left + low, right + low, right + high, left + high])
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        x, y = z.real, z.imag
+        return (self.re_min <= x) & (x <= self.re_max) & (self.im_min <= y) & (y <= self.im_max)
+
+
+@dataclass(frozen=True)
+class Disk(Region):
+    """The points within `radius` of `center`."""
+
+    center: complex
+    radius: float
+
+    def __post_init__(self) -> None:
+        self._store(center=check_number("Disk's center", self.center))
+        self._store(radius=check_real("Disk's radius", self.radius))
+        self._require(self.radius > 1e-14 * abs(self.center), "a positive radius")
+
+    def _curves(self) -> list[Curve]:
+        return [Arc(self.center, self.radius, self.radius)]
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        return np.abs(z - self.center) <= self.radius
+
+
+@dataclass(frozen=True)
+class Ellipse(Region):
+    """An ellipse with semi-axes along the real and the imaginary direction."""
+
+    center: complex
+    re_radius: float
+    im_radius: float
+
+    def __post_init__(self) -> None:
+        self._store(center=check_number("Ellipse's center", self.center))
+        for name in ("re_radius", "im_radius"):
+            self._store(**{name: check_real(f"Ellipse's {name}", getattr(self, name))})
+        self._require(min(self.re_radius, self.im_radius) > 1e-14 * abs(self.center), "positive radii")
+
+    def _curves(self) -> list[Curve]:
+        return [Arc(self.center, self.re_radius, self.im_radius)]
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        w = z - self.center
+        return np.hypot(w.real / self.re_radius, w.imag / self.im_radius) <= 1
+
+
+@dataclass(frozen=True)
+class Ring(Region):
+    """The points between two circles; `angles=(first, last)`, in radians, takes a sector anticlockwise."""
+
+    center: complex
+    inner: float
+    outer: float
+    angles: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        self._store(center=check_number("Ring's center", self.center))
+        self._store(
+            inner=check_real("Ring's inner", self.inner), outer=check_real("Ring's outer", self.outer)
+        )
+        self._require(self.inner >= 0 and _apart(self.inner, self.outer), "0 <= inner < outer")
+        if self.angles is not None:
+            angles = list(self.angles) if isinstance(self.angles, Iterable) else []
+            if len(angles) != 2:
+                raise ArgumentTypeError(f"Ring's angles must be (first, last), not {self.angles!r}")
+            first, last = (check_real("Ring's angle", angle) for angle in angles)
+            self._store(angles=(first, last))
+            self._require(
+                0 < abs(last - first) <= 2 * np.pi + 1e-12, "two angles in radians, at most 2π apart"
+            )
+
+    @property
+    def _sector(self) -> tuple[float, float]:
+        first, last = self.angles or (0.0, 2 * np.pi)
+        if abs(last - first) >= 2 * np.pi - 1e-12:
+            return 0.0, 2 * np.pi
+        return first, first + (last - first) % (2 * np.pi)
+
+    def _curves(self) -> list[Curve]:
+        first, last = self._sector
+        outer = Arc(self.center, self.outer, self.outer, first, last)
+        inner = Arc(self.center, self.inner, self.inner, last, first)
+        curves: list[Curve] = [outer, inner] if self.inner else [outer]
+        if not outer.closed:
+            curves += [Segment(outer.point(1), inner.point(0)), Segment(inner.point(1), outer.point(0))]
+        return curves
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        w = z - self.center
+        first, last = self._sector
+        in_sector = (np.angle(w) - first) % (2 * np.pi) <= last - first
+        return (self.inner <= np.abs(w)) & (np.abs(w) <= self.outer) & in_sector
+
+
+def _cross(a: Any, b: Any) -> Any:
+    return (np.conj(a) * b).imag
+
+
+@dataclass(frozen=True)
+class Polygon(Region):
+    """A simple polygon. Vertices are complex numbers or (re, im) pairs, in either direction."""
+
+    vertices: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.vertices, str) or not isinstance(self.vertices, Iterable):
+            raise ArgumentTypeError(f"Polygon's vertices must be a sequence, not {self.vertices!r}")
+        given = [self._vertex(vertex) for vertex in self.vertices]
+        points = [p for p, q in zip(given, given[1:] + given[:1], strict=True) if p != q]
+        self._store(vertices=tuple(points))
+        self._require(len(points) >= 3, "three distinct vertices")
+        a = np.array(points) - points[0]
+        b = np.roll(a, -1)
+        self._refuse_crossing(a, b)
+        area = _cross(a, b).sum() / 2
+        self._require(abs(area) > 1e-14 * np.abs(a).max() ** 2, "vertices that are not on one line")
+        center = points[0] + ((a + b) * _cross(a, b)).sum() / (6 * area)
+        if abs(center.imag) <= 1e-15 * np.abs(a).max():
+            center = center.real
+        self._store(center=complex(center), _anticlockwise=points if area > 0 else points[::-1])
+
+    @staticmethod
+    def _vertex(vertex: Any) -> complex:
+        if isinstance(vertex, tuple | list | np.ndarray) and np.ndim(vertex) == 1 and len(vertex) == 2:
+            return complex(*(check_real("a coordinate of a Polygon's vertex", part) for part in vertex))
+        return check_number("a Polygon's vertex", vertex)
+
+    def _refuse_crossing(self, a: np.ndarray, b: np.ndarray) -> None:
+        for i in range(len(a) - 2):
+            j = np.arange(i + 2, len(a) - (i == 0))
+            p, q, r, s = a[i], b[i], a[j], b[j]
+            meet = (_cross(q - p, r - p) * _cross(q - p, s - p) <= 0) & (
+                _cross(s - r, p - r) * _cross(s - r, q - r) <= 0
+            )
+            # Edges on one line pass the test above whether they overlap or not.
+            along_r, along_s = ((r - p) / (q - p)).real, ((s - p) / (q - p)).real
+            meet &= (np.maximum(along_r, along_s) >= 0) & (np.minimum(along_r, along_s) <= 1)
+            if meet.any():
+                raise ArgumentError(f"the region {self!r} crosses itself: edges {i} and {j[meet][0]} meet")
+
+    def _curves(self) -> list[Curve]:
+        return polygon_edges(vars(self)["_anticlockwise"])
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        a = np.array(self.vertices)[:, None]
+        b = np.roll(a, -1, axis=0)
+        straddles = (a.imag > z.imag) != (b.imag > z.imag)
+        left = (_cross(b - a, z - a) > 0) == (b.imag > a.imag)
+        return (straddles & left).sum(axis=0) % 2 == 1
