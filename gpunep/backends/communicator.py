@@ -1,0 +1,217 @@
+"""Small host messages between ranks, and errors that reach every rank."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpunep import errors
+
+T = TypeVar("T")
+
+_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK", "MV2_COMM_WORLD_SIZE", "PALS_RANKID")
+# How long a rank that failed waits for the others to notice, before it aborts them.
+_PATIENCE_SECONDS = 8.0
+
+
+def _mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise errors.BackendError(
+            f"this needs an MPI library, and none could be loaded ({str(error).splitlines()[0]}); "
+            "install gpunep[mpi] or load the cluster's MPI module"
+        ) from error
+    return MPI
+
+
+@cache
+def _attribute_key() -> int:
+    return int(_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, wrapper: wrapper.free()))
+
+
+class Communicator:
+    """A private duplicate of an MPI communicator, or a single process that never loads MPI."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = None if mpi is None else mpi.Dup()
+        # Error flags travel apart, so they cannot be mistaken for a message that another rank awaits.
+        self._control: Any = None if mpi is None else mpi.Dup()
+        self.rank: int = 0 if mpi is None else mpi.rank
+        self.size: int = 1 if mpi is None else mpi.size
+        self.transports: dict[str, Any] = {}
+
+    @staticmethod
+    def of(comm: Any) -> Communicator:
+        """The wrapper of the user's communicator. There is one for each, made on first use."""
+        if isinstance(comm, Communicator):
+            return comm
+        if comm is None:
+            launched = any(name in os.environ for name in _LAUNCHER_VARIABLES)
+            if not launched and "mpi4py.MPI" not in sys.modules:
+                return SERIAL
+            comm = _mpi().COMM_WORLD
+            tasks = int(os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or comm.size)
+            if tasks != comm.size:
+                raise errors.BackendError(
+                    f"the launcher started {tasks} ranks but MPI sees {comm.size}: "
+                    "mpiexec and the MPI library that mpi4py loaded are from different installations"
+                )
+        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        if not hasattr(comm, "Get_attr") or not comm:
+            raise errors.ArgumentTypeError(f"comm must be an mpi4py communicator, not {comm!r}")
+        if comm.size == 1:
+            return SERIAL
+        if comm.Get_attr(_attribute_key()) is None:
+            comm.Set_attr(_attribute_key(), Communicator(comm))
+        return comm.Get_attr(_attribute_key())
+
+    def free(self) -> None:
+        for transport in self.transports.values():
+            transport.release()
+        self.transports.clear()
+        if self.mpi is not None and not _mpi().Is_finalized():
+            self.mpi.Free()
+            self._control.Free()
+
+    @contextmanager
+    def split(self, colour: int) -> Iterator[Communicator]:
+        """The ranks that give the same colour."""
+        if self.mpi is None:
+            yield self
+            return
+        part = self.mpi.Split(colour, self.rank)
+        yield Communicator.of(part)
+        part.Free()
+
+    @cached_property
+    def _node(self) -> tuple[int, int]:
+        if self.mpi is None:
+            return 0, 1
+        node = self.mpi.Split_type(_mpi().COMM_TYPE_SHARED)
+        place = node.rank, node.size
+        node.Free()
+        return place
+
+    @property
+    def local_rank(self) -> int:
+        """This process's number on its node, among all that the launcher started if it says so."""
+        within = self._node[0]
+        for name in ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID"):
+            if os.environ.get(name, "").isdigit():
+                return int(os.environ[name])
+        return within
+
+    def share_cores(self) -> AbstractContextManager[Any]:
+        """Keep the BLAS threads of a node's ranks within its cores, unless the user set a number."""
+        ranks = self._node[1]
+        if ranks == 1 or any(
+            f"{library}_NUM_THREADS" in os.environ for library in ("OMP", "OPENBLAS", "MKL")
+        ):
+            return nullcontext()
+        from threadpoolctl import threadpool_limits
+
+        cores = os.cpu_count() or 1
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+        return threadpool_limits(max(1, min(allowed, cores // ranks)))
+
+    def agree(self, value: T) -> T:
+        """Rank 0's copy of what every rank computed, so that different CPUs cannot drift apart."""
+        return value if self.mpi is None else self.mpi.bcast(value)
+
+    def allgather(self, value: T) -> list[T]:
+        return [value] if self.mpi is None else self.mpi.allgather(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list elsewhere."""
+        return [value] if self.mpi is None else self.mpi.gather(value) or []
+
+    def alltoall(self, values: list[T]) -> list[T]:
+        return values if self.mpi is None else self.mpi.alltoall(values)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        if self.mpi is None:
+            return values
+        total = np.array(values, order="C")
+        self.mpi.Allreduce(_mpi().IN_PLACE, total)
+        return total
+
+    def max(self, value: float) -> float:
+        """The largest value, or NaN if any rank has that."""
+        return float(np.max(self.allgather(float(value))))
+
+    def any(self, flag: Any) -> bool:
+        return any(self.allgather(bool(flag)))
+
+    def all(self, flag: Any) -> bool:
+        return all(self.allgather(bool(flag)))
+
+    def require_same(self, value: Any, what: str) -> None:
+        values = self.allgather(value)
+        for rank, other in enumerate(values):
+            if other != values[0]:
+                raise errors.ArgumentError(
+                    f"{what} must be the same on every rank: rank 0 has {values[0]}, rank {rank} has {other}"
+                )
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Run code that may fail on some ranks only, and raise on all of them if it does."""
+        if self.mpi is None:
+            yield
+            return
+        try:
+            yield
+        except BaseException as error:
+            if getattr(error, "_shared_in", None) is not self:
+                self._share(error)
+            raise
+        self._share(None)
+
+    def _share(self, error: BaseException | None) -> None:
+        MPI = _mpi()
+        first = np.array([self.size if error is None else self.rank])
+        request = self._control.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while error is not None and not request.Test():
+            if time.monotonic() > deadline:
+                # The others wait for this rank in some other call, and nothing else can release them.
+                print(
+                    f"gpunep: error on rank {self.rank}: {error or type(error).__name__}",
+                    file=sys.stderr,
+                    flush=True,
+                )
+                self._control.Abort(1)
+            time.sleep(0.001)
+        request.Wait()
+        if first[0] == self.size:
+            return
+        kind, message = self._control.bcast((type(error).__name__, str(error)), root=int(first[0]))
+        if error is not None:
+            vars(error)["_shared_in"] = self
+            return
+        if kind == "KeyboardInterrupt":
+            echo: BaseException = KeyboardInterrupt()
+        elif hasattr(errors, kind):
+            echo = getattr(errors, kind)(f"{message} (on rank {first[0]})")
+        else:
+            echo = errors.GpunepError(f"{kind}: {message} (on rank {first[0]})")
+        vars(echo)["_shared_in"] = self
+        raise echo
+
+    def exchange(self, sends: list[tuple[int, Any]], receives: list[tuple[int, Any]]) -> None:
+        """Send and receive contiguous buffers, each paired with the rank at its other end."""
+        if self.mpi is not None:
+            requests = [self.mpi.Irecv(buffer, source=peer) for peer, buffer in receives]
+            requests += [self.mpi.Isend(buffer, dest=peer) for peer, buffer in sends]
+            _mpi().Request.Waitall(requests)
+
+
+SERIAL = Communicator()

@@ -1,0 +1,128 @@
+"""The CPU backend: NumPy and SciPy."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends.base import Array, Messages
+from gpunep.backends.communicator import Communicator
+from gpunep.errors import BackendError
+
+# Rows are taken in blocks of this size, so that a second pass over a block finds it in the cache.
+_BLOCK_BYTES = 1 << 21
+
+
+def _blocks(a: np.ndarray) -> list[slice]:
+    rows = max(1024, _BLOCK_BYTES // (a.itemsize * max(1, a.shape[1])))
+    return [slice(start, start + rows) for start in range(0, len(a), rows)]
+
+
+def _adjoint_times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (b.T.conj() @ a).T.conj()
+
+
+class HostTransport:
+    def __init__(self, comm: Communicator) -> None:
+        self.comm = comm
+        self.name = "mpi" if comm.size > 1 else "none"
+
+    def sum_to_host(self, values: Array) -> np.ndarray:
+        return self.comm.sum(values)
+
+    def exchange(self, outgoing: Messages, incoming: Messages) -> None:
+        self.comm.exchange(
+            *([(peer, data[a:b]) for peer, a, b in parts] for data, parts in (outgoing, incoming))
+        )
+
+    def release(self) -> None:
+        """Nothing is held beyond the communicator."""
+
+
+class HostSparse:
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+
+    def apply(self, x: Array) -> Array:
+        return self._times(self.matrix, x)
+
+    def apply_transpose(self, x: Array) -> Array:
+        return self._times(self.matrix.T, x)
+
+    @staticmethod
+    def _times(matrix: Any, x: np.ndarray) -> np.ndarray:
+        if matrix.dtype.kind == "f" and x.dtype.kind == "c":
+            # SciPy would copy the whole matrix to complex.
+            product = np.empty(matrix.shape[0], complex)
+            product.real, product.imag = matrix @ x.real, matrix @ x.imag
+            return product
+        return matrix @ x
+
+
+class CpuBackend:
+    name = "cpu"
+    xp: Any = np
+
+    def describe(self) -> str:
+        return f"{platform.machine()} CPU"
+
+    def transport(self, comm: Communicator) -> HostTransport:
+        return HostTransport(comm)
+
+    @contextmanager
+    def allocating(self, what: str, remedy: str) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            raise BackendError(f"out of host memory for {what}; {remedy}") from error
+
+    def to_device(self, values: np.ndarray) -> Array:
+        return np.asarray(values, order="F")
+
+    def to_host(self, values: Array) -> np.ndarray:
+        return values
+
+    def sparse(self, matrix: Any) -> HostSparse:
+        return HostSparse(matrix)
+
+    def product(self, a: Array, c: np.ndarray) -> Array:
+        out = np.empty((len(a), c.shape[1]), a.dtype, order="F")
+        if c.shape[1] > 3 or not a.size:
+            return np.matmul(a, c, out=out)
+        # For so few columns, packing the operands for gemm costs more than the product.
+        columns = np.ascontiguousarray(c.T)
+        for rows in _blocks(a):
+            for j, column in enumerate(columns):
+                np.matmul(a[rows], column, out=out[rows, j])
+        return out
+
+    def adjoint_product(self, a: Array, b: Array) -> Array:
+        return _adjoint_times(a, b)
+
+    def project(self, a: Array, c: np.ndarray) -> Array:
+        total = np.zeros(a.shape[1], a.dtype)
+        for rows in _blocks(a):
+            block = a[rows]
+            block[:, -1] -= block[:, :-1] @ c
+            total += _adjoint_times(block, block[:, -1])
+        return total
+
+    def rotate(self, a: Array, c: np.ndarray) -> None:
+        for rows in _blocks(a):
+            a[rows, : c.shape[1]] = (c.T @ a[rows, : len(c)].T).T
+
+    def truncate(self, storage: Array, rows: int) -> Array:
+        storage.resize((rows, storage.shape[1]), refcheck=False)
+        return storage
+
+    def add_scaled(self, y: Array, alpha: complex, x: Array) -> None:
+        for start in range(0, len(y), 1 << 15):
+            rows = slice(start, start + (1 << 15))
+            y[rows] += alpha * x[rows]
+
+    def triangular_factors(self, factors: Any) -> Any:
+        return factors

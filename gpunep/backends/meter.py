@@ -1,0 +1,74 @@
+"""Timers and counters. One call feeds both the statistics of a solve and the NVTX timeline."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import nvtx
+
+_COLOURS = {
+    "interpolate": 0x9467BD,
+    "analyse": 0x8C564B,
+    "factorize": 0xD62728,
+    "solve": 0xFF7F0E,
+    "sparse product": 0x2CA02C,
+    "halo": 0x17BECF,
+    "orthogonalize": 0x1F77B4,
+    "dense": 0x7F7F7F,
+    "restart": 0xBCBD22,
+    "check": 0xE377C2,
+}
+_RANGES = {name: nvtx.annotate(name, color=colour, domain="gpunep") for name, colour in _COLOURS.items()}
+
+
+class Meter:
+    """Seconds by phase, without the phases nested in it, and counts of events."""
+
+    def __init__(self) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.counts: Counter[str] = Counter()
+        self.current = "other"
+        self._since = time.perf_counter()
+
+    def switch(self, name: str) -> str:
+        now = time.perf_counter()
+        self.seconds[self.current] += now - self._since
+        previous, self.current, self._since = self.current, name, now
+        return previous
+
+
+_METER: ContextVar[Meter] = ContextVar("gpunep_meter", default=Meter())  # noqa: B039
+
+
+@contextmanager
+def metering() -> Iterator[Meter]:
+    meter = Meter()
+    token = _METER.set(meter)
+    try:
+        yield meter
+    finally:
+        meter.switch("other")
+        _METER.reset(token)
+
+
+@contextmanager
+def phase(name: str) -> Iterator[None]:
+    meter = _METER.get()
+    outer = meter.switch(name)
+    try:
+        with _RANGES[name]:
+            yield
+    finally:
+        meter.switch(outer)
+
+
+def count(name: str, amount: int = 1) -> None:
+    _METER.get().counts[name] += amount
+
+
+def counted(name: str) -> int:
+    return _METER.get().counts[name]

@@ -1,0 +1,1 @@
+"""Everything of length n, split by rows over the ranks."""

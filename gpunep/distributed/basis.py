@@ -1,0 +1,120 @@
+"""A tall orthonormal basis that grows by classical Gram–Schmidt with two reductions."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.backends.meter import count, phase
+from gpunep.distributed.space import Space
+from gpunep.errors import LinearSolveError
+
+
+class TallBasis:
+    """An orthonormal U = W R, with W stored on the backend and a small triangular R on the host.
+
+    The second Gram–Schmidt correction and the normalization go into R, which saves two passes over
+    the rows in each step. With `explicit`, they are applied and W is U itself.
+    """
+
+    def __init__(
+        self, space: Space, capacity: int, dtype: Any, rows: int | None = None, *, explicit: bool = False
+    ) -> None:
+        self.space, self.dtype, self.explicit = space, np.dtype(dtype), explicit
+        self.rows = space.local if rows is None else rows
+        self.rank = 0
+        self._storage = self._allocate(capacity + 1)
+        self._factor = np.zeros((0, 0), dtype)
+        self._squares: list[float] = []  # the squared lengths of the columns of W
+
+    def _allocate(self, columns: int) -> Array:
+        what = f"a basis of {columns} vectors ({columns * self.rows * self.dtype.itemsize / 2**30:.1f} GiB a rank)"
+        with self.space.backend.allocating(what, "lower ncv or nev, or use more ranks"):
+            return self.space.xp.empty((columns, self.rows), self.dtype)
+
+    @property
+    def columns(self) -> Array:
+        """W."""
+        return self._storage[: self.rank].T
+
+    def combine(self, coefficients: np.ndarray) -> Array:
+        """U times the coefficients."""
+        with phase("orthogonalize"):
+            count("basis_bytes", self.columns.nbytes)
+            return self.space.combine(self.columns, self._factor @ coefficients)
+
+    def append(self, w: Array) -> np.ndarray:
+        """The coordinates of w, after the basis has taken what is new in it, if anything is."""
+        with phase("orthogonalize"):
+            r, R = self.rank, self._factor
+            if r == len(self._storage):
+                larger = self._allocate(r + max(4, r // 4))
+                larger[:r] = self._storage
+                self._storage = larger
+            self._storage[r] = w
+            block = self._storage[: r + 1].T
+            first = self.space.inner(block, block[:, r])
+            if not np.isfinite(first).all():
+                raise LinearSolveError("a new basis vector holds NaN or Inf: a solve or a product broke down")
+            h = R.conj().T @ first[:r]
+            second = self.space.reduce(self.space.backend.project(block, R @ h)) if r else first
+            count("basis_bytes", 2 * block.nbytes)
+            # This test takes only reduced values and correctly rounded operations, so that every rank
+            # decides alike. What one pass leaves unorthogonal, or below rounding, is noise.
+            square = float(second[r].real)
+            leak = math.fsum(
+                (c.real * c.real + c.imag * c.imag) / s
+                for c, s in zip(second[:r].tolist(), self._squares, strict=True)
+            )
+            correction = R.conj().T @ second[:r]
+            if square <= 1e-30 * first[r].real or leak >= 0.01 * square:
+                return h + correction
+            length = math.sqrt(square - np.vdot(correction, correction).real)
+            column = np.r_[-(R @ correction), 1] / length
+            if self.explicit:
+                self._storage[r] = self.space.combine(block, column)
+                column, square = np.eye(r + 1)[r], 1.0
+            self._factor = np.zeros((r + 1, r + 1), self.dtype)
+            self._factor[:r, :r], self._factor[:, r] = R, column
+            self._squares.append(square)
+            self.rank += 1
+            return np.r_[h + correction, length]
+
+    def rotate(self, coefficients: np.ndarray) -> None:
+        """Replace U by U times a matrix with orthonormal columns."""
+        with phase("restart"):
+            self.space.backend.rotate(self.columns, (self._factor @ coefficients).astype(self.dtype))
+        self.rank = coefficients.shape[1]
+        self._factor, self._squares = np.eye(self.rank, dtype=self.dtype), [1.0] * self.rank
+
+    def truncate(self, rank: int) -> None:
+        self.rank, self._factor, self._squares = rank, self._factor[:rank, :rank], self._squares[:rank]
+
+    def extract(self, coefficients: np.ndarray) -> list[Array]:
+        """The columns of U times the coefficients. They take the place of the basis, which ends here."""
+        count = coefficients.shape[1]
+        imaginary = [j for j in range(count) if self.dtype.kind == "f" and coefficients[:, j].imag.any()]
+        if self.dtype.kind == "f":
+            coefficients = np.c_[coefficients.real, coefficients[:, imaginary].imag]
+        if coefficients.shape[1] > self.rank:
+            block = self.combine(coefficients).T
+        else:
+            self.rotate(coefficients)
+            block = self.space.backend.truncate(self._storage, self.rank)
+        del self._storage
+        vectors = [block[j] for j in range(count)]
+        for row, j in enumerate(imaginary, count):
+            vectors[j] = vectors[j] + 1j * block[row]
+        return vectors
+
+
+def orthonormalize(space: Space, vectors: list[Array]) -> Array:
+    """A matrix with orthonormal columns that span the vectors."""
+    dtype = np.result_type(*(vector.dtype for vector in vectors))
+    basis = TallBasis(space, len(vectors), dtype, explicit=True)
+    for vector in vectors:
+        basis.append(vector)
+    return basis.columns

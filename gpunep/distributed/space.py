@@ -1,0 +1,125 @@
+"""Tall vectors and matrices: this rank's rows on the backend, and the reductions over them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends import Array, Backend
+from gpunep.backends.communicator import SERIAL
+from gpunep.backends.meter import count
+from gpunep.distributed.layout import Layout
+
+
+def is_complex(array: Array) -> bool:
+    return bool(array.dtype.kind == "c")
+
+
+def conjugate(array: Array) -> Array:
+    """The conjugate, with no copy of a real array."""
+    return array.conj() if is_complex(array) else array
+
+
+def narrow(values: Any) -> Any:
+    """A host number or array as real, if its imaginary part is zero."""
+    return np.real(values) if not np.any(np.imag(values)) else values
+
+
+def _matrix(array: Array) -> Array:
+    return array[:, None] if array.ndim == 1 else array
+
+
+class Space:
+    """A layout on a backend. Reductions return host values that are the same on every rank."""
+
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        self.layout, self.backend, self.comm, self.xp = layout, backend, layout.comm, backend.xp
+        self.size, self.local = layout.size, layout.local
+        self.transport = backend.transport(layout.comm)
+
+    def serial(self, size: int) -> Space:
+        """A space on this rank alone."""
+        return Space(Layout((0, size), SERIAL), self.backend)
+
+    def zeros(self, dtype: Any, columns: int | None = None) -> Array:
+        return self.xp.zeros(self.local if columns is None else (self.local, columns), dtype, order="F")
+
+    def random(self, *seed: int) -> Array:
+        """A vector with entries in (−1, 1) that does not depend on how the rows are split."""
+        bits = np.random.PCG64(np.random.SeedSequence(seed))
+        bits.advance(self.layout.start)
+        return self.backend.to_device(np.random.Generator(bits).uniform(-1, 1, self.local))
+
+    def reduce(self, partial: Array) -> np.ndarray:
+        count("reductions")
+        return self.transport.sum_to_host(partial)
+
+    def inner(self, a: Array, b: Array) -> Any:
+        """aᴴ b, where each is a vector or a matrix."""
+        left, right = _matrix(a), _matrix(b)
+        if is_complex(left) == is_complex(right):
+            total = self.reduce(self.backend.adjoint_product(left, right))
+        elif left.shape[1] <= right.shape[1] and is_complex(left):
+            total = self.inner(right, left).conj().T
+        elif is_complex(right) and right.shape[1] <= left.shape[1]:
+            # Splitting the narrow operand saves a complex copy of the wide one.
+            parts = self.stack(
+                [part[:, j] for part in (right.real, right.imag) for j in range(right.shape[1])]
+            )
+            real, imaginary = np.hsplit(self.inner(left, parts), 2)
+            total = real + 1j * imaginary
+        else:
+            total = self.inner(left.astype(complex, copy=False), right.astype(complex, copy=False))
+        return total.reshape(a.shape[1:] + b.shape[1:])[()]
+
+    def norm(self, x: Array) -> float:
+        return math.sqrt(self.inner(x, x).real)
+
+    def normalized(self, x: Array) -> Array:
+        return x * (1 / (self.norm(x) or 1.0))
+
+    def largest(self, x: Array) -> float:
+        """The ∞-norm."""
+        return self.comm.max(float(abs(x).max()) if x.size else 0.0)
+
+    def combine(self, a: Array, c: np.ndarray) -> Array:
+        """a c, for a host vector or matrix c."""
+        small = _matrix(np.asarray(c))
+        if is_complex(a) or not is_complex(small):
+            result = self.backend.product(a, small.astype(a.dtype))
+        else:
+            result = self.backend.product(a, small.real) + 1j * self.backend.product(a, small.imag)
+        return result[:, 0] if np.ndim(c) == 1 else result
+
+    def stack(self, vectors: Sequence[Array]) -> Array:
+        """The matrix with these columns."""
+        dtype = complex if any(map(is_complex, vectors)) else float
+        matrix = self.xp.empty((len(vectors[0]) if vectors else self.local, len(vectors)), dtype, order="F")
+        for j, vector in enumerate(vectors):
+            matrix[:, j] = vector
+        return matrix
+
+    def gather(self, x: Array) -> np.ndarray:
+        """All rows, on the host of every rank."""
+        return np.concatenate(self.comm.allgather(self.backend.to_host(x)))
+
+    def own_rows(self, whole: np.ndarray) -> Array:
+        return self.backend.to_device(whole[self.layout.start : self.layout.stop].copy())
+
+    def append_small(self, x: Array, t: np.ndarray) -> Array:
+        """The vector (x, t) of length n + k, for a host vector t.
+
+        Every rank holds t, scaled so that the copies add up to one in an inner product.
+        """
+        return (
+            self.xp.concatenate([x, self.backend.to_device(t / math.sqrt(self.comm.size))]) if len(t) else x
+        )
+
+    def split_small(self, extended: Array) -> tuple[Array, np.ndarray]:
+        if len(extended) == self.local:
+            return extended, np.zeros(0)
+        t = self.comm.agree(self.backend.to_host(extended[self.local :]))
+        return extended[: self.local], t * math.sqrt(self.comm.size)
