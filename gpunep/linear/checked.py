@@ -1,0 +1,186 @@
+"""What every direct solver is wrapped in: scale, factorize, check a residual, refine, escalate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.backends.meter import count, phase
+from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
+from gpunep.linear.gather import Gathered
+from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import Factorization
+
+_EPS = np.finfo(float).eps
+_ACCEPTED_ERROR = 2e-12  # the backward error of a solve, row by row
+_MOST_REFINEMENTS = 3
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """One way to factorize. Unless it is `distributed`, the matrix is gathered to one rank for it."""
+
+    name: str
+    analyse: Callable[[RowMatrix], Factorization]
+    distributed: bool = False
+
+
+def equilibrate(matrix: ShiftedMatrix) -> tuple[Array, Array]:
+    """Powers of two r and c for which diag(r) |T| diag(c) has row and column sums near one."""
+    xp = matrix.space.xp
+
+    def reciprocal(sums: Array) -> Array:
+        return 1 / xp.where(sums > 0, sums, 1.0)
+
+    rows = columns = xp.ones(matrix.space.local)
+    for _ in range(3):
+        if matrix.symmetric or matrix.hermitian:
+            rows = columns = xp.sqrt(rows * reciprocal(matrix.magnitude(rows)))
+        else:
+            rows = reciprocal(matrix.magnitude(columns))
+            columns = reciprocal(matrix.magnitude(rows, transpose=True))
+    return 2.0 ** xp.rint(xp.log2(rows)), 2.0 ** xp.rint(xp.log2(columns))
+
+
+class Checked:
+    """Tries the strategies in turn, and stays with the first whose solutions pass the check."""
+
+    def __init__(
+        self, matrix: ShiftedMatrix, strategies: Sequence[Strategy], *, always_scale: bool = False
+    ) -> None:
+        if not matrix.assembled:
+            raise ArgumentError(
+                f"the linear solver {strategies[0].name} needs the entries of T, which is matrix-free; "
+                "use gmres or bicgstab"
+            )
+        self.space, self._strategies, self._always_scale = matrix.space, list(strategies), always_scale
+        self._factors: Factorization | None = None
+        self._scales: tuple[Array, Array] | None = None
+        self._refinements, self._adjoint_checked = 0, False
+        self.singular = False  # to working precision
+
+    @property
+    def name(self) -> str:
+        strategy = self._strategies[0]
+        return strategy.name + ", gathered to one rank" * (
+            self.space.comm.size > 1 and not strategy.distributed
+        )
+
+    def factorize(self, matrix: ShiftedMatrix) -> None:
+        self._matrix, self._scales = matrix, None
+        sums = matrix.row_sums()
+        if self.space.comm.any((sums == 0).any()):
+            raise SingularMatrixError("T(σ) has a row of zeros")
+        if self._always_scale or self.space.largest(sums) * self.space.largest(1 / sums) > 1e4:
+            self._scales = equilibrate(matrix)
+        self._factorize(sums, adjoint=False)
+
+    def _factorize(self, sums: Array, adjoint: bool) -> None:
+        matrix: RowMatrix = self._matrix
+        if self._scales is not None:
+            values = matrix.pattern.scale(matrix.values(), *self._scales)
+            matrix = RowMatrix(matrix.pattern, values, matrix.symmetric, matrix.hermitian)
+        failures = []
+        while True:
+            strategy = self._strategies[0]
+            if self._factors is None:
+                with phase("analyse"):
+                    direct = strategy.distributed or self.space.comm.size == 1
+                    self._factors = strategy.analyse(matrix) if direct else Gathered(matrix, strategy.analyse)
+                count("analyses")
+            self._factors.factorize(matrix)
+            pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
+            count("perturbed_pivots", pivots)
+            self._refinements = 0
+            error = max(
+                self._calibrate(self._matrix.row_sums() if adjoint else sums, False),
+                self._calibrate(sums, True) if adjoint else 0,
+            )
+            self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
+            if error <= _ACCEPTED_ERROR:
+                return
+            failures.append(
+                f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots"
+            )
+            self.release()
+            if len(self._strategies) == 1:
+                kind = SingularMatrixError if error == np.inf or self.singular else LinearSolveError
+                raise kind(
+                    f"the factorization of T(σ) is wrong: {'; '.join(failures)}. Try another linear_solver"
+                )
+            del self._strategies[0]
+            count("escalations")
+
+    def _calibrate(self, sums: Array, adjoint: bool) -> float:
+        """Solve one random system, and settle how many steps of refinement each solve needs."""
+        space, matrix = self.space, self._matrix
+        sums = space.xp.where(sums > 0, sums, 1.0)
+        b = (sums * space.random(3)).astype(matrix.dtype, copy=False)
+        with np.errstate(all="ignore"):
+            x = self._solve_once(b, adjoint)
+            for steps in range(_MOST_REFINEMENTS + 1):
+                residual, growth = b - matrix.apply(x, adjoint), space.largest(x)
+                error = space.largest(residual / sums) / (1 + growth)
+                if not np.isfinite(error):
+                    return np.inf
+                if error <= _ACCEPTED_ERROR or steps == _MOST_REFINEMENTS:
+                    break
+                x = x + self._solve_once(residual, adjoint)
+            self._refinements = max(self._refinements, steps)
+            if not adjoint:
+                self.singular = growth > 1e9 and self._is_null(
+                    self._solve_once(sums * (x / growth), False), sums
+                )
+        return error
+
+    def _is_null(self, x: Array, sums: Array) -> bool:
+        x = x * (1 / self.space.largest(x))
+        image, rounding = self._matrix.apply(x) / sums, self._matrix.magnitude(abs(x)) / sums
+        return not self.space.largest(image) > 8 * _EPS * self.space.largest(rounding)
+
+    def _solve_once(self, b: Array, adjoint: bool) -> Array:
+        assert self._factors is not None
+        if self._scales is None:
+            return self._factors.solve(b, adjoint)
+        before, after = self._scales[::-1] if adjoint else self._scales
+        x = self._factors.solve(before * b, adjoint)
+        x *= after
+        return x
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        if adjoint and not self._adjoint_checked:
+            # Some libraries solve with the adjoint by a second factorization, which has to be checked too.
+            sums = self._matrix.magnitude(self.space.xp.ones(self.space.local), transpose=True)
+            if self._calibrate(sums, True) > _ACCEPTED_ERROR:
+                self._factorize(sums, adjoint=True)
+            self._adjoint_checked = True
+        x = self._solve_once(b, adjoint)
+        for _ in range(self._refinements):
+            x += self._solve_once(b - self._matrix.apply(x, adjoint), adjoint)
+        return x
+
+    def release(self) -> None:
+        if self._factors is not None:
+            self._factors.release()
+        self._factors = None
+
+
+class HostFactors:
+    """The base of factorizations that run on the host, whatever the backend."""
+
+    def __init__(self, matrix: RowMatrix) -> None:
+        self.backend = matrix.space.backend
+        self.factors: Any = None
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        return self.backend.to_device(self.solve_on_host(self.backend.to_host(b), adjoint))
+
+    def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
+        return self.factors.solve(b, "H" if adjoint else "N")
+
+    def release(self) -> None:
+        self.factors = None

@@ -1,0 +1,72 @@
+"""cuSOLVER's dense LU."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.distributed.rows import row_numbers
+from gpunep.errors import SingularMatrixError
+from gpunep.linear.checked import Checked, Strategy
+from gpunep.linear.cudss import require_cuda
+from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+
+
+class _Factors:
+    def __init__(self, matrix: RowMatrix) -> None:
+        self.space, pattern = matrix.space, matrix.pattern
+        self._places = self.space.backend.to_device(
+            pattern.indices.astype(np.int64) * self.space.size + row_numbers(pattern.indptr)
+        )
+        self._status = self.space.xp.zeros(1, np.int32)
+        self._factors: Any = None
+
+    def factorize(self, matrix: RowMatrix) -> None:
+        from cupyx.scipy.linalg import lu_factor
+
+        n, self._factors = self.space.size, None
+        with (
+            self.space.backend.allocating(f"a dense matrix of order {n}", "use cudss"),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter(
+                "ignore", RuntimeWarning
+            )  # a singular matrix only warns; it is raised below
+            dense = self.space.xp.zeros(n * n, matrix.dtype)
+            dense[self._places] = matrix.values()
+            factors, pivots = lu_factor(
+                dense.reshape((n, n), order="F"), overwrite_a=True, check_finite=False
+            )
+        if not (abs(factors.diagonal()) > 0).all():
+            raise SingularMatrixError("T(σ) is singular")
+        self._factors = factors, pivots + 1  # cuSOLVER counts rows from one
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        """getrs is called directly, since CuPy's lu_solve waits for the device on every call."""
+        import cupy
+
+        factors, pivots = self._factors
+        n, x, real = self.space.size, b.copy(), factors.dtype.kind == "f"
+        cublas, cusolver = cupy.cuda.cublas, cupy.cuda.cusolver
+        operation = cublas.CUBLAS_OP_N if not adjoint else cublas.CUBLAS_OP_T if real else cublas.CUBLAS_OP_C
+        (cusolver.dgetrs if real else cusolver.zgetrs)(
+            cupy.cuda.device.get_cusolver_handle(), operation, n, 1, factors.data.ptr, n, pivots.data.ptr,
+            x.data.ptr, n, self._status.data.ptr,
+        )  # fmt: skip
+        return x
+
+    def release(self) -> None:
+        self._factors = None
+
+
+@dataclass(frozen=True)
+class CuSolver:
+    """Dense LU with partial pivoting on the device. On several ranks it gathers the matrix to one."""
+
+    def analyse(self, matrix: ShiftedMatrix) -> Checked:
+        require_cuda(matrix, "cusolver")
+        return Checked(matrix, [Strategy("cusolver", _Factors)])

@@ -1,0 +1,76 @@
+"""The fallback that always works on several ranks: one rank factorizes the whole matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.distributed.layout import Layout
+from gpunep.distributed.space import Space
+from gpunep.linear.matrix import Pattern, RowMatrix
+from gpunep.linear.protocol import Factorization
+
+
+class Funnel:
+    """Moves vectors to and from rank 0 by the backend's transport."""
+
+    def __init__(self, space: Space, layout: Layout) -> None:
+        self.space, self.layout, self.root = space, layout, space.comm.rank == 0
+        self._whole = [block for block in layout.blocks()[1:] if block[2] > block[1]] if self.root else []
+        self._part = [(0, 0, layout.local)] if layout.local and not self.root else []
+
+    def collect(self, part: Array) -> Array:
+        """The whole vector on rank 0, and an empty one elsewhere."""
+        whole = self.space.xp.empty(self.layout.size if self.root else 0, part.dtype)
+        if self.root:
+            whole[: len(part)] = part
+        self.space.transport.exchange(
+            (self.space.xp.ascontiguousarray(part), self._part), (whole, self._whole)
+        )
+        return whole
+
+    def spread(self, whole: Array) -> Array:
+        part = (
+            whole[: self.layout.local].copy()
+            if self.root
+            else self.space.xp.empty(self.layout.local, whole.dtype)
+        )
+        self.space.transport.exchange((whole, self._whole), (part, self._part))
+        return part
+
+
+class Gathered:
+    def __init__(self, matrix: RowMatrix, analyse: Callable[[RowMatrix], Factorization]) -> None:
+        space, pattern = matrix.space, matrix.pattern
+        self.comm, self._analyse = space.comm, analyse
+        self._vectors = Funnel(space, space.layout)
+        self._values = Funnel(space, Layout.from_local(len(pattern.indices), space.comm))
+        self._factors: Factorization | None = None
+        self.perturbed_pivots = 0
+        parts = space.comm.gather((np.diff(pattern.indptr), pattern.indices))
+        if parts:
+            lengths, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+            index = np.int32 if len(indices) < 2**31 else np.int64
+            self._pattern = Pattern(
+                np.r_[0, np.cumsum(lengths)].astype(index), indices.astype(index), space.serial(space.size)
+            )
+
+    def factorize(self, matrix: RowMatrix) -> None:
+        values, symmetries = self._values.collect(matrix.values()), (matrix.symmetric, matrix.hermitian)
+        with self.comm.guard():
+            if self._vectors.root:
+                whole = RowMatrix(self._pattern, values, *symmetries)
+                self._factors = self._factors or self._analyse(whole)
+                self._factors.factorize(whole)
+                self.perturbed_pivots = getattr(self._factors, "perturbed_pivots", 0)
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        whole = self._vectors.collect(b)
+        return self._vectors.spread(whole if self._factors is None else self._factors.solve(whole, adjoint))
+
+    def release(self) -> None:
+        if self._factors is not None:
+            self._factors.release()
+        self._factors = None

@@ -1,0 +1,131 @@
+"""Jacobi, block Jacobi and the user's own preconditioners. They follow the protocol of a linear solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import scipy.sparse.linalg
+
+from gpunep.backends import Array
+from gpunep.distributed import rows as host
+from gpunep.distributed.matrix import DistributedMatrix, distribute
+from gpunep.distributed.space import conjugate
+from gpunep.distributed.terms import from_rows, make_term
+from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_real
+from gpunep.linear.direct import Direct
+from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.linear.superlu import superlu
+
+
+class Identity:
+    """No preconditioner."""
+
+    name = "none"
+
+    def analyse(self, matrix: ShiftedMatrix) -> Identity:
+        return self
+
+    def factorize(self, matrix: ShiftedMatrix) -> None:
+        """There is nothing to compute."""
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        return b.copy()
+
+    def release(self) -> None:
+        """There is nothing to free."""
+
+
+class _Diagonal(Identity):
+    name = "jacobi"
+
+    def factorize(self, matrix: ShiftedMatrix) -> None:
+        diagonal = matrix.local_rows().diagonal(matrix.row_range.start)
+        if matrix.space.comm.any(not diagonal.all()):
+            raise LinearSolveError("the Jacobi preconditioner met a zero on the diagonal; use BlockJacobi")
+        self._inverse = matrix.space.backend.to_device(1 / diagonal)
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        return (conjugate(self._inverse) if adjoint else self._inverse) * b
+
+
+@dataclass(frozen=True)
+class Jacobi:
+    """The inverse of the diagonal."""
+
+    def analyse(self, matrix: ShiftedMatrix) -> _Diagonal:
+        return _Diagonal()
+
+
+class _Blocks:
+    def __init__(self, options: BlockJacobi) -> None:
+        self._options, self.name = options, f"block jacobi ({options.factorization})"
+        self._factors: Any = None
+
+    def factorize(self, matrix: ShiftedMatrix) -> None:
+        space, options = matrix.space, self._options
+        block = host.canonical(matrix.local_rows()[:, space.layout.start : space.layout.stop])
+        with space.comm.guard():
+            if space.local and options.factorization == "ilu":
+                settings = {"drop_tol": options.drop_tolerance, "fill_factor": options.fill_factor}
+                factors = superlu(block, bool(block.diagonal().all()), scipy.sparse.linalg.spilu, **settings)
+                self._factors = space.backend.triangular_factors(factors)
+            elif space.local:
+                self.release()
+                alone = space.serial(space.local)
+                local = ShiftedMatrix(TermSet([from_rows(block, alone)], alone), [1])
+                local = local.as_complex() if matrix.dtype.kind == "c" else local
+                self._factors = Direct().analyse(local)
+                self._factors.factorize(local)
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        if self._factors is None:
+            return b.copy()
+        return self._factors.solve(
+            b, ("H" if adjoint else "N") if self._options.factorization == "ilu" else adjoint
+        )
+
+    def release(self) -> None:
+        if hasattr(self._factors, "release"):
+            self._factors.release()
+        self._factors = None
+
+
+@dataclass(frozen=True)
+class BlockJacobi:
+    """Each rank's diagonal block, by incomplete ("ilu") or complete ("lu") factors."""
+
+    factorization: str = "ilu"
+    drop_tolerance: float = 1e-4
+    fill_factor: float = 10.0
+
+    def __post_init__(self) -> None:
+        check_choice("block factorization", self.factorization, ("ilu", "lu"))
+        check_fraction("drop_tolerance", self.drop_tolerance)
+        check_real("fill_factor", self.fill_factor)
+
+    def analyse(self, matrix: ShiftedMatrix) -> _Blocks:
+        return _Blocks(self)
+
+
+class Given(Identity):
+    """The user's approximate inverse: a matrix of any kind, or a function of this rank's rows."""
+
+    name = "the user's preconditioner"
+
+    def __init__(self, inverse: Any) -> None:
+        self._inverse = inverse
+
+    def analyse(self, matrix: ShiftedMatrix) -> Given:
+        space, inverse = matrix.space, self._inverse
+        if callable(inverse) and not hasattr(inverse, "shape"):
+            inverse = DistributedMatrix.from_local_action(
+                space.local, inverse, dtype=matrix.dtype, comm=space.comm
+            )
+        state = Given(inverse)
+        term = make_term(distribute(inverse, space.comm, self.name)[0], space, self.name)
+        state._inverse = ShiftedMatrix(TermSet([term], space), [1])
+        return state
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        return self._inverse.apply(b, adjoint)

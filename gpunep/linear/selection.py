@@ -1,0 +1,42 @@
+"""From the argument `linear_solver` to a solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpunep.errors import ArgumentTypeError, check_choice
+from gpunep.linear.cudss import CuDSS
+from gpunep.linear.cusolver import CuSolver
+from gpunep.linear.direct import Direct
+from gpunep.linear.iterative import GMRES, BiCGStab
+from gpunep.linear.lapack import Banded, Dense
+from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.linear.mumps import MUMPS
+from gpunep.linear.pardiso import Pardiso
+from gpunep.linear.protocol import Factorization, LinearSolver
+from gpunep.linear.superlu import SuperLU
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """A direct solver, unless T is matrix-free or comes with a preconditioner matrix."""
+
+    def analyse(self, matrix: ShiftedMatrix) -> Factorization:
+        return (Direct() if matrix.assembled and matrix.preconditioner is None else GMRES()).analyse(matrix)
+
+
+SOLVERS: dict[str, Any] = {
+    "auto": Automatic, "cudss": CuDSS, "cusolver": CuSolver, "dense": Dense, "banded": Banded,
+    "superlu": SuperLU, "pardiso": Pardiso, "mumps": MUMPS, "gmres": GMRES, "bicgstab": BiCGStab,
+}  # fmt: skip
+
+
+def select_solver(choice: Any) -> LinearSolver:
+    if isinstance(choice, str):
+        return SOLVERS[check_choice("linear_solver", choice.lower(), SOLVERS)]()
+    if isinstance(choice, type) or not hasattr(choice, "analyse"):
+        raise ArgumentTypeError(
+            f"linear_solver must be a name or an object with analyse(matrix), not {choice!r}"
+        )
+    return choice

@@ -1,0 +1,61 @@
+"""SciPy's SuperLU."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from gpunep.errors import SingularMatrixError
+from gpunep.linear.checked import Checked, HostFactors, Strategy
+from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+
+
+def has_symmetric_pattern(rows: Any) -> bool:
+    """Whether most entries have a partner, and the diagonal can supply the pivots."""
+    marks = scipy.sparse.csr_array((np.ones(rows.nnz, bool), rows.indices, rows.indptr), rows.shape)
+    return bool(marks.multiply(marks.T).nnz >= 0.8 * rows.nnz and rows.diagonal().all())
+
+
+def superlu(rows: Any, symmetric_mode: bool, routine: Any = scipy.sparse.linalg.splu, **options: Any) -> Any:
+    """In symmetric mode the ordering is that of A + Aᵀ, and pivots stay on the diagonal if they can."""
+    if symmetric_mode:
+        options |= {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 1e-3,
+            "options": {"SymmetricMode": True},
+        }
+    columns = rows.tocsc()
+    arrays = (columns.data, columns.indices.astype(np.int32), columns.indptr.astype(np.int32))
+    try:
+        return routine(scipy.sparse.csc_array(arrays, rows.shape), **options)
+    except RuntimeError as error:
+        if "alloc" in str(error).lower():
+            raise MemoryError(str(error)) from error
+        raise SingularMatrixError("T(σ) is singular") from error
+
+
+class _Factors(HostFactors):
+    def __init__(self, cautious: bool, matrix: RowMatrix) -> None:
+        super().__init__(matrix)
+        self.symmetric_mode = not cautious and has_symmetric_pattern(matrix.local_rows())
+
+    def factorize(self, matrix: RowMatrix) -> None:
+        self.factors = None
+        with self.backend.allocating("SuperLU's factors", "use pardiso, mumps or an iterative solver"):
+            self.factors = superlu(matrix.local_rows(), self.symmetric_mode)
+
+
+PIVOTING = Strategy("superlu with partial pivoting", partial(_Factors, True))
+
+
+@dataclass(frozen=True)
+class SuperLU:
+    """Sparse LU on the host. On several ranks it gathers the matrix to one."""
+
+    def analyse(self, matrix: ShiftedMatrix) -> Checked:
+        return Checked(matrix, [Strategy("superlu", partial(_Factors, False)), PIVOTING])
