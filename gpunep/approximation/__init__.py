@@ -1,0 +1,1 @@
+"""Rational and polynomial approximations of T on a cell."""

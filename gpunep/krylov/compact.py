@@ -1,0 +1,75 @@
+"""The compact (TOAR) Krylov basis: all blocks of all vectors are combinations of one tall basis."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from gpunep.backends import Array
+from gpunep.backends.meter import phase
+from gpunep.distributed.basis import TallBasis
+from gpunep.krylov.linearization import Linearization
+
+
+class CompactBasis:
+    """Vector j has the blocks U G[j], where U and the flattened G[j] are both orthonormal."""
+
+    def __init__(self, operator: Linearization, capacity: int, dtype: np.dtype) -> None:
+        self.operator, self.dtype, space = operator, dtype, operator.space
+        self.tall = TallBasis(space, min(space.size, capacity + operator.degree + 1), dtype)
+        self._G = np.zeros((capacity + 1, 0, operator.degree), dtype)
+        self.size = 0
+
+    @property
+    def G(self) -> np.ndarray:
+        return self._G[: self.size, : self.tall.rank]
+
+    def _append(self, u: Array, known: np.ndarray | None) -> tuple[np.ndarray, float]:
+        """Orthogonalize the vector with the blocks U known + u b(σ)ᵀ, and keep it if it is new."""
+        g = np.outer(self.tall.append(u), self.operator.b).astype(self.dtype)
+        with phase("dense"):
+            if known is not None:
+                g[: len(known)] += known
+            if self.size == len(self._G) or len(g) > self._G.shape[1]:
+                spare = (0, 16 * (self.size == len(self._G))), (0, 16 * (len(g) > self._G.shape[1])), (0, 0)
+                self._G = np.pad(self._G, spare)
+            G, rest = self.G.reshape(self.size, g.size), g.ravel()
+            h, lengths = np.zeros(self.size, self.dtype), [np.linalg.norm(g)]
+            for _ in range(2):
+                correction = (G @ rest.conj()).conj()
+                rest = rest - correction @ G
+                h += correction
+                lengths.append(np.linalg.norm(rest))
+            new = lengths[2] > 1e-14 * lengths[0] and lengths[2] > 0.5 * lengths[1] and self.size < g.size
+            h, beta, rest = self.operator.space.comm.agree((h, float(lengths[2] * new), rest))
+            if beta:
+                self._G[self.size, : len(g)] = rest.reshape(g.shape) / beta
+                self.size += 1
+        return h, beta
+
+    def inject(self, vector: Array) -> bool:
+        """The start vector b(σ) ⊗ vector has rank one, so that U grows by one column and not by d."""
+        return self._append(vector, None)[1] > 0
+
+    def extend(self) -> tuple[np.ndarray, float]:
+        last, operator = self.G[-1], self.operator
+        return self._append(operator.solve(self.tall.combine(last @ operator.E.T)), last @ operator.K.T)
+
+    def rotate(self, Q: np.ndarray, compress: bool) -> None:
+        G = np.tensordot(Q.T, self.G, 1)
+        if compress and not len(G):
+            self.tall.truncate(0)
+        elif compress:
+            # What is kept has the rank len(G) + d − 1 at most, but for the errors of locking.
+            blocks = G.transpose(1, 0, 2).reshape(G.shape[1], -1)
+            left, singular, _ = scipy.linalg.svd(blocks, full_matrices=False, lapack_driver="gesvd")
+            left = left[:, : min(np.count_nonzero(singular > 1e-15 * singular[0]), len(G) + 2 * G.shape[2])]
+            left, G = self.operator.space.comm.agree((left, left.conj().T @ G))
+            self.tall.rotate(left)
+        self._G[:], self.size = 0, len(G)
+        self._G[: self.size, : G.shape[1]] = G
+
+    def extract(self, coordinates: np.ndarray) -> list[Array]:
+        first_blocks = self.G[:, :, 0].T @ coordinates[: self.size]
+        lengths = np.linalg.norm(first_blocks, axis=0)
+        return self.tall.extract(first_blocks / np.where(lengths > 0, lengths, 1))

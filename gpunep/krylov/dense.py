@@ -1,0 +1,76 @@
+"""The small dense algebra of Krylov–Schur."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+
+@dataclass(frozen=True)
+class Ritz:
+    """The Ritz pairs of a decomposition, in the order of its Schur form Qᴴ H Q = T."""
+
+    values: np.ndarray
+    vectors: np.ndarray  # coordinates in the basis, the next vector included
+    residuals: np.ndarray  # relative to the values
+    conditions: np.ndarray
+    T: np.ndarray
+    Q: np.ndarray
+
+
+def _triangular_eigenvectors(T: np.ndarray) -> np.ndarray:
+    values, vectors = np.diag(T), np.eye(len(T), dtype=T.dtype)
+    # Copies of an eigenvalue differ by rounding, and dividing by that would make their vectors parallel.
+    least = 1e-13 * np.abs(values) + 1e-150
+    for i in range(len(T) - 2, -1, -1):
+        gaps = values[i + 1 :] - values[i]
+        gaps = np.where(np.abs(gaps) < least[i], least[i], gaps)
+        row = T[i, i + 1 :] @ vectors[i + 1 :, i + 1 :] / gaps
+        vectors[i, i + 1 :] = row
+        if np.abs(row).max() > 1e50:
+            vectors /= np.abs(vectors).max(axis=0)
+    return vectors / np.linalg.norm(vectors, axis=0)
+
+
+def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
+    """H has one more row than columns, and is in Schur form in its first `locked` columns."""
+    m = H.shape[1]
+    T, Q = H[:m].copy(), np.eye(m, dtype=H.dtype)
+    if locked < m:
+        T[locked:, locked:], Q[locked:, locked:] = scipy.linalg.schur(
+            H[locked:m, locked:], check_finite=False
+        )
+        T[:locked, locked:] = H[:locked, locked:] @ Q[locked:, locked:]
+    paired = np.diag(T, -1) != 0
+    triangle, unitary = scipy.linalg.rsf2csf(T, Q, check_finite=False) if paired.any() else (T, Q)
+    right = _triangular_eigenvectors(triangle)
+    left = scipy.linalg.get_lapack_funcs("trtri", (right,))(right)[0]
+    values, vectors = np.diag(triangle).astype(complex), (unitary @ right).astype(complex)
+    if H.dtype.kind == "f":
+        real = ~(np.r_[paired, False] | np.r_[False, paired])
+        values[real], vectors[:, real] = values[real].real, vectors[:, real].real
+    with np.errstate(all="ignore"):
+        # One more application of the operator is free, and damps what the start vector left behind.
+        tail = H[m] @ vectors / np.where(values == 0, 1e-150, values)
+        conditions = np.nan_to_num(np.linalg.norm(left, axis=1), nan=1e16, posinf=1e16)
+    return Ritz(values, np.r_[vectors, [tail]], np.abs(tail), np.clip(conditions, 1, 1e16), T, Q)
+
+
+def reorder(T: np.ndarray, Q: np.ndarray, locked: int, groups: np.ndarray) -> list[int]:
+    """Bring group 0 to the front, in place, and then group 1. Returns where each of the two ends."""
+    trsen, ends = scipy.linalg.get_lapack_funcs("trsen", (T,)), []
+    groups = groups[locked:].copy()
+    for group in (0, 1):
+        for i in np.flatnonzero(np.diag(T, -1)[locked:]):  # a conjugate pair moves as one
+            groups[i : i + 2] = groups[i : i + 2].min()
+        selected = groups <= group
+        if selected.any() and not selected.all():
+            identity = np.eye(len(groups), dtype=T.dtype)
+            T[locked:, locked:], rotation = trsen(selected, T[locked:, locked:], identity, job="N")[:2]
+            T[:locked, locked:] = T[:locked, locked:] @ rotation
+            Q[:, locked:] = Q[:, locked:] @ rotation
+            groups = np.r_[groups[selected], groups[~selected]]
+        ends.append(locked + int(selected.sum()))
+    return [end + bool(0 < end < len(T) and T[end, end - 1]) for end in ends]

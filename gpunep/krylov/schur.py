@@ -1,0 +1,110 @@
+"""Krylov–Schur: expand, test, shrink."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg
+
+from gpunep.backends import Array, Communicator
+from gpunep.backends.meter import phase
+from gpunep.krylov.dense import Ritz, reorder, ritz_pairs
+from gpunep.krylov.witness import Witness
+
+
+class KrylovBasis(Protocol):
+    """Orthonormal vectors, and the operator S that extends them."""
+
+    dtype: np.dtype
+
+    def inject(self, vector: Array) -> bool:
+        """Append a start vector, unless it lies in the span."""
+
+    def extend(self) -> tuple[np.ndarray, float]:
+        """Append S times the last vector: its coordinates, and the length of the rest or zero."""
+
+    def rotate(self, Q: np.ndarray, compress: bool) -> None:
+        """Replace the vectors V by V Q."""
+
+    def extract(self, coordinates: np.ndarray) -> list[Array]:
+        """The eigenvectors with these coordinates. This ends the basis."""
+
+
+class KrylovSchur:
+    """S V = [V v] H for `size` vectors V, of which the first `locked` span an invariant subspace."""
+
+    def __init__(self, basis: KrylovBasis, comm: Communicator, witness: Witness | None = None) -> None:
+        self.basis, self.comm, self.witness = basis, comm, witness or Witness(np.zeros(0))
+        self.H: Any = np.zeros((1, 0), basis.dtype)
+        self.locked = 0
+        self.open = False  # whether there is a next vector v
+
+    @property
+    def size(self) -> int:
+        return self.H.shape[1]
+
+    def start(self, vector: Array) -> bool:
+        """Go on from a new vector. False if V already spans all that it can reach."""
+        self.open = self.basis.inject(vector)
+        if self.open:
+            self.witness.start(self.size)
+        return self.open
+
+    def expand(self) -> None:
+        h, beta = self.basis.extend()
+        H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
+        H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
+        self.H, self.open = H, beta > 0
+        self.witness.step(h, beta)
+
+    def ritz(self) -> Ritz:
+        with phase("dense"):
+            return self.comm.agree(ritz_pairs(self.H, self.locked))
+
+    def shrink(
+        self, ritz: Ritz, keep: np.ndarray, lock: np.ndarray, tolerance: float, *, close: bool = False
+    ) -> bool:
+        """Keep the marked Ritz values, and lock those of `lock` whose Schur residual is within the tolerance.
+
+        Returns whether all of them were. If so, `close` drops everything else, ready for `start`.
+        """
+        with phase("restart"):
+            H, Q, self.locked, complete = self.comm.agree(self._truncated(ritz, keep, lock, tolerance))
+            was_open = self.open
+            if close and complete:
+                H, Q, self.open = H[: self.locked + 1, : self.locked], Q[:, : self.locked], False
+            if was_open:
+                Q = scipy.linalg.block_diag(Q, 1.0) if self.open else np.r_[Q, np.zeros((1, Q.shape[1]))]
+            self.H = H
+            self.basis.rotate(Q, compress=True)
+            if self.open:
+                self.witness.rotate(Q)
+        return complete
+
+    def _truncated(self, ritz: Ritz, keep: np.ndarray, lock: np.ndarray, tolerance: float) -> tuple[Any, ...]:
+        T, Q, locked = ritz.T.copy(), ritz.Q.copy(), self.locked
+        lockable, kept = reorder(T, Q, locked, np.where(lock, 0, np.where(keep, 1, 2)))
+        residuals = self.H[-1] @ Q
+        while locked < lockable:
+            width = 1 + bool(locked + 1 < len(T) and T[locked + 1, locked])
+            if np.abs(residuals[locked : locked + width]).max() > tolerance:
+                break
+            locked += width
+        residuals[:locked] = 0
+        return np.r_[T[:kept, :kept], [residuals[:kept]]], Q[:, :kept], locked, locked >= lockable
+
+    def change_shift(self, step: complex) -> None:
+        """Make this a decomposition for the shift σ + step, as rational Krylov needs, with no solve.
+
+        For S = (𝒜 − σℬ)⁻¹ℬ, the new operator maps [V v](I − step H) to [V v] H.
+        """
+        with phase("restart"):
+            Q, R = scipy.linalg.qr(np.eye(self.size + 1, self.size) - step * self.H)
+            H = scipy.linalg.solve_triangular(R[:-1], (Q.conj().T @ self.H).T, trans="T").T
+            if self.locked:  # keep the zeros of the Schur form exact
+                block = self.H[:, : self.locked]
+                H[:, : self.locked] *= np.triu(np.ones_like(block, bool)) | (block != 0)
+            self.H, Q = self.comm.agree((H, Q))
+            self.basis.rotate(Q, compress=False)
+            self.witness.rotate(Q)

@@ -1,0 +1,37 @@
+"""Successive linear problems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gpunep.backends import Array
+from gpunep.methods.deflation import Deflation
+from gpunep.methods.dominant import dominant_pair
+from gpunep.methods.newton import Iterate, NewtonMethod, move_near
+from gpunep.methods.request import Request
+
+
+@dataclass(frozen=True, kw_only=True)
+class SLP(NewtonMethod):
+    """Each step factorizes T(λ), and subtracts from λ the smallest μ with T(λ)x = μT′(λ)x.
+
+    With `two_sided`, the last linear problem is also solved from the left.
+    """
+
+    def _iterates(
+        self, request: Request, deflation: Deflation, value: complex, u: Array
+    ) -> Iterator[Iterate]:
+        while True:
+            shift = move_near(request, deflation, value, 0.0)
+            inverse = deflation.inverse(request.solver)
+            theta, u = dominant_pair(
+                request.space,
+                lambda v: inverse(deflation.apply(shift, v, True)),
+                u,
+                max(1e-13, 1e-2 * request.tol),  # noqa: B023
+            )
+            previous, value = value, request.comm.agree(shift - 1 / (theta or 1e-300))
+            # Convergence is quadratic; the factor allows for a T that bends within a fraction of `length`.
+            step = abs(value - shift)
+            yield value, u, min(abs(value - previous) + 1e-3 * step, 1e3 * step**2 / deflation.length)
