@@ -1,0 +1,31 @@
+"""Large sparse nonlinear eigenvalue problems T(λ)x = 0, on GPUs and CPUs, on one rank or many.
+
+The public names are those below and those of `gpunep.gallery`, `gpunep.io` and `gpunep.linear`.
+"""
+
+from gpunep import gallery, io, linear
+from gpunep.distributed.matrix import DistributedMatrix
+from gpunep.driver.result import Result
+from gpunep.driver.solve import count_eigenvalues, solve
+from gpunep.driver.storage import load_result
+from gpunep.errors import ConvergenceWarning, GpunepError
+from gpunep.functions import Function, cos, cosh, exp, log, phi, rational, sin, sinh, sqrt, z
+from gpunep.methods.contour import Contour
+from gpunep.methods.interpol import Interpol
+from gpunep.methods.narnoldi import NArnoldi
+from gpunep.methods.nleigs import NLEIGS
+from gpunep.methods.rii import RII
+from gpunep.methods.slp import SLP
+from gpunep.problems import CallbackProblem, SplitProblem
+from gpunep.regions import Disk, Ellipse, Interval, Polygon, Rectangle, Ring
+from gpunep.version import __version__
+
+__all__ = [
+    "__version__", "gallery", "io", "linear",
+    "CallbackProblem", "DistributedMatrix", "SplitProblem",
+    "Function", "cos", "cosh", "exp", "log", "phi", "rational", "sin", "sinh", "sqrt", "z",
+    "Disk", "Ellipse", "Interval", "Polygon", "Rectangle", "Ring",
+    "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
+    "Result", "count_eigenvalues", "load_result", "solve",
+    "ConvergenceWarning", "GpunepError",
+]  # fmt: skip

@@ -1,0 +1,128 @@
+"""`Result`: the eigenpairs, how good they are, and what can be done with them."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.distributed.space import Space
+from gpunep.driver.arguments import local_vector
+from gpunep.driver.stats import Stats
+from gpunep.errors import ArgumentError, check_number
+from gpunep.regions import Region
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What the picture of a solve shows besides the eigenvalues."""
+
+    region: Region | None
+    target: complex
+    nodes: np.ndarray
+    poles: np.ndarray
+    history: np.ndarray  # rows of (linear solves, converged pairs, largest wanted residual)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Eigenpairs, best first. Under MPI the methods are collective, and the vectors are this rank's rows."""
+
+    eigenvalues: np.ndarray
+    eigenvectors: Array
+    left_eigenvectors: Array | None
+    backward_errors: np.ndarray
+    error_estimates: np.ndarray
+    near_boundary: np.ndarray  # True for an eigenvalue that may lie just outside the region
+    defective: np.ndarray  # True for the copies of an eigenvalue that has fewer eigenvectors
+    converged: bool
+    complete: bool | None
+    reason: str
+    stats: Stats
+    _space: Space
+    _trace: Trace
+
+    def __len__(self) -> int:
+        return len(self.eigenvalues)
+
+    def __bool__(self) -> bool:
+        """An empty region is a normal answer, so a result is never false."""
+        return True
+
+    @property
+    def row_range(self) -> range:
+        """The rows of the vectors that this rank holds."""
+        return range(self._space.layout.start, self._space.layout.stop)
+
+    def gather_eigenvectors(self) -> np.ndarray:
+        """The n × k eigenvectors, on the host of every rank."""
+        return self._space.gather(self.eigenvectors)
+
+    def gather_left_eigenvectors(self) -> np.ndarray:
+        """The n × k left eigenvectors, scaled to yᴴT′(λ)x = 1, on the host of every rank."""
+        return self._space.gather(self._left())
+
+    def _left(self) -> Array:
+        if self.left_eigenvectors is None:
+            raise ArgumentError("this result has no left eigenvectors; solve with two_sided=True")
+        return self.left_eigenvectors
+
+    def resolvent(self, z: complex, v: Any) -> Array:
+        """Σ xᵢ (yᵢᴴv)/(z − λᵢ): the part of T(z)⁻¹v that these eigenvalues contribute.
+
+        A whole vector gives a whole one, and this rank's rows give this rank's rows. A NumPy vector gives
+        a NumPy vector, and one on the backend stays there.
+        """
+        space, left, gaps = self._space, self._left(), check_number("z", z) - self.eigenvalues
+        if self.defective.any():
+            raise ArgumentError(
+                f"the eigenvalue {self.eigenvalues[self.defective][0]:.6g} is defective, so it is no simple pole"
+            )
+        if not gaps.all():
+            raise ArgumentError(f"z = {z} is an eigenvalue, where the resolvent is infinite")
+        local, whole = local_vector(space, "v", v)
+        image = space.combine(self.eigenvectors, space.inner(left, local) / gaps)
+        on_backend = isinstance(v, space.xp.ndarray)
+        if whole and space.comm.size > 1:
+            return space.backend.to_device(space.gather(image)) if on_backend else space.gather(image)
+        return image if on_backend else space.backend.to_host(image)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, atomically, that `load_result` reads on any number of ranks."""
+        from gpunep.driver.storage import save_result
+
+        save_result(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the spectrum and the convergence. Rank 0 writes it to `path`, if given."""
+        from gpunep.plotting import plot_result
+
+        return plot_result(self, path)
+
+    def __str__(self) -> str:
+        lines = [f"{'#':>3}  {'eigenvalue':<42}  backward error  error estimate"] * bool(len(self))
+        for i, z in enumerate(self.eigenvalues):
+            value = f"{z.real: .12g}" + (
+                f" {'-' if z.imag < 0 else '+'} {abs(z.imag):.12g}i" if z.imag else ""
+            )
+            notes = "  near the boundary" * bool(self.near_boundary[i]) + "  defective" * bool(
+                self.defective[i]
+            )
+            lines.append(
+                f"{i + 1:>3}  {value:<42}  {self.backward_errors[i]:>14.1e}  {self.error_estimates[i]:>14.1e}{notes}"
+            )
+        stats = self.stats
+        return "\n".join(
+            [
+                *lines,
+                self.reason if self.converged else f"NOT CONVERGED: {self.reason}",
+                f"{stats.method} on {stats.backend}, {stats.ranks} rank{'s' * (stats.ranks > 1)}, {stats.linear_solver}; "
+                f"factorizations {stats.factorizations}, solves {stats.linear_solves}, {stats.seconds:.2f} s",
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Result: {len(self)} eigenvalues, converged={self.converged}, complete={self.complete}>"

@@ -1,0 +1,145 @@
+"""Matrix Market files.
+
+SciPy's reader stops at the `D` of a Fortran exponent and at a decimal comma, and returns the digits before
+it, so the numbers are read by NumPy, which refuses what it does not understand.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpunep.errors import ArgumentError, suggestion
+from gpunep.io.limits import check_size
+
+_FORMATS = ("coordinate", "array")
+_FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_TYPED = str.maketrans({"D": "e", "d": "e", "−": "-", "\u00a0": " ", "\u202f": " "})
+
+
+def _banner(line: str) -> tuple[str, str, str]:
+    words = line.lower().split()[1:]
+    if len(words) != 4 or words[0] != "matrix":
+        raise ArgumentError("its first line must read '%%MatrixMarket matrix FORMAT FIELD SYMMETRY'")
+    for word, choices in zip(words[1:], (_FORMATS, _FIELDS, _SYMMETRIES), strict=True):
+        if word not in choices:
+            raise ArgumentError(f"unknown word {word!r} in its first line; {suggestion(word, choices)}")
+    if words[1:3] == ["array", "pattern"]:
+        raise ArgumentError("an array cannot have the field 'pattern'")
+    return words[1], words[2], words[3]
+
+
+def _explain(body: str, first_line: int, width: int) -> ArgumentError:
+    for number, line in enumerate(body.split("\n"), first_line):
+        words = line.split("%")[0].split()
+        for word in words:
+            if "," in word:
+                return ArgumentError(
+                    f"line {number}: the comma in {word!r} is ambiguous; write decimals with a point, and separate with spaces"
+                )
+            try:
+                float(word.translate(_TYPED).replace("_", "?"))
+            except ValueError:
+                return ArgumentError(f"line {number}: {word!r} is not a number")
+        if words and len(words) != width:
+            return ArgumentError(
+                f"line {number} has {len(words)} numbers where {width} are expected; is the file truncated?"
+            )
+    return ArgumentError("its entries cannot be read as numbers")
+
+
+def _table(body: str, first_line: int, count: int, width: int) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about a file without entries
+        # Fortran drops the letter from an exponent of three digits.
+        for repair in (lambda text: text, lambda text: re.sub(r"(\.\d*)([+-]\d{3})\b", r"\1e\2", text)):
+            try:
+                table = np.loadtxt(io.StringIO(repair(body.translate(_TYPED))), comments="%", ndmin=2)
+                break
+            except ValueError:
+                continue
+        else:
+            raise _explain(body, first_line, width)
+    if len(table) and table.shape[1] != width:
+        raise _explain(body, first_line, width)
+    if len(table) != count:
+        raise ArgumentError(
+            f"its header promises {count} entries, but it holds {len(table)}"
+            + "; it is truncated" * (len(table) < count)
+        )
+    return table.reshape(count, width)
+
+
+def _mirror(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, symmetry: str, n: int
+) -> tuple[np.ndarray, ...]:
+    off = rows != columns
+    if (rows > columns).any() and (rows < columns).any():
+        twice = np.intersect1d(rows[off] * n + columns[off], columns[off] * n + rows[off])
+        if len(twice):
+            i, j = divmod(int(twice[0]), n)
+            raise ArgumentError(
+                f"it is marked {symmetry}, but holds both ({i + 1}, {j + 1}) and ({j + 1}, {i + 1}), which is "
+                "ambiguous; mark it general, or keep one triangle"
+            )
+    mirrored = {"symmetric": values, "skew-symmetric": -values, "hermitian": values.conj()}[symmetry]
+    if symmetry == "skew-symmetric" and values[~off].any():
+        raise ArgumentError("it is marked skew-symmetric, but its diagonal is not zero")
+    return np.r_[rows, columns[off]], np.r_[columns, rows[off]], np.r_[values, mirrored[off]]
+
+
+def read_market(text: str) -> Any:
+    header = re.match(r"\s*(%[^\n]*)\n(?:[^\S\n]*(?:%[^\n]*)?\n)*([^\n]*)", text)
+    if header is None:
+        raise ArgumentError("it ends after its first line; it is truncated")
+    form, field, symmetry = _banner(header[1])
+    sizes = header[2].split("%")[0].split()
+    if len(sizes) != 2 + (form == "coordinate") or not all(
+        re.fullmatch(r"\+?\d{1,30}", size) for size in sizes
+    ):
+        expected = "rows, columns and entries" if form == "coordinate" else "rows and columns"
+        raise ArgumentError(
+            f"its size line must give the numbers of {expected}, not {header[2].strip()[:60]!r}"
+        )
+    m, n, *given = map(int, sizes)
+    if symmetry != "general" and m != n:
+        raise ArgumentError(f"it is marked {symmetry}, but has {m} rows and {n} columns")
+    skew, body = symmetry == "skew-symmetric", text[header.end() :]
+    count = given[0] if given else m * n if symmetry == "general" else n * (n + 1 - 2 * skew) // 2
+    if count > len(body):
+        raise ArgumentError(
+            f"its header promises {count} entries, but only {len(body)} characters follow; it is truncated"
+        )
+    check_size(m, n, count)
+    table = _table(body, header[0].count("\n") + 1, count, 2 * len(given) + _FIELDS[field])
+    if not np.isfinite(table).all():
+        raise ArgumentError(f"entry {np.argmin(np.isfinite(table).all(axis=1)) + 1} is NaN or Inf")
+    values = (
+        np.ones(count)
+        if field == "pattern"
+        else table[:, -2] + 1j * table[:, -1]
+        if field == "complex"
+        else table[:, -1]
+    )
+    if given:
+        bad = ((table[:, :2] < 1) | (table[:, :2] > (m, n)) | (table[:, :2] % 1 != 0)).any(axis=1)
+        if bad.any():
+            i, j = table[bad.argmax(), :2]
+            raise ArgumentError(
+                f"entry {bad.argmax() + 1} is at ({i:g}, {j:g}), outside the {m} × {n} matrix; indices start at 1"
+            )
+        rows, columns = table[:, :2].T.astype(np.int64) - 1
+    else:
+        columns, rows = (
+            np.divmod(np.arange(count), max(m, 1)) if symmetry == "general" else np.triu_indices(n, int(skew))
+        )
+    if symmetry != "general":
+        rows, columns, values = _mirror(rows, columns, values, symmetry, n)
+    matrix = scipy.sparse.coo_array((values, (rows, columns)), (m, n))
+    return matrix.tocsr() if given else matrix.toarray()

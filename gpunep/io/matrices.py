@@ -1,0 +1,95 @@
+"""`read_matrix`. The format is told from the content, so that a file's ending does not matter."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import os
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse
+
+from gpunep.distributed.matrix import petsc_rows
+from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError
+from gpunep.io import containers
+from gpunep.io.market import read_market
+from gpunep.io.petsc import is_petsc, read_petsc
+from gpunep.io.text import decode
+
+
+def _read(file: IO[bytes], suffix: str, name: str | None, packed: bool = False) -> Any:
+    head = file.read(4096)
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    if not head:
+        raise ArgumentError("it is empty")
+    for magic, library in ((b"\x1f\x8b", gzip), (b"BZh", bz2)):
+        if head.startswith(magic) and not packed:
+            return _read(io.BytesIO(library.decompress(file.read())), suffix, name, packed=True)
+    if head.startswith(b"MATLAB 7.3") or b"\x89HDF" in (head[:4], head[512:516]):
+        return containers.read_matlab_hdf5(file, name)
+    if head.startswith(b"PK"):
+        return containers.read_npz(file, name)
+    market = decode(head).lstrip().lower().lstrip("% ").startswith("matrixmarket")
+    if head.startswith(b"MATLAB") or (
+        suffix == ".mat" and not market and not is_petsc(head) and b"\0" in head
+    ):
+        return containers.read_matlab(file, name)
+    if not (market or is_petsc(head) or head.startswith(b"\x93NUMPY")):
+        raise ArgumentError(
+            "it is not a Matrix Market file (which starts with '%%MatrixMarket'), nor a MATLAB, NumPy, SciPy or PETSc binary file"
+        )
+    if name is not None:
+        raise ArgumentError(f"it holds one matrix, which has no name such as {name!r}")
+    return (
+        read_market(decode(file.read()))
+        if market
+        else read_petsc(file.read())
+        if is_petsc(head)
+        else containers.read_npy(file, size)
+    )
+
+
+def _checked(matrix: Any) -> Any:
+    sparse = scipy.sparse.issparse(matrix)
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
+        raise ArgumentError(
+            f"it holds an array of shape {matrix.shape} and type {matrix.dtype}, not a matrix of numbers"
+        )
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+    matrix = scipy.sparse.csr_array(matrix) if sparse else matrix
+    if not np.isfinite(matrix.data if sparse else matrix).all():
+        raise ArgumentError("it holds NaN or Inf")
+    return matrix
+
+
+def read_matrix(source: Any, name: str | None = None) -> Any:
+    """A SciPy CSR array, or a NumPy array if the file is dense, in double precision.
+
+    Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip or bzip2.
+    A variable in a file is `name`, or follows a colon: "gun.mat:K". A petsc4py matrix gives its local rows.
+    """
+    if hasattr(source, "getValuesCSR"):
+        return _checked(petsc_rows(source))
+    if not isinstance(source, str | os.PathLike):
+        raise ArgumentTypeError(f"read_matrix needs a path or a petsc4py matrix, not {type(source).__name__}")
+    path = Path(source)
+    stem, _, variable = str(source).rpartition(":")
+    if name is None and stem and variable.strip().isidentifier() and not os.path.exists(path):
+        path, name = Path(stem.rstrip()), variable.strip()
+    try:
+        with open(path, "rb") as file:
+            return _checked(_read(file, path.suffix.lower(), name))
+    except GpunepError as error:
+        raise type(error)(f"cannot read {path}: {error}") from None
+    except Exception as error:  # each library has its own ways of meeting a damaged file
+        cause = (
+            getattr(error, "strerror", None)
+            or f"it is truncated or damaged ({type(error).__name__}: {error})"
+        )
+        raise ArgumentError(f"cannot read {path}: {cause}") from error
