@@ -55,6 +55,8 @@ def _read(file: IO[bytes], suffix: str, name: str | None, packed: bool = False) 
 
 def _checked(matrix: Any) -> Any:
     sparse = scipy.sparse.issparse(matrix)
+    if matrix.ndim == 1 and not sparse:
+        matrix = matrix[:, None]
     if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
         raise ArgumentError(
             f"it holds an array of shape {matrix.shape} and type {matrix.dtype}, not a matrix of numbers"
@@ -69,7 +71,7 @@ def _checked(matrix: Any) -> Any:
 
 
 def read_matrix(source: Any, name: str | None = None) -> Any:
-    """A SciPy CSR array, or a NumPy array if the file is dense, in double precision.
+    """A SciPy CSR array, or a NumPy array if the file is dense, in double precision. A vector is one column.
 
     Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip or bzip2.
     A variable in a file is `name`, or follows a colon: "gun.mat:K". A petsc4py matrix gives its local rows.

@@ -19,6 +19,8 @@ from gpunep.methods.selection import Selection, Status
 
 _STEPS_A_SHIFT = 4
 _MOST_IN_A_CELL = 64
+_PATIENCE = 10
+_STEPS_A_FACTORIZATION = 50
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,30 @@ class Iteration:
         width = self.request.problem.n * (self.operator.degree if self.options.full else 1)
         return max(2 * wanted, wanted + 15, min(2 * wanted + 40, 2**26 // width))
 
-    def _next_shift(self) -> None:
-        following = self.operators[(self.operators.index(self.operator) + 1) % len(self.operators)]
+    def _switch(self, following: Linearization) -> None:
         step = (following.shift - self.operator.shift) / following.interpolant.radius
         self.krylov.change_shift(step if self.basis.dtype.kind == "c" else step.real)
         self.operator = self.basis.operator = following
         self.krylov.witness.points = following.ritz_values(self.selection.probes)
+
+    def _visit(self, ritz: Ritz, status: Status) -> bool:
+        """Move the shift to where the witness is weakest, as happens beside a branch point.
+
+        Eigenvalues of the linearization crowd just outside there, and from afar it would take hundreds of
+        steps to tell them from the region. What has converged is locked first, and so stays as it is.
+        """
+        old, cell = self.operator, self.selection.cell
+        point = status.weakest if self.basis.dtype.kind == "c" else complex(status.weakest.real)
+        useful = abs(point - status.weakest) < 0.5 * abs(old.shift - status.weakest)
+        clear = np.abs(np.r_[old.interpolant.poles, status.values[status.converged]] - point)
+        usable = cell.distance(np.array([point]))[0] <= 1e-9 * cell.radius
+        if not self.request.comm.agree(useful and usable and clear.min(initial=np.inf) > 1e-4 * cell.radius):
+            return False
+        if self._restart(ritz, status):
+            old.solver.move_to_first([point, old.shift])
+            self.operators = [old.at(old.solver)]
+            self._switch(self.operators[0])
+        return True
 
     def _limit(self) -> int:
         return min(self.capacity, self.krylov.locked + (self.options.max_projected or self.capacity))
@@ -82,7 +102,7 @@ class Iteration:
     def _expand(self, steps: int) -> None:
         for _ in range(steps):
             if len(self.operators) > 1 and self._steps and self._steps % _STEPS_A_SHIFT == 0:
-                self._next_shift()
+                self._switch(self.operators[(self.operators.index(self.operator) + 1) % len(self.operators)])
             self.krylov.expand()
             self._steps += 1
             if not self.krylov.open or self.krylov.size >= self._limit():
@@ -128,6 +148,7 @@ class Iteration:
         """Expand and restart until the status is settled, or there is reason to stop."""
         request, krylov, log = self.request, self.krylov, self.request.log
         least, most, last_gain, first = np.inf, 0, self._steps, self._steps
+        idle: tuple[int, float] | None = None  # since when only the witness has been lacking, and by how much
         while True:
             self._expand(steps)
             ritz, status = self._test()
@@ -137,6 +158,18 @@ class Iteration:
             if status.shortfall < least - 1 or done > most:
                 least, most, last_gain = status.shortfall, max(most, done), self._steps
             steps = self._steps_to_next_test(status)
+            if done < wanted or len(self.operators) > 1:
+                idle = None
+            elif idle is None or status.shortfall > idle[1]:
+                idle = self._steps, status.shortfall
+            elif (waited := self._steps - idle[0]) >= _PATIENCE:
+                slow, idle = (
+                    status.shortfall * waited > _STEPS_A_FACTORIZATION * (idle[1] - status.shortfall),
+                    None,
+                )
+                if slow and self._visit(ritz, status):
+                    last_gain = last_gain if self._steps - first > 400 else self._steps
+                    continue
             crowded = wanted > max(
                 _MOST_IN_A_CELL + 8 * self.selection.cell.depth, 2 * (self.selection.count or 0)
             )
@@ -170,8 +203,9 @@ class Iteration:
         request, krylov = self.request, self.krylov
         krylov.start(request.start_vector(0) if self._start is None else self._start)
         request.log.iterations += 1
+        shift = self.operator.shift
         ritz, status = self._converge(min(self.selection.count or 4, self._limit()) + 2)
-        nearest = np.abs(status.values - self.operator.shift).min()
+        nearest = np.abs(status.values - shift).min()
         if may_move and request.comm.agree(nearest < 1e-5 * status.reach) and not request.log.stopped:
             raise ShiftTooClose(status.reach)
         short = self.selection.count is not None and status.bound == np.inf

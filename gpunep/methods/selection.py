@@ -23,6 +23,7 @@ class Status:
     on_pole: np.ndarray
     bound: float  # the key of the last wanted value, or infinity if there are too few
     reach: float  # the distance from the shift within which values are wanted
+    weakest: complex  # the point at which the witness lacks most
     lock_tolerance: float
     shortfall: float  # the orders of magnitude that residuals and the witness still lack
 
@@ -88,5 +89,6 @@ class Selection:
         absolute = (goals * np.abs(ritz.values))[wanted]
         return Status(
             values, keys, wanted, converged, spurious, (to_poles <= 1e-3).any(axis=1), bound, reach,
+            complex(self.probes[np.where(needed, growth, np.inf).argmin()]),
             absolute.min(initial=self.goal * 0.1), float(np.log10(np.maximum(lacking, 1)).sum()),
         )  # fmt: skip

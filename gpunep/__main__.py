@@ -1,0 +1,5 @@
+import sys
+
+from gpunep.cli import main
+
+sys.exit(main())

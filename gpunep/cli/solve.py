@@ -1,0 +1,133 @@
+"""`gpunep solve`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from typing import Any
+
+import scipy.sparse
+
+from gpunep import gallery
+from gpunep.backends import Communicator
+from gpunep.cli import settings as known
+from gpunep.cli.flags import flag
+from gpunep.cli.problem_file import read_problem_file
+from gpunep.driver.arguments import METHODS
+from gpunep.driver.result import Result
+from gpunep.driver.solve import solve
+from gpunep.driver.storage import replacing
+from gpunep.errors import ArgumentError
+from gpunep.io import read_matrix
+from gpunep.linear.selection import SOLVERS
+from gpunep.methods.request import Progress
+from gpunep.plotting import picture_format
+from gpunep.problems import SplitProblem
+
+NOT_CONVERGED = 3
+
+
+def _from_flags(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    found = {
+        name: reader(flag(name), given[name]) for name, (reader, _) in known.ALL.items() if name in given
+    }
+    return found | {"region": known.make_region(kind, given[kind]) for kind in known.REGIONS if kind in given}
+
+
+def _gallery_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    allowed = {None: (), "gun": ("data",), "delay": ("size", "dim")}.get(options.gallery, ("size",))
+    for name in ("size", "dim", "data"):
+        if getattr(options, name) is not None and name not in allowed:
+            raise ArgumentError(f"{flag(name)} does not apply to {options.gallery or 'a problem file'}")
+    if options.gallery == "gun":
+        if not (path := options.data or os.environ.get("GPUNEP_DATA")):
+            raise ArgumentError(
+                "gun needs NLEVP's gun.mat; give it with --data, or set GPUNEP_DATA to its folder"
+            )
+        return {"path": path}
+    sizes = {"n": ("--size", options.size), "dim": ("--dim", options.dim)}
+    arguments = {key: known.integer(name, value) for key, (name, value) in sizes.items() if value is not None}
+    if arguments.get("dim", 1) > 1:
+        arguments.setdefault("n", 20)
+    return arguments
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Before the solve, so that no result is lost to a path."""
+    paths = [path for path in (options.output, options.plot) if path is not None]
+    if len({os.path.realpath(path) for path in [*paths, *[options.file] * bool(options.file)]}) < len(
+        paths
+    ) + bool(options.file):
+        raise ArgumentError("the problem file, --output and --plot must be different files")
+    if options.plot is not None:
+        picture_format(options.plot)
+    for path in paths:
+        with replacing(path, dry_run=True):
+            pass
+
+
+def _print_progress(progress: Progress) -> None:
+    pending = sorted(zip(progress.residuals.tolist(), range(len(progress.eigenvalues)), strict=True))
+    worst = (
+        f", worst {progress.eigenvalues[pending[-1][1]]:.8g} with residual {pending[-1][0]:.1e}"
+        if pending
+        else ""
+    )
+    print(f"{progress.linear_solves} solves: {progress.converged} converged{worst}", file=sys.stderr)
+
+
+def _as_json(result: Result) -> str:
+    content: dict[str, Any] = {"eigenvalues": [[z.real, z.imag] for z in result.eigenvalues.tolist()]}
+    content |= {
+        name: getattr(result, name).tolist()
+        for name in ("backward_errors", "error_estimates", "near_boundary", "defective")
+    }
+    content |= {name: getattr(result, name) for name in ("converged", "complete", "reason")}
+    return json.dumps(content | {"stats": dict(result.stats)})
+
+
+def run_solve(options: argparse.Namespace, comm: Communicator) -> int:
+    with comm.guard():
+        if (options.file is None) == (options.gallery is None):
+            raise ArgumentError("give either a problem file or --gallery NAME")
+        file = None if options.file is None else read_problem_file(options.file)
+        settings = (file.settings if file else gallery.settings(options.gallery)) | _from_flags(options)
+        sizes = _gallery_arguments(options)
+        arguments = {name: settings[name] for name in [*known.SOLVE, "region"] if name in settings}
+        arguments["method"] = known.configured(
+            "method", METHODS, settings.get("method", "nleigs"), known.METHOD, settings
+        )
+        arguments["linear_solver"] = known.configured(
+            "linear_solver", SOLVERS, settings.get("linear_solver", "auto"), known.LINEAR, settings
+        )
+        arguments["monitor"] = _print_progress if settings.get("monitor") and comm.rank == 0 else None
+        if "nev" in settings and settings["nev"] is None and "region" not in settings:
+            raise ArgumentError("nev = all needs a region")
+        if comm.rank == 0:
+            _check_outputs(options)
+    with comm.guard():
+        if "v0" in settings:
+            v0 = read_matrix(settings["v0"])
+            arguments["v0"] = (v0.toarray() if scipy.sparse.issparse(v0) else v0).ravel()
+        terms = file.read_terms() if file else []
+    backend = arguments.pop("backend", "auto")
+    problem = (
+        SplitProblem(terms, backend=backend)
+        if file
+        else getattr(gallery, options.gallery)(**sizes, backend=backend)
+    )
+    del terms
+    result = solve(problem, **arguments)
+    try:
+        if options.output is not None:
+            result.save(options.output)
+    finally:
+        print(_as_json(result) if options.json else result, flush=True)
+    if options.plot is not None:
+        result.plot(options.plot)
+    if not result.converged and options.json and comm.rank == 0:
+        print(f"gpunep: not converged: {result.reason}", file=sys.stderr)
+    return 0 if result.converged else NOT_CONVERGED
