@@ -56,7 +56,7 @@ class Backend(Protocol):
     def sparse(self, matrix: Any) -> SparseKernel:
         """A SciPy CSR matrix in canonical form, on the backend."""
 
-    def product(self, a: Array, c: np.ndarray) -> Array:
+    def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         """a c, for a tall a and a small host matrix c of the same dtype."""
 
     def adjoint_product(self, a: Array, b: Array) -> Array:

@@ -89,8 +89,8 @@ class CpuBackend:
     def sparse(self, matrix: Any) -> HostSparse:
         return HostSparse(matrix)
 
-    def product(self, a: Array, c: np.ndarray) -> Array:
-        out = np.empty((len(a), c.shape[1]), a.dtype, order="F")
+    def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
+        out = np.empty((len(a), c.shape[1]), a.dtype, order="F") if out is None else out
         if c.shape[1] > 3 or not a.size:
             return np.matmul(a, c, out=out)
         # For so few columns, packing the operands for gemm costs more than the product.

@@ -109,11 +109,12 @@ class CudaBackend:
         return DeviceSparse(matrix)
 
     @staticmethod
-    def _gemm(operation: str, a: Array, b: Array) -> Array:
-        shape = (a.shape[0] if operation == "N" else a.shape[1], b.shape[1])
+    def _gemm(operation: str, a: Array, b: Array, out: Array = None) -> Array:
+        if out is None:
+            out = cupy.empty((a.shape[0] if operation == "N" else a.shape[1], b.shape[1]), a.dtype, order="F")
         if not a.size or not b.size:  # cuBLAS refuses a leading dimension of zero
-            return cupy.zeros(shape, a.dtype, order="F")
-        out = cupy.empty(shape, a.dtype, order="F")
+            out[...] = 0
+            return out
         a, b = cupy.asfortranarray(a), cupy.asfortranarray(b)
         if b.shape[1] == 1:
             cupy.cublas.gemv(operation, 1.0, a, b[:, 0], 0.0, out[:, 0])
@@ -121,8 +122,8 @@ class CudaBackend:
             cupy.cublas.gemm(operation, "N", a, b, out=out)
         return out
 
-    def product(self, a: Array, c: np.ndarray) -> Array:
-        return self._gemm("N", a, self.to_device(c))
+    def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
+        return self._gemm("N", a, self.to_device(c), out)
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
         return self._gemm("H", a, b)

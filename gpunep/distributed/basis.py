@@ -27,7 +27,7 @@ class TallBasis:
         self.rows = space.local if rows is None else rows
         self.rank = 0
         self._storage = self._allocate(capacity + 1)
-        self._factor = np.zeros((0, 0), dtype)
+        self.factor = np.zeros((0, 0), dtype)
         self._squares: list[float] = []  # the squared lengths of the columns of W
 
     def _allocate(self, columns: int) -> Array:
@@ -42,14 +42,12 @@ class TallBasis:
 
     def combine(self, coefficients: np.ndarray) -> Array:
         """U times the coefficients."""
-        with phase("orthogonalize"):
-            count("basis_bytes", self.columns.nbytes)
-            return self.space.combine(self.columns, self._factor @ coefficients)
+        return self.space.combine(self.columns, self.factor @ coefficients)
 
     def append(self, w: Array) -> np.ndarray:
         """The coordinates of w, after the basis has taken what is new in it, if anything is."""
         with phase("orthogonalize"):
-            r, R = self.rank, self._factor
+            r, R = self.rank, self.factor
             if r == len(self._storage):
                 larger = self._allocate(r + max(4, r // 4))
                 larger[:r] = self._storage
@@ -73,25 +71,25 @@ class TallBasis:
             if square <= 1e-30 * first[r].real or leak >= 0.01 * square:
                 return h + correction
             length = math.sqrt(square - np.vdot(correction, correction).real)
-            column = np.r_[-(R @ correction), 1] / length
+            column = np.append(-(R @ correction), 1) / length
             if self.explicit:
                 self._storage[r] = self.space.combine(block, column)
                 column, square = np.eye(r + 1)[r], 1.0
-            self._factor = np.zeros((r + 1, r + 1), self.dtype)
-            self._factor[:r, :r], self._factor[:, r] = R, column
+            self.factor = np.zeros((r + 1, r + 1), self.dtype)
+            self.factor[:r, :r], self.factor[:, r] = R, column
             self._squares.append(square)
             self.rank += 1
-            return np.r_[h + correction, length]
+            return np.append(h + correction, length)
 
     def rotate(self, coefficients: np.ndarray) -> None:
         """Replace U by U times a matrix with orthonormal columns."""
         with phase("restart"):
-            self.space.backend.rotate(self.columns, (self._factor @ coefficients).astype(self.dtype))
+            self.space.backend.rotate(self.columns, (self.factor @ coefficients).astype(self.dtype))
         self.rank = coefficients.shape[1]
-        self._factor, self._squares = np.eye(self.rank, dtype=self.dtype), [1.0] * self.rank
+        self.factor, self._squares = np.eye(self.rank, dtype=self.dtype), [1.0] * self.rank
 
     def truncate(self, rank: int) -> None:
-        self.rank, self._factor, self._squares = rank, self._factor[:rank, :rank], self._squares[:rank]
+        self.rank, self.factor, self._squares = rank, self.factor[:rank, :rank], self._squares[:rank]
 
     def extract(self, coefficients: np.ndarray) -> list[Array]:
         """The columns of U times the coefficients. They take the place of the basis, which ends here."""

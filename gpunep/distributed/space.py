@@ -51,7 +51,10 @@ class Space:
         """A vector with entries in (−1, 1) that does not depend on how the rows are split."""
         bits = np.random.PCG64(np.random.SeedSequence(seed))
         bits.advance(self.layout.start)
-        return self.backend.to_device(np.random.Generator(bits).uniform(-1, 1, self.local))
+        values = np.random.Generator(bits).random(self.local)
+        values *= 2
+        values -= 1
+        return self.backend.to_device(values)
 
     def reduce(self, partial: Array) -> np.ndarray:
         count("reductions")
@@ -83,7 +86,11 @@ class Space:
 
     def largest(self, x: Array) -> float:
         """The ∞-norm."""
-        return self.comm.max(float(abs(x).max()) if x.size else 0.0)
+        if not x.size:
+            return self.comm.max(0.0)
+        return self.comm.max(
+            float(abs(x).max()) if is_complex(x) else np.maximum(float(x.max()), -float(x.min()))
+        )
 
     def combine(self, a: Array, c: np.ndarray) -> Array:
         """a c, for a host vector or matrix c."""

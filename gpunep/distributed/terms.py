@@ -55,13 +55,22 @@ class Term(ABC):
     def transposable(self) -> bool:
         return True
 
+    @property
     def row_sums(self) -> Array:
-        return self.magnitude(self.space.xp.ones(self.space.local))
+        """Of |A|; a number if all are alike."""
+        return self.norm
 
     @cached_property
     def norm(self) -> float:
         """The ∞-norm."""
-        return self.space.largest(self.row_sums())
+        return self.space.largest(self.row_sums)
+
+    @cached_property
+    def evenly_scaled(self) -> bool:
+        """Whether the norm is a fair measure of every row."""
+        sums = self.row_sums
+        least = self.norm / 3
+        return self.space.comm.all(isinstance(sums, float) or not len(sums) or float(sums.min()) >= least)
 
     @cached_property
     def _symmetries(self) -> tuple[bool, bool]:
@@ -70,7 +79,7 @@ class Term(ABC):
             return False, False
         x = self.space.random(1)
         forward, backward = self.apply(x), self.apply_transpose(x)
-        slack = self.row_sums() * (8 * _EPS)
+        slack = self.row_sums * (8 * _EPS)
 
         def equal(other: Array) -> bool:
             return self.space.comm.all((abs(forward - other) <= slack).all())
@@ -110,6 +119,14 @@ class SparseTerm(Term):
         return HaloMatrix(self._rows, self.space.layout, self.space.backend)
 
     @cached_property
+    def row_sums(self) -> Array:  # type: ignore[override]
+        rows = self._rows
+        absolute = scipy.sparse.csr_array(
+            (np.abs(rows.data), np.zeros_like(rows.indices), rows.indptr), (rows.shape[0], 1)
+        )
+        return self.space.backend.to_device(absolute @ np.ones(1))
+
+    @cached_property
     def _absolute(self) -> HaloMatrix:
         rows = self._rows
         absolute = scipy.sparse.csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
@@ -135,6 +152,7 @@ class DiagonalTerm(Term):
         self.space, self.real = space, values.dtype.kind == "f"
         constant = len(values) > 0 and bool((values == values[0]).all())
         self._values = values[0].item() if constant else values
+        self.is_identity = constant and self._values == 1
         self.entries = self._values if constant else space.backend.to_device(values)
         vars(self).update(band=(0, 0, space.size), _symmetries=(True, self.real))
 
@@ -146,6 +164,10 @@ class DiagonalTerm(Term):
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         return abs(self.entries) * x
+
+    @property
+    def row_sums(self) -> Array:
+        return abs(self.entries)
 
     def diagonal(self, offset: int) -> Any:
         return 0.0 if offset else self._values

@@ -53,7 +53,7 @@ class CompactBasis:
 
     def extend(self) -> tuple[np.ndarray, float]:
         last, operator = self.G[-1], self.operator
-        return self._append(operator.solve(self.tall.combine(last @ operator.E.T)), last @ operator.K.T)
+        return self._append(operator.solve(self.tall.columns, self.tall.factor @ last), last @ operator.K.T)
 
     def rotate(self, Q: np.ndarray, compress: bool) -> None:
         G = np.tensordot(Q.T, self.G, 1)

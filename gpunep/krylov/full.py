@@ -51,7 +51,7 @@ class BlockBasis(FullBasis):
     def _step(self, vector: Array) -> Array:
         operator, space = self.operator, self.space
         blocks = vector.reshape((space.local, operator.degree), order="F")
-        u = operator.solve(space.combine(blocks, operator.E.T))
+        u = operator.solve(blocks, np.eye(operator.degree))
         return (space.combine(blocks, operator.K.T) + self._spread(u)).ravel("F")
 
     def inject(self, vector: Array) -> bool:

@@ -50,9 +50,9 @@ class Linearization:
         other._set_shift(solver)
         return other
 
-    def solve(self, combinations: Array) -> Array:
-        """u, from the columns X Eᵀ."""
-        right = self._stacked.apply(combinations)
+    def solve(self, W: Array, blocks: np.ndarray) -> Array:
+        """u for the vector with the blocks X = W `blocks`."""
+        right = self._stacked.apply(W, blocks @ self.E.T)
         u = (
             conjugate(self.solver.solve(conjugate(right), adjoint=True))
             if self.transpose

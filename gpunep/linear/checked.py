@@ -73,9 +73,10 @@ class Checked:
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self._matrix, self._scales = matrix, None
         sums = matrix.row_sums()
-        if self.space.comm.any((sums == 0).any()):
+        least = -self.space.comm.max(-float(sums.min()) if len(sums) else -np.inf)
+        if not least:
             raise SingularMatrixError("T(σ) has a row of zeros")
-        if self._always_scale or self.space.largest(sums) * self.space.largest(1 / sums) > 1e4:
+        if self._always_scale or self.space.largest(sums) > 1e4 * least:
             self._scales = equilibrate(matrix)
         self._factorize(sums, adjoint=False)
 
@@ -96,10 +97,8 @@ class Checked:
             pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
             count("perturbed_pivots", pivots)
             self._refinements = 0
-            error = max(
-                self._calibrate(self._matrix.row_sums() if adjoint else sums, False),
-                self._calibrate(sums, True) if adjoint else 0,
-            )
+            error = self._calibrate(self._matrix.row_sums() if adjoint else sums, False)
+            error = max(error, self._calibrate(sums, True)) if adjoint else error
             self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
             if error <= _ACCEPTED_ERROR:
                 return
@@ -118,7 +117,6 @@ class Checked:
     def _calibrate(self, sums: Array, adjoint: bool) -> float:
         """Solve one random system, and settle how many steps of refinement each solve needs."""
         space, matrix = self.space, self._matrix
-        sums = space.xp.where(sums > 0, sums, 1.0)
         b = (sums * space.random(3)).astype(matrix.dtype, copy=False)
         with np.errstate(all="ignore"):
             x = self._solve_once(b, adjoint)
@@ -132,15 +130,15 @@ class Checked:
                 x = x + self._solve_once(residual, adjoint)
             self._refinements = max(self._refinements, steps)
             if not adjoint:
-                self.singular = growth > 1e9 and self._is_null(
+                self.singular = growth > 1e11 / space.size**0.5 and self._is_null(
                     self._solve_once(sums * (x / growth), False), sums
                 )
         return error
 
     def _is_null(self, x: Array, sums: Array) -> bool:
         x = x * (1 / self.space.largest(x))
-        image, rounding = self._matrix.apply(x) / sums, self._matrix.magnitude(abs(x)) / sums
-        return not self.space.largest(image) > 8 * _EPS * self.space.largest(rounding)
+        image = self.space.largest(self._matrix.apply(x) / sums) / (50 * _EPS)
+        return not (image > 1 or image > self.space.largest(self._matrix.magnitude(abs(x)) / sums))
 
     def _solve_once(self, b: Array, adjoint: bool) -> Array:
         assert self._factors is not None
@@ -155,6 +153,7 @@ class Checked:
         if adjoint and not self._adjoint_checked:
             # Some libraries solve with the adjoint by a second factorization, which has to be checked too.
             sums = self._matrix.magnitude(self.space.xp.ones(self.space.local), transpose=True)
+            sums = self.space.xp.where(sums > 0, sums, 1.0)
             if self._calibrate(sums, True) > _ACCEPTED_ERROR:
                 self._factorize(sums, adjoint=True)
             self._adjoint_checked = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -175,19 +175,46 @@ class ShiftedMatrix(RowMatrix):
                     total += c * term.diagonal(offset)
         return result
 
-    def apply(self, x: Array, adjoint: bool = False) -> Array:
-        total = self.space.zeros(complex if is_complex(x) else self.dtype)
-        x = conjugate(x) if adjoint else x
+    def _sum(self, dtype: Any, product: Callable[[Term], Array], absolute: bool = False) -> Array:
+        """Products are new vectors, so the sum is built in them."""
+        total = None
         for c, term in self._active():
-            self.space.backend.add_scaled(total, c, term.apply_transpose(x) if adjoint else term.apply(x))
-        return conjugate(total) if adjoint else total
+            part = product(term).astype(dtype, copy=False)
+            if c != 1:
+                part *= abs(c) if absolute else c
+            if total is None:
+                total = part
+            else:
+                total += part
+        return self.space.zeros(dtype) if total is None else total
+
+    def apply(self, x: Array, adjoint: bool = False) -> Array:
+        dtype = complex if is_complex(x) else self.dtype
+        if not adjoint:
+            return self._sum(dtype, lambda term: term.apply(x))
+        x = conjugate(x)
+        return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x)))
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """Σ |cᵢ| |Aᵢ| x, which bounds the rounding errors of a product."""
-        total = self.space.zeros(float)
-        for c, term in self._active():
-            self.space.backend.add_scaled(total, abs(c), term.magnitude(x, transpose))
-        return total
+        return self._sum(float, lambda term: term.magnitude(x, transpose), absolute=True)
 
     def row_sums(self) -> Array:
-        return self.magnitude(self.space.xp.ones(self.space.local))
+        total = self.space.zeros(float)
+        for c, term in self._active():
+            total += term.row_sums if abs(c) == 1 else abs(c) * term.row_sums
+        return total
+
+    def rounding_form(self, right: Array, left: Array | None = None) -> float:
+        """|y|ᵀ|T||x| for unit vectors, where y is by default x. Norms overstate it on a badly scaled T.
+
+        They are used for those terms alone that are scaled evenly or add little.
+        """
+        total, sizes = 0.0, None
+        for c, term in sorted(self._active(), key=lambda entry: -abs(entry[0]) * entry[1].norm):
+            if abs(c) * term.norm <= 0.1 * total or (left is None and term.evenly_scaled):
+                total += abs(c) * term.norm
+            else:
+                sizes = sizes or (abs(right), None if left is None else abs(left))
+                total += abs(c) * float(self.space.inner(sizes[left is not None], term.magnitude(sizes[0])))
+        return total

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy.sparse.csgraph
 
+from gpunep.backends.meter import count, phase
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError, check_choice
 from gpunep.linear.checked import Checked, HostFactors, Strategy
@@ -24,7 +26,6 @@ _ORDERING, _PIVOT_EXPONENT, _SCALING, _TRANSPOSE, _MATCHING, _PERTURBED, _BUNCH_
     13,
     20,
 )
-_SOLVE_PHASE = 33
 
 
 def has_large_separators(pattern: Pattern) -> bool:
@@ -42,67 +43,75 @@ def has_large_separators(pattern: Pattern) -> bool:
 
 
 class _Factors(HostFactors):
+    """The wrapper drops its factors when a setting changes, so solves with Tᵀ take a second set."""
+
     def __init__(self, ordering: str, matching: bool, matrix: RowMatrix) -> None:
         super().__init__(matrix)
-        try:
-            # The public wrapper checks each row in Python, which takes longer than the factorization.
-            from pymklpardiso._mkl_pardiso import PardisoSolver
-        except ImportError as error:
-            raise BackendError(
-                "PARDISO is not installed; install gpunep[pardiso] (Linux on x86-64 only)"
-            ) from error
         pattern, real = matrix.pattern, matrix.dtype.kind == "f"
-        indptr, indices = pattern.indptr, pattern.indices
-        self.symmetric = matrix.symmetric and not matching
+        self._indptr, self._indices = pattern.indptr, pattern.indices
+        self._symmetric, self._hermitian = matrix.symmetric and not matching, matrix.hermitian
         self._upper: np.ndarray | slice = slice(None)
-        if self.symmetric:
-            rows = row_numbers(indptr)
-            self._upper = np.flatnonzero(indices >= rows)
-            indptr, indices = np.searchsorted(self._upper, indptr), indices[self._upper]
-        dissect = ordering == "nested_dissection" or (ordering == "auto" and has_large_separators(pattern))
-        self.factors = PardisoSolver((-2 if real else 6) if self.symmetric else (11 if real else 13), 0)
-        settings = {
-            _ORDERING: 2 * dissect,
-            _PIVOT_EXPONENT: 15,
-            _BUNCH_KAUFMAN: 1,
-            _SCALING: matching,
-            _MATCHING: matching,
-        }
-        for index, value in settings.items():
-            self.factors.set_iparm(index, int(value))
-        self.factors.set_pattern(indptr, indices, matrix.shape[0], False)
-        self._matching, self._analysed, self.perturbed_pivots = matching, False, 0
-
-    def factorize(self, matrix: RowMatrix) -> None:
-        values = self.backend.to_host(matrix.values())[self._upper]
-        try:
-            # A matching depends on the values, so it is found anew each time.
-            (self.factors.refactor_values if self._analysed and not self._matching else self.factors.factor)(
-                values
+        if self._symmetric:
+            self._upper = np.flatnonzero(pattern.indices >= row_numbers(pattern.indptr))
+            self._indptr, self._indices = (
+                np.searchsorted(self._upper, pattern.indptr),
+                pattern.indices[self._upper],
             )
-        except RuntimeError as error:
-            if "-2" in str(error):
+        dissect = ordering == "nested_dissection" or (ordering == "auto" and has_large_separators(pattern))
+        self._kind = (-2 if real else 6) if self._symmetric else (11 if real else 13)
+        self._settings = {_ORDERING: 2 * dissect, _PIVOT_EXPONENT: 15, _BUNCH_KAUFMAN: 1}
+        self._settings |= {_SCALING: matching, _MATCHING: matching}
+        self.factors, self._current, self.perturbed_pivots = {}, set[bool](), 0
+
+    def _factorize(self, transposed: bool) -> None:
+        # A matching depends on the values, so it is found anew each time.
+        analysed = transposed in self.factors and not self._settings[_MATCHING]
+        if transposed not in self.factors:
+            try:
+                # The public wrapper checks each row in Python, which takes longer than the factorization.
+                from pymklpardiso._mkl_pardiso import PardisoSolver
+            except ImportError as error:
                 raise BackendError(
-                    "out of host memory for PARDISO's factors; use mumps or an iterative solver"
+                    "PARDISO is not installed; install gpunep[pardiso] (Linux on x86-64)"
                 ) from error
-            raise (SingularMatrixError if "-4" in str(error) else LinearSolveError)(
+            self.factors[transposed] = solver = PardisoSolver(self._kind, 0)
+            for index, value in (self._settings | {_TRANSPOSE: 2 * transposed}).items():
+                solver.set_iparm(index, int(value))
+            solver.set_pattern(self._indptr, self._indices, len(self._indptr) - 1, False)
+        solver = self.factors[transposed]
+        try:
+            (solver.refactor_values if analysed else solver.factor)(self._values)
+        except RuntimeError as error:
+            self.factors.pop(transposed).release()
+            if re.search(r"-[29]\b", str(error)):
+                raise BackendError(
+                    "out of host memory for PARDISO's factors; use an iterative solver"
+                ) from error
+            raise (SingularMatrixError if re.search(r"-[47]\b", str(error)) else LinearSolveError)(
                 f"PARDISO: {error}"
             ) from error
-        self._analysed = True
-        self.perturbed_pivots = int(self.factors.get_iparm_value(_PERTURBED))
+        self._current.add(transposed)
+        self.perturbed_pivots = int(solver.get_iparm_value(_PERTURBED))
+
+    def factorize(self, matrix: RowMatrix) -> None:
+        self._values = self.backend.to_host(matrix.values())[self._upper]
+        self._current.clear()
+        self._factorize(False)
 
     def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
+        flip = adjoint and not self._hermitian
+        transposed = flip and not self._symmetric
+        if transposed not in self._current:
+            with phase("factorize"):
+                count("factorizations")
+                self._factorize(transposed)
         x = np.empty(len(b), b.dtype)
-        if not self.symmetric and self.factors.get_iparm_value(_TRANSPOSE) != 2 * adjoint:
-            self.factors.set_iparm(_TRANSPOSE, 2 * adjoint)
-            self._analysed = False  # the wrapper forgets its analysis whenever a setting changes
-        self.factors.run_phase_into(_SOLVE_PHASE, np.ascontiguousarray(b.conj() if adjoint else b), x)
-        return x.conj() if adjoint else x
+        self.factors[transposed].solve_into(np.ascontiguousarray(b.conj() if flip else b), x)
+        return x.conj() if flip else x
 
     def release(self) -> None:
-        if self.factors is not None:
-            self.factors.release()
-        super().release()
+        while self.factors:
+            self.factors.popitem()[1].release()
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,8 @@ class Iteration:
         self.krylov = KrylovSchur(
             self.basis, request.comm, Witness(self.operator.ritz_values(selection.probes))
         )
+        matrix = self.operator.solver.matrix
+        self._entries = max(request.problem.n, matrix.band[2] if matrix.assembled else 0)
         self.unserved = ""
         self._steps = 0
 
@@ -122,7 +124,7 @@ class Iteration:
     def _steps_to_next_test(self, status: Status) -> int:
         """Test at every step only near the end, and only if a step costs more than a test."""
         size, pending = self.krylov.size, max(1, int((status.wanted & ~status.converged).sum()))
-        by_cost = min(size // 4, 20 * size * size // self.request.problem.n)
+        by_cost = min(size // 4, 60 * size * size // self._entries)
         return max(1, by_cost, min(4, int(status.shortfall / (2 + pending) / 1.5) + (pending > 2)))
 
     def _restart(self, ritz: Ritz, status: Status, close: bool = False) -> bool:
@@ -239,7 +241,7 @@ class Iteration:
         if not len(chosen):
             return []
         errors = ritz.residuals * np.abs(status.values - self.operator.shift)
-        conditions = ritz.conditions if self.selection.margin > 1 else np.ones(len(errors))
+        conditions = ritz.conditions if self.selection.margin else np.ones(len(errors))
         errors = self.request.comm.agree(errors * conditions)
         vectors = self.basis.extract(ritz.vectors[:, chosen])
         return [

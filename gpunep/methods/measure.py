@@ -62,6 +62,14 @@ def check_residuals(request: Request, pair: Pair, image: Array) -> None:
 def place(request: Request, pair: Pair) -> None:
     """Decide whether the eigenvalue is in the region, and move it there if only its error keeps it out."""
     region, z = request.region, np.array([pair.value])
+    # Near the pole of a low-rank term every residual looks small, so what cannot be told from it is dropped.
+    poles = np.array([*request.problem._singularities.poles, *request.log.poles], complex)
+    if request.comm.agree(
+        np.abs(poles - z).min(initial=np.inf) <= 1e-8 * request.scale(z)[0] + 10 * pair.floor
+    ):
+        pair.inside = False
+        return
+    pair.inside = True
     if region is not None:
         nearest = complex(region._nearest_on_boundary(z)[0])
         within = bool(region._inside(z)[0])
@@ -85,14 +93,6 @@ def scalar_root(projection: Projection, value: complex, reach: float) -> tuple[c
     return value, abs(slope)
 
 
-def rounding_level(request: Request, value: complex, right: Array, left: Array) -> float:
-    """ε |y|ᵀ|T||x|. Entry by entry, since norms overstate it without bound on a badly scaled T."""
-    size = abs(right)
-    return EPS * float(
-        request.space.inner(size if left is right else abs(left), request.problem._at(value).magnitude(size))
-    )
-
-
 def measure(request: Request, pair: Pair, solver: ShiftedSolver | None = None) -> None:
     """Improve the eigenvalue where that is free, and decide whether anything about the pair is in doubt.
 
@@ -109,7 +109,8 @@ def measure(request: Request, pair: Pair, solver: ShiftedSolver | None = None) -
 def _measure(request: Request, pair: Pair, solver: ShiftedSolver | None) -> None:
     problem, space, x = request.problem, request.space, pair.vector
     length, scale = request.length(pair.value), float(request.scale(pair.value))
-    if problem._at(pair.value).symmetric:
+    matrix = problem._at(pair.value)
+    if matrix.symmetric:
         left = conjugate(x)
         pair.left = left if request.two_sided else None
     else:
@@ -117,7 +118,7 @@ def _measure(request: Request, pair: Pair, solver: ShiftedSolver | None) -> None
     projection = project(problem, x[:, None], (x if left is None else left)[:, None], length)
     if left is not None:
         root, slope = scalar_root(projection, pair.value, 0.1 * length)
-        floor = rounding_level(request, pair.value, x, left) / slope if slope else np.inf
+        floor = EPS * matrix.rounding_form(x, None if matrix.symmetric else left) / slope if slope else np.inf
         error, margin = max(pair.error, abs(root - pair.value)), 1.0
         if abs(root - pair.value) < 1e-3 * length:
             pair.value = root
@@ -125,7 +126,7 @@ def _measure(request: Request, pair: Pair, solver: ShiftedSolver | None) -> None
     else:
         # The condition number is known only from below, hence the margin.
         slope = space.norm(projection.image(pair.value, ONE, slope=True))
-        floor = EPS * space.norm(problem._at(pair.value).magnitude(abs(x))) / slope if slope else np.inf
+        floor = EPS * space.norm(matrix.magnitude(abs(x))) / slope if slope else np.inf
         error, margin, rounding = pair.error, 10.0, floor * pair.condition
         if solver is not None and solver.shift is not None:
             correction = space.norm(solver.solve(projection.image(pair.value, ONE)))

@@ -150,10 +150,7 @@ class NewtonMethod(ABC):
                     if pair.inside and len(found) < 4 * (request.nev or 100) + 8
                     else None
                 )
-            poles = np.array(request.log.poles, complex)
-            if start is first and request.comm.agree(
-                np.abs(poles - first.value).min(initial=np.inf) > 1e-3 * request.radius
-            ):
+            if start is first and (not starts.rough or request.max_iterations):
                 failure = request.interruption(0) or (
                     f"{type(self).__name__} did not converge from {narrow(first.value):.6g} in "
                     f"{request.max_iterations or _MOST_STEPS} steps; raise max_iterations, or use nleigs"

@@ -15,11 +15,12 @@ from gpunep.distributed.space import conjugate
 from gpunep.krylov.linearization import Linearization
 from gpunep.methods.certify import certify
 from gpunep.methods.iteration import BasisOptions, Iteration, ShiftTooClose
+from gpunep.methods.measure import EPS
 from gpunep.methods.neighbourhood import NUDGES
 from gpunep.methods.pairs import Pair
 from gpunep.methods.request import Request
 from gpunep.methods.search import Report
-from gpunep.methods.selection import Selection, Status
+from gpunep.methods.selection import Selection, Status, pole_orders
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 
@@ -30,7 +31,9 @@ def _shifts_near(request: Request, cell: Cell, poles: np.ndarray, shift: complex
     for nudge in NUDGES:
         moved = shift + inward * nudge * cell.radius
         moved = request.comm.agree(cell.point_near(moved) if abs(nudge) > 1e-3 else moved)
-        if request.comm.agree(np.abs(poles - moved).min(initial=np.inf) > 1e-6 * cell.radius):
+        if request.comm.agree(
+            (np.abs(poles - moved) > 1e-6 ** (1 / pole_orders(poles, cell)) * cell.radius).all()
+        ):
             yield moved
 
 
@@ -41,6 +44,17 @@ def _attach_left(request: Request, pairs: list[Pair], transposed: list[Pair]) ->
         for i, j in request.comm.agree(list(zip(*scipy.optimize.linear_sum_assignment(gaps), strict=True))):
             if request.comm.agree(gaps[i, j] <= 1e-4 * request.scale(pairs[i].value)):
                 pairs[i].left = conjugate(transposed[j].vector)
+
+
+def _allowances(request: Request, interpolant: Interpolant, solver: ShiftedSolver) -> tuple[float, float]:
+    """What a T with a large constant part leaves no need to converge: the rounding floor, and a residual.
+
+    Both rest on norms and may be too generous; the pairs are then found wanting on T, and polished.
+    """
+    norms = np.array([term.norm for term in interpolant.terms])
+    variation = norms @ (np.abs(interpolant.P[:, 1:]).sum(axis=1) + np.abs(interpolant.Q).sum(axis=1))
+    ratio = solver.matrix.norm / max(variation, 1e-300)
+    return request.comm.agree((0.5 * EPS * ratio * interpolant.radius, min(1e-5, 0.1 * request.tol * ratio)))
 
 
 @dataclass
@@ -113,11 +127,13 @@ class PencilServer:
         symmetric = solver.matrix.symmetric
         selection = Selection(request, cell, interpolant.poles, solver.shift, count, bound)
         if self.rough:
-            selection.goal, selection.evidence = 1e-3, 1e-2 * selection.evidence
+            selection.goal, selection.margin, selection.evidence = 1e-3, 1.0, 0.1 * selection.evidence
         elif not symmetric:
             selection.margin = 100.0
+        elif not request.verify and request.convergence == "backward":
+            selection.floor, selection.loosest = _allowances(request, interpolant, solver)
         if request.verify:
-            selection.goal, selection.evidence = min(selection.goal, 1e-9), 100 * selection.evidence
+            selection.goal, selection.evidence = min(selection.goal, 1e-9), 1e3 * selection.evidence
         pairs, status, unserved = self._iterate(request, selection, interpolant, solvers, found, may_move)
         failure = "" if status.settled or unserved else request.interruption()
         if self.rough:

@@ -9,7 +9,7 @@ from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import conjugate, narrow
 from gpunep.errors import LinearSolveError, NotFiniteError
 from gpunep.methods.cluster import CIRCLE, roots_in_disc
-from gpunep.methods.measure import EPS, check_residuals, place, rounding_level, scalar_root
+from gpunep.methods.measure import EPS, check_residuals, place, scalar_root
 from gpunep.methods.pairs import Pair, groups
 from gpunep.methods.request import Request
 from gpunep.problems.projection import Projection, project
@@ -61,7 +61,12 @@ def _single(request: Request, projection: Projection, center: complex, reach: fl
         return []
     remainder = abs(projection.at(root)[0, 0])
     return [
-        Pair(root, x, min((rounding_level(request, root, x, y) + remainder) / slope, projection.length), y)
+        Pair(
+            root,
+            x,
+            min((EPS * request.problem._at(root).rounding_form(x, y) + remainder) / slope, projection.length),
+            y,
+        )
     ]
 
 
@@ -77,7 +82,8 @@ def _several(
     samples = np.array([projection.at(z) for z in points], complex)
     right, left = projection.right, projection.left
     noise = max(
-        rounding_level(request, center, x, y) for x, y in zip(_columns(right), _columns(left), strict=True)
+        EPS * request.problem._at(center).rounding_form(x, y)
+        for x, y in zip(_columns(right), _columns(left), strict=True)
     )
     real = (
         not center.imag and np.abs(samples[1:] - samples[:0:-1].conj()).max() <= 1e-13 * np.abs(samples).max()
@@ -125,7 +131,7 @@ def _polish(request: Request, cluster: list[Pair], reach: float) -> list[Pair]:
         else:
             spread = max(abs(pair.value - center) + min(pair.error, 1e-2 * length) for pair in cluster)
             found = _several(request, projection, center, len(cluster), spread)
-        found = [pair for pair in found if abs(pair.value - first) <= reach]
+        found = [pair for pair in found if abs(pair.value - first) <= reach and pair.error < 0.05 * length]
         if not found:
             return []
         parts = groups(request, found)

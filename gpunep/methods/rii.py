@@ -24,7 +24,7 @@ class LaggedShift:
 
     def solver_for(self, value: complex) -> Callable[..., Array]:
         request, changes, length = self.request, self.changes, self.deflation.length
-        slow = self._age >= 2 and changes[-1] > 0.2 * changes[-2] and changes[-1] > 1e-9 * length
+        slow = self._age >= 2 and changes[-1] > 0.03 * changes[-2] and changes[-1] > 1e-9 * length
         if not changes or request.comm.agree(slow if self.lag is None else self._age == self.lag):
             offset = 1e-3 if request.solver.inexact else 1e-5
             if changes:
@@ -61,6 +61,8 @@ class RII(NewtonMethod):
     ) -> complex:
         space, last = request.space, np.inf
         hermitian = request.problem._at(value).hermitian if self.hermitian is None else self.hermitian
+        # For a vector in the span of X the equation on T has the deflated eigenvalues as roots too.
+        hermitian = hermitian and space.norm(u[: space.local]) > 0.9
         for _ in range(10):
             if hermitian:
                 # The border is not Hermitian, so the equation is taken on T itself.

@@ -11,6 +11,10 @@ from gpunep.methods.request import Request
 from gpunep.regions.cell import Cell
 
 
+def pole_orders(poles: np.ndarray, cell: Cell) -> np.ndarray:
+    return (np.abs(poles[:, None] - poles) <= 1e-6 * cell.radius).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Status:
     """Masks and arrays in the order of the Ritz values."""
@@ -41,8 +45,7 @@ class Selection:
         self.request, self.cell, self.count, self.bound = request, cell, count, bound
         self._poles = poles
         # A pole of order m is an eigenvalue of the linearization that rounding moves by ε^(1/m).
-        orders = (np.abs(poles[:, None] - poles) <= 1e-6 * cell.radius).sum(axis=1)
-        self._pole_zones = np.maximum(1e-7, 30 * 1e-14 ** (1 / orders))
+        self._pole_zones = np.maximum(1e-7, 30 * 1e-14 ** (1 / pole_orders(poles, cell)))
         turns = np.array([1, -1] if cell.flat else [1, 1j, -1, -1j])
         rings = (shift + cell.radius * np.outer(0.5 ** np.arange(24), turns)).ravel()
         probes = np.r_[cell.boundary_points(96), cell.interior_points[::2], rings[cell.contains(rings)]]
@@ -50,8 +53,10 @@ class Selection:
         self.probes = request.comm.agree(probes[clear])
         self._probe_keys = request.key(self.probes)
         self.goal = min(request.tol, 1e-6)
-        self.margin = 1.0  # for the condition number, if that cannot be had later
-        self.evidence = 1e4 * np.sqrt(request.problem.n)
+        self.margin = 0.0  # if not zero, goals are divided by this times the condition number
+        self.floor = 0.0  # an error in the eigenvalues that rounding makes in any case
+        self.loosest = 0.0  # a residual above the goal that the backward error would still allow
+        self.evidence = 1e3 * np.sqrt(request.problem.n)
 
     def assess(self, ritz: Ritz, values: np.ndarray, shift: complex, growth: np.ndarray) -> Status:
         keys = self.request.key(values)
@@ -61,11 +66,14 @@ class Selection:
         self, ritz: Ritz, values: np.ndarray, keys: np.ndarray, shift: complex, growth: np.ndarray
     ) -> Status:
         cell, distances = self.cell, np.abs(values - shift)
-        goals = self.goal * np.minimum(1, self.request.scale(values) / np.maximum(distances, 1e-300))
-        goals = np.maximum(goals / (self.margin * ritz.conditions if self.margin > 1 else 1), 1e-14)
+        accuracy = self.goal * self.request.scale(values) + self.floor
+        goals = np.minimum(accuracy / np.maximum(distances, 1e-300), max(self.goal, self.loosest))
+        to_poles = np.abs(values[:, None] - self._poles) / np.maximum(distances, 1e-2 * cell.radius)[:, None]
+        spurious, on_pole = ((to_poles <= zone).any(axis=1) for zone in (self._pole_zones, 1e-2))
+        # Whether a value next to a pole is the pole shows only when it is accurate.
+        goals = np.where(on_pole, np.minimum(goals, 1e-9), goals)
+        goals = np.maximum(goals / (self.margin * ritz.conditions if self.margin else 1), 1e-14)
         converged = ritz.residuals <= goals
-        to_poles = np.abs(values[:, None] - self._poles) / np.maximum(distances, 1e-300)[:, None]
-        spurious = (to_poles <= self._pole_zones).any(axis=1)
 
         # A value may belong to the cell if its error reaches there, or the rounding floor might.
         outside = cell.distance(values)
@@ -88,7 +96,7 @@ class Selection:
         reach = max(distances[wanted].max(initial=0), np.abs(self.probes[needed] - shift).max(initial=0))
         absolute = (goals * np.abs(ritz.values))[wanted]
         return Status(
-            values, keys, wanted, converged, spurious, (to_poles <= 1e-3).any(axis=1), bound, reach,
+            values, keys, wanted, converged, spurious, (to_poles <= 1e-4).any(axis=1), bound, reach,
             complex(self.probes[np.where(needed, growth, np.inf).argmin()]),
             absolute.min(initial=self.goal * 0.1), float(np.log10(np.maximum(lacking, 1)).sum()),
         )  # fmt: skip

@@ -21,6 +21,7 @@ class Starts:
     def __init__(self, request: Request, found: list[Pair], invariant: InvariantPair, kind: str) -> None:
         self.request, self.found, self.invariant = request, found, invariant
         self.outcome = Outcome()
+        self.rough = False  # whether better start values will follow if these fail
         self._claimed: set[int] = set()
         self._source = self._from_interpolant() if kind == "interpolant" else self._from_tangent()
 
@@ -41,20 +42,19 @@ class Starts:
         return nearest is not None
 
     def _from_interpolant(self) -> Iterator[Pair]:
-        """Ritz pairs of a short NLEIGS run, good to three digits; to verify, of a full one."""
-        request, count = self.request, self.request.nev
-        for _ in range(4):
-            scouting = request.changed(
-                nev=count, two_sided=False, max_iterations=None, tol=max(request.tol, 1e-8)
-            )
+        """Ritz pairs of a short NLEIGS run, good to three digits. If those mislead, of a full one."""
+        request = self.request
+        for self.rough in (False,) if request.verify else (True, False):
+            scouting = request.changed(two_sided=False, max_iterations=None, tol=max(request.tol, 1e-8))
             scouting.convergence, scouting.refine, scouting.observe = (
                 "backward",
                 False,
                 lambda progress: False,
             )
-            self.outcome = NLEIGS()._search(scouting, rough=not request.verify)
-            request.log.iterations = 0
-            starts = best_first(request, self.outcome.pairs)
+            iterations = request.log.iterations
+            self.outcome = NLEIGS()._search(scouting, self.rough)
+            request.log.iterations = iterations
+            starts, missed = best_first(request, self.outcome.pairs), []
             if request.region is None and starts:
                 request.radius = request.comm.agree(
                     max(abs(s.value - request.target) for s in starts) or request.radius
@@ -63,18 +63,18 @@ class Starts:
             for start in starts:
                 keys = request.key(start.value + 3 * start.error * np.array([1, -1, 1j, -1j]))
                 # A start value that led to another eigenvalue is tried again, with that one deflated.
-                for _ in range(3):
+                for attempt in range(3):
                     if keys.min() > self._bound() or self.claim(start):
                         break
-                    yield start
-                else:
-                    if not self.claim(start):
-                        self.outcome.unverified = (
-                            f"the start value {start.value:.6g} led to no eigenvalue near it"
-                        )
-            if count is None or len(starts) < count or self._bound() < np.inf:
+                    if attempt == 2:
+                        missed.append(start.value)
+                    else:
+                        yield start
+            enough = request.nev is None or len(starts) < request.nev or self._bound() < np.inf
+            if enough and not missed:
                 return
-            count += (request.nev or 0) - sum(pair.inside for pair in self.found) + 1
+        if missed:
+            self.outcome.failure = f"the start value {missed[0]:.6g} led to no eigenvalue near it; use nleigs"
 
     def _from_tangent(self) -> Iterator[Pair]:
         """The nearest eigenpair of the deflated problem's tangent at the target, again and again."""

@@ -1,0 +1,52 @@
+"""Tests in solver/ run on every backend and on any number of ranks; the others need one process."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from gpunep.backends import Communicator, gpu_is_present
+
+SIMULATED = os.environ.get("GPUNEP_TEST_DEVICE") == "sim"
+if SIMULATED:
+    from tests import device_sim
+
+    device_sim.install()
+BACKENDS = ["cuda"] if SIMULATED else ["cpu", "cuda"] if gpu_is_present() else ["cpu"]
+
+
+def pytest_collection_modifyitems(config, items):
+    left_out = {item for item in items if (item.path.parent.name == "device") > SIMULATED}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request, monkeypatch):
+    monkeypatch.setenv("GPUNEP_BACKEND", request.param)
+    return request.param
+
+
+@pytest.fixture
+def comm():
+    return Communicator.of(None)
+
+
+@pytest.fixture
+def shared_path(comm):
+    """A folder that all ranks see."""
+    path = comm.agree(tempfile.mkdtemp() if comm.rank == 0 else None)
+    yield Path(path)
+    comm.allgather(None)
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture(scope="session")
+def nlevp():
+    for folder in (os.environ.get("GPUNEP_DATA"), Path(__file__).parents[2] / "shared" / "nlevp"):
+        if folder and (Path(folder) / "cases.json").exists():
+            return Path(folder).resolve()
+    pytest.skip("the NLEVP data is in neither $GPUNEP_DATA nor ../shared/nlevp")

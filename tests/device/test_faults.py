@@ -1,0 +1,170 @@
+"""A wrong cuDSS, exhausted memory and faults seeded in the backend are all noticed."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gpunep import Disk, GpunepError, Interval, SplitProblem, gallery, linear, solve, z
+from gpunep.backends import Communicator, select_backend
+from tests import reference
+from tests.device_sim import libraries
+from tests.device_sim.state import machine
+
+TERMS, EXACT = reference.commuting_delay(40, skew=2)
+
+
+@pytest.fixture(autouse=True)
+def no_handle_outlives_its_solve():
+    yield
+    assert libraries.live_cudss_handles() == 0
+
+
+def solved(**options):
+    result = solve(SplitProblem(TERMS), 2, region=Disk(12 + 1j, 9), two_sided=True, **options)
+    reference.assert_same(result.eigenvalues, reference.nearest(EXACT, 12 + 1j, 2), rtol=1e-8)
+    return result.stats
+
+
+def test_the_solver_follows_the_transport(comm):
+    stats = solved()
+    spread = stats.transport in ("nccl", "cuda-aware-mpi")
+    assert stats.linear_solver == (
+        "cudss multi-node" if spread else "cudss" + ", gathered to one rank" * (comm.size > 1)
+    )
+    assert "multi-node" not in solved(linear_solver=linear.CuDSS(multi_node=False)).linear_solver
+    assert solved(linear_solver="cusolver").linear_solver.startswith("cusolver")
+    if stats.transport == "staged":
+        with pytest.raises(GpunepError, match="cannot run in multi-node mode: it needs NCCL"):
+            solved(linear_solver=linear.CuDSS(multi_node=True))
+
+
+def test_an_inexact_solution_is_refined(monkeypatch):
+    monkeypatch.setattr(machine, "spoil", lambda job, x: x * (1 + 1e-6 * np.cos(np.arange(len(x)))))
+    assert "escalations" not in solved().counters
+
+
+@pytest.mark.parametrize("cured_by, name", [(1, "matching"), (2, "global pivoting")])
+def test_a_wrong_solution_escalates(monkeypatch, cured_by, name):
+    monkeypatch.setattr(machine, "spoil", lambda job, x: x if job.pivoting >= cured_by else x[::-1])
+    assert name in solved().linear_solver
+
+
+@pytest.mark.parametrize("spoil", [lambda job, x: x[::-1], lambda job, x: np.conj(x), lambda job, x: 0 * x])
+def test_a_solution_that_stays_wrong_is_an_error(monkeypatch, spoil):
+    monkeypatch.setattr(machine, "spoil", spoil)
+    with pytest.raises(GpunepError, match=r"factorization of T\(σ\) is wrong.*matching.*global pivoting"):
+        solved()
+
+
+def test_replaced_pivots_are_counted():
+    A = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(40, 40))
+    result = solve(SplitProblem([(A, 1), (sp.eye_array(40), -z)]), 2, region=Interval(-1, 1))
+    reference.assert_same(result.eigenvalues, 2 * np.cos(np.array([20, 21]) * np.pi / 41), rtol=1e-9)
+    assert result.stats.counters["perturbed_pivots"] > 0
+
+
+def test_factors_that_do_not_fit_move_to_hybrid_memory(monkeypatch, comm):
+    monkeypatch.setattr(machine, "factors_fit", False)
+    assert comm.any(solved().counters.get("hybrid_memory"))
+    assert "hybrid_memory" not in solved(linear_solver=linear.CuDSS(hybrid_memory=True)).counters
+    with pytest.raises(
+        GpunepError, match=r"out of device memory while cuDSS was factorizing.*hybrid_memory=True"
+    ):
+        solved(linear_solver=linear.CuDSS(hybrid_memory=False))
+
+
+def test_a_basis_that_does_not_fit_is_named(monkeypatch):
+    monkeypatch.setattr(machine, "largest_allocation", 100_000)
+    with pytest.raises(GpunepError, match="out of device memory for a basis of .* lower ncv"):
+        solve(gallery.delay(2000), 5, region=Interval(-100, 50))
+
+
+def test_a_host_array_passed_to_the_device(monkeypatch):
+    monkeypatch.setattr("gpunep.backends.cuda.CudaBackend.to_device", lambda self, values: values)
+    with pytest.raises(TypeError, match="Unsupported type"):
+        solved()
+
+
+def test_a_host_pointer_passed_to_cudss(monkeypatch):
+    from nvmath.bindings import cudss
+
+    create, host = cudss.matrix_create_dn, np.zeros(100, complex)
+    monkeypatch.setattr(
+        cudss, "matrix_create_dn", lambda *given: create(*given[:3], host.ctypes.data, *given[4:])
+    )
+    with pytest.raises(GpunepError, match="cuDSS failed"):
+        solved(linear_solver=linear.CuDSS(multi_node=None if Communicator.of(None).size > 1 else False))
+
+
+def require_transport(name):
+    if SplitProblem(TERMS)._space.transport.name != name:
+        pytest.skip(f"needs several ranks and {name}")
+
+
+@pytest.mark.parametrize("slip", [1, -1])
+def test_a_row_range_off_by_one(monkeypatch, slip):
+    from nvmath.bindings import cudss
+
+    require_transport("nccl")
+    distribute = cudss.matrix_set_distribution_row1d
+    monkeypatch.setattr(
+        cudss,
+        "matrix_set_distribution_row1d",
+        lambda matrix, first, last: distribute(matrix, first, last + slip),
+    )
+    with pytest.raises(GpunepError, match="cuDSS failed"):
+        solved()
+
+
+def test_a_complex_count_not_doubled(monkeypatch):
+    require_transport("nccl")
+    monkeypatch.setattr("gpunep.backends.cuda_transport.doubles", lambda array: array.size)
+    with pytest.raises(GpunepError):
+        solved()
+
+
+def test_each_rank_takes_the_device_of_its_local_rank(comm, monkeypatch):
+    assert select_backend("cuda", comm).device.id == comm.rank % machine.devices
+    with monkeypatch.context() as patch:
+        patch.setattr(machine, "current_device", 0)
+        patch.setattr(machine, "devices", 1)  # as under a scheduler that shows each rank one GPU
+        assert select_backend("cuda", comm).device.id == 0
+        patch.setattr(machine, "devices", 0)
+        with pytest.raises(GpunepError, match="no GPU"):
+            select_backend("cuda", comm)
+
+
+@pytest.mark.parametrize(
+    "shared, nccl, aware, expected",
+    [(0, 1, 1, "nccl"), (1, 1, 1, "cuda-aware-mpi"), (0, 0, 1, "cuda-aware-mpi"), (1, 1, 0, "staged")],
+)
+def test_the_choice_of_transport(comm, monkeypatch, shared, nccl, aware, expected):
+    from gpunep.backends import cuda_transport
+
+    if comm.size == 1 or machine.devices < comm.size:
+        pytest.skip("needs several ranks, each with a device")
+    assert not cuda_transport.mpi_is_cuda_aware()  # neither the wheel nor Debian's Open MPI is
+    monkeypatch.delenv("GPUNEP_TRANSPORT", raising=False)
+    monkeypatch.setattr(cuda_transport, "nccl_is_available", lambda: nccl or comm.rank > 0)
+    monkeypatch.setattr(cuda_transport, "mpi_is_cuda_aware", lambda: aware)
+    select_backend("cuda", comm)
+    transport = cuda_transport.connect(comm, ("node", "0" if shared else str(comm.rank)))
+    transport.release()
+    assert transport.name == expected
+
+
+def test_the_doctor(capsys, comm):
+    from gpunep.cli import main
+
+    assert main(["doctor"]) == 0
+    report = capsys.readouterr().out
+    assert all(word in report for word in ("simulated device", "cudss", "cusolver", "all checks passed")) == (
+        comm.rank == 0
+    )
+
+
+def test_the_doctor_sees_a_wrong_cudss(monkeypatch):
+    from gpunep.cli import main
+
+    monkeypatch.setattr(machine, "spoil", lambda job, x: x[::-1])
+    assert main(["doctor"]) == 1

@@ -1,0 +1,156 @@
+/* The functions of cuDSS that need a device. Configurations and descriptors are the real library's.
+ * This file checks calls as cuDSS does and unpacks the descriptors; libraries.py does the arithmetic. */
+#include <cudss.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+struct cudssContext { int has_layer, layer_is_nccl, used, live_data; cudaStream_t stream; };
+struct cudssData { void **host, **device; int analysed, factorized; int64_t pivots; cudssDataType_t index, value; };
+
+struct job {
+    int64_t data, phase, n, nnz, first, last, index_bytes, is_complex, kind, pivoting, hybrid;
+    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots;
+};
+
+static int (*run)(struct job *);
+int sim_live_handles;
+void sim_set_runner(int (*runner)(struct job *)) { run = runner; }
+
+#define REQUIRE(condition, status) do { if (!(condition)) return CUDSS_STATUS_##status; } while (0)
+
+cudssStatus_t cudssCreate(cudssHandle_t *handle) {
+    *handle = calloc(1, sizeof **handle);
+    sim_live_handles++;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssDestroy(cudssHandle_t handle) {
+    REQUIRE(handle && !handle->live_data, INVALID_VALUE);
+    free(handle);
+    sim_live_handles--;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssSetStream(cudssHandle_t handle, cudaStream_t stream) {
+    REQUIRE(handle, NOT_INITIALIZED);
+    handle->stream = stream;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssSetCommLayer(cudssHandle_t handle, const char *path) {
+    REQUIRE(handle && !handle->used && path && !access(path, R_OK), INVALID_VALUE);
+    handle->has_layer = 1;
+    handle->layer_is_nccl = strstr(path, "commlayer_nccl") != NULL;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssSetThreadingLayer(cudssHandle_t handle, const char *path) {
+    REQUIRE(handle && path && !access(path, R_OK), INVALID_VALUE);
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssDataCreate(const cudssHandle_t handle, cudssData_t *data) {
+    REQUIRE(handle, NOT_INITIALIZED);
+    *data = calloc(1, sizeof **data);
+    handle->used = 1;
+    handle->live_data++;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssDataDestroy(cudssHandle_t handle, cudssData_t data) {
+    REQUIRE(handle && data, INVALID_VALUE);
+    struct job job = {.data = (int64_t)data};
+    run(&job);
+    free(data);
+    handle->live_data--;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssDataSet(const cudssHandle_t handle, cudssData_t data, cudssDataParam_t param, const void *value, size_t size) {
+    REQUIRE(handle && data && value && size == sizeof(void *), INVALID_VALUE);
+    REQUIRE(param == CUDSS_DATA_COMM_HOST || param == CUDSS_DATA_COMM_DEVICE, NOT_SUPPORTED);
+    /* The cell is read at each use, so it has to stay alive. */
+    *(param == CUDSS_DATA_COMM_HOST ? &data->host : &data->device) = (void **)value;
+    return CUDSS_STATUS_SUCCESS;
+}
+
+cudssStatus_t cudssDataGet(const cudssHandle_t handle, const cudssData_t data, cudssDataParam_t param, void *value, size_t size, size_t *written) {
+    REQUIRE(handle && data && value && written, INVALID_VALUE);
+    REQUIRE(param == CUDSS_DATA_INFO || param == CUDSS_DATA_NPIVOTS, NOT_SUPPORTED);
+    REQUIRE(size == (param == CUDSS_DATA_NPIVOTS && data->index == CUDSS_R_64I ? 8 : 4), INVALID_VALUE);
+    struct job job = {.phase = -1};
+    run(&job);
+    int64_t answer = param == CUDSS_DATA_NPIVOTS ? data->pivots : 0;
+    memcpy(value, &answer, *written = size);
+    return CUDSS_STATUS_SUCCESS;
+}
+
+static int setting(cudssConfig_t config, cudssConfigParam_t param) {
+    int value = 0;
+    size_t written;
+    cudssConfigGet(config, param, &value, sizeof value, &written);
+    return value;
+}
+
+static int row_range(cudssMatrix_t matrix, int64_t n, int64_t *first, int64_t *last) {
+    int format = 0;
+    cudssMatrixGetFormat(matrix, &format);
+    *first = 0, *last = n - 1;
+    if (format & CUDSS_MFORMAT_DISTRIBUTED) cudssMatrixGetDistributionRow1d(matrix, first, last);
+    return (format & CUDSS_MFORMAT_DISTRIBUTED) != 0;
+}
+
+cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t config, cudssData_t data,
+                           const cudssMatrix_t matrix, cudssMatrix_t solution, const cudssMatrix_t rhs) {
+    REQUIRE(handle && config && data && matrix && solution && rhs, INVALID_VALUE);
+    struct job job = {.data = (int64_t)data, .phase = phase, .stream = (int64_t)handle->stream};
+    int64_t columns;
+    void *ends;
+    cudssDataType_t offset, index, value;
+    cudssMatrixType_t kind;
+    cudssMatrixViewType_t view;
+    cudssIndexBase_t base;
+    REQUIRE(!cudssMatrixGetCsr(matrix, &job.n, &columns, &job.nnz, (void **)&job.offsets, &ends, (void **)&job.columns,
+                               (void **)&job.values, &offset, &index, &value, &kind, &view, &base), INVALID_VALUE);
+    REQUIRE(job.n == columns && job.n > 0, INVALID_VALUE);
+    REQUIRE(!ends && offset == index && base == CUDSS_BASE_ZERO && view == CUDSS_MVIEW_FULL, NOT_SUPPORTED);
+    REQUIRE(value == CUDSS_R_64F || value == CUDSS_C_64F, NOT_SUPPORTED);
+    REQUIRE(kind <= CUDSS_MTYPE_HERMITIAN && !setting(config, CUDSS_CONFIG_SOLVE_MODE), NOT_SUPPORTED);
+    int distributed = row_range(matrix, job.n, &job.first, &job.last);
+
+    cudssMatrix_t vectors[] = {solution, rhs};
+    int64_t *addresses[] = {&job.x, &job.b};
+    for (int i = 0; i < 2; i++) {
+        int64_t rows, count, ld, first, last;
+        cudssDataType_t type;
+        cudssLayout_t layout;
+        REQUIRE(!cudssMatrixGetDn(vectors[i], &rows, &count, &ld, (void **)addresses[i], &type, &layout), INVALID_VALUE);
+        REQUIRE(rows == job.n && count == 1 && ld >= job.n && type == value, INVALID_VALUE);
+        REQUIRE(row_range(vectors[i], job.n, &first, &last) == distributed && first == job.first && last == job.last, INVALID_VALUE);
+    }
+
+    int ordering = setting(config, CUDSS_CONFIG_REORDERING_ALG), matching = setting(config, CUDSS_CONFIG_MATCHING_ALG);
+    int global = ordering == CUDSS_REORDERING_ALG_COLAMD || ordering == CUDSS_REORDERING_ALG_BTF_COLAMD;
+    REQUIRE(!(global && matching) && !(global && kind != CUDSS_MTYPE_GENERAL) && !(distributed && (global || matching)), NOT_SUPPORTED);
+    REQUIRE(distributed == handle->has_layer && distributed == (data->host && data->device), INVALID_VALUE);
+    if (distributed) {
+        job.host_comm = (int64_t)*data->host;
+        job.nccl_comm = handle->layer_is_nccl ? (int64_t)*data->device : 0;
+        REQUIRE(handle->layer_is_nccl == (*data->device != *data->host), INVALID_VALUE);
+    }
+
+    REQUIRE(phase == CUDSS_PHASE_ANALYSIS || phase == CUDSS_PHASE_FACTORIZATION || phase == CUDSS_PHASE_SOLVE, NOT_SUPPORTED);
+    REQUIRE(phase == CUDSS_PHASE_ANALYSIS || (data->analysed && value == data->value), INVALID_VALUE);
+    REQUIRE(phase != CUDSS_PHASE_SOLVE || data->factorized, INVALID_VALUE);
+    job.index_bytes = index == CUDSS_R_64I ? 8 : 4;
+    job.is_complex = value == CUDSS_C_64F;
+    job.kind = kind;
+    job.pivoting = global ? 2 : matching != 0;
+    job.hybrid = setting(config, CUDSS_CONFIG_HYBRID_MEMORY_MODE);
+    cudssStatus_t status = run(&job);
+    if (status) return status;
+    if (phase == CUDSS_PHASE_ANALYSIS) data->analysed = 1, data->factorized = 0, data->index = index, data->value = value;
+    if (phase == CUDSS_PHASE_FACTORIZATION) data->factorized = 1, data->pivots = job.pivots;
+    return CUDSS_STATUS_SUCCESS;
+}

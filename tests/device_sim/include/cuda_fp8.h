@@ -1,0 +1,1 @@
+/* nccl.h includes this, and the stand-in needs nothing of it. */

@@ -1,0 +1,172 @@
+import bz2
+import gzip
+import random
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+from gpunep import GpunepError, Interval, SplitProblem, solve, z
+from gpunep.io import read_matrix
+from tests.reference import dense
+
+A = np.array([[1.5, 0, -2e-3], [0, 0, 4], [7e100, 8, 0]])
+TEXT = "%%MatrixMarket matrix coordinate real general\n% résumé\n3 3 5\n1 1 1.5\n1 3 -2E-3\n2 3 4\n3 1 7.E+100\n3 2 8\n"
+
+
+def read(tmp_path, data, name="a matrix.MTX"):
+    (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
+    return dense(read_matrix(tmp_path / name))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.coo_array])
+@pytest.mark.parametrize(
+    "matrix, symmetry",
+    [(A, "general"), (A[:2], "general"), (A + A.T, "symmetric"), (A - A.T, "skew-symmetric"), (1j * A + A.T, "general"),
+     (1j * (A + A.T), "symmetric"), (1j * (A - A.T) + np.eye(3), "hermitian"), (np.arange(9).reshape(3, 3), "general")],
+)  # fmt: skip
+def test_matrix_market_as_scipy_writes_it(tmp_path, convert, matrix, symmetry):
+    scipy.io.mmwrite(tmp_path / "a.mtx", convert(matrix), symmetry=symmetry)
+    np.testing.assert_array_equal(dense(read_matrix(tmp_path / "a.mtx")), matrix)
+
+
+def test_a_pattern(tmp_path):
+    assert read(tmp_path, "%%MatrixMarket matrix coordinate pattern symmetric\n2 2 1\n1 2").tolist() == [
+        [0, 1],
+        [1, 0],
+    ]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        *(TEXT.replace(*change) for change in [("\n", "\r\n"), ("\n", "\r"), ("\n", " \n\n"), (" ", "\t"), ("E", "D"), ("E+", "+"), ("-2", "−2")]),
+        TEXT.upper(), "\n" + TEXT.strip(), TEXT + "% end\n\x1a", gzip.compress(TEXT.encode("utf-16")), bz2.compress(TEXT.encode()),
+    ],
+    ids=lambda data: "",
+)  # fmt: skip
+def test_matrix_market_as_people_save_it(tmp_path, data):
+    np.testing.assert_array_equal(read(tmp_path, data), A)
+
+
+@pytest.mark.parametrize(
+    "data, message",
+    [
+        (TEXT.replace("1.5", "1,5"), "line 4: the comma in '1,5' is ambiguous"),
+        (TEXT.replace("1.5", "1.5x"), "line 4: '1.5x' is not a number"),
+        (TEXT.replace("1.5", "nan"), "entry 1 is NaN"),
+        (TEXT[:-6], "promises 5 entries, but it holds 4; it is truncated"),
+        (TEXT[:-3], "line 8 has 2 numbers"),
+        (TEXT + "2 2 1\n", "promises 5 entries, but it holds 6"),
+        (TEXT.replace("1 1 1.5", "0 0 1.5"), "indices start at 1"),
+        (TEXT.replace("3 3 5", "3 3 1000000000000"), "promises 1000000000000 entries"),
+        (TEXT.replace("3 3 5", "1000000000000 1000000000000 5"), "claims a 1000000000000"),
+        (TEXT.replace("general", "symmetric"), "holds both"),
+        (TEXT.replace("general", "genral"), "did you mean 'general'"),
+        (TEXT.replace("real", "complex"), "3 numbers where 4"),
+        (TEXT[46:], "not a Matrix Market file"),
+        (gzip.compress(TEXT.encode())[:-12], "truncated"),
+        ("", "empty"),
+    ],
+    ids=lambda value: value if len(value) < 60 else "",
+)
+def test_bad_matrix_market(tmp_path, data, message):
+    with pytest.raises(ValueError, match=f"a matrix.MTX: .*{message}"):
+        read(tmp_path, data)
+
+
+def test_matlab_numpy_and_scipy_files(tmp_path):
+    scipy.io.savemat(tmp_path / "two.mat", {"K": sp.csc_array(1j * A), "M": A, "note": "text"})
+    scipy.io.savemat(tmp_path / "old.MAT", {"K": A}, format="4", appendmat=False)
+    np.save(tmp_path / "a.npy", A)
+    np.savez(tmp_path / "named.npz", K=A, M=2 * A)
+    sp.save_npz(tmp_path / "sparse.npz", sp.coo_matrix(A))
+    np.save(tmp_path / "pickled.npy", np.array([[None]]))
+    for name, factor in {
+        "two.mat:K": 1j,
+        "two.mat:M": 1,
+        "old.MAT": 1,
+        "a.npy": 1,
+        "named.npz:M": 2,
+        "sparse.npz": 1,
+    }.items():
+        np.testing.assert_array_equal(dense(read_matrix(f"{tmp_path}/{name}")), factor * A)
+    refusals = {"two.mat": "several variables", "two.mat:k": "did you mean 'K'", "two.mat:note": "not a matrix of numbers",
+                "a.npy:K": "no name", "pickled.npy": "never loaded", "absent.mtx": "No such file", "": "directory"}  # fmt: skip
+    for name, message in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            read_matrix(f"{tmp_path}/{name}")
+    for name in ("old.MAT", "a.npy", "sparse.npz"):
+        with pytest.raises(ValueError, match="truncated"):
+            read(tmp_path, (tmp_path / name).read_bytes()[:-20], f"cut {name}")
+
+
+def test_matlab_7_3(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    columns = sp.csc_array(A)
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["D"] = A.T
+        group = file.create_group("S")
+        group.attrs["MATLAB_sparse"] = np.uint64(3)
+        group["data"] = np.rec.fromarrays([columns.data, -columns.data], names="real,imag")
+        group["ir"], group["jc"] = columns.indices.astype(np.uint64), columns.indptr.astype(np.uint64)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mat", "D"), A)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mat", "S").toarray(), (1 - 1j) * A)
+
+
+def petsc_bytes(matrix, width):
+    rows = sp.csr_array(matrix)
+    integers = np.r_[1211216, rows.shape, rows.nnz, np.diff(rows.indptr), rows.indices].astype(f">i{width}")
+    return integers.tobytes() + rows.data.astype(rows.dtype.newbyteorder(">")).tobytes()
+
+
+@pytest.mark.parametrize("width", [4, 8])
+@pytest.mark.parametrize("factor", [1, 1 - 2j])
+def test_petsc_binary(tmp_path, width, factor):
+    data = petsc_bytes(factor * A, width)
+    np.testing.assert_array_equal(read(tmp_path, data, "a.petsc"), factor * A)
+    for bad, message in ((data[:-3], "truncated"), (data + data, "several objects")):
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path, bad, "a.petsc")
+
+
+def test_petsc_fuzz(tmp_path):
+    generator, refused = random.Random(0), 0
+    for _ in range(3000):
+        data = bytearray(petsc_bytes(generator.choice([A, 1j * A]), generator.choice([4, 8])))
+        for _ in range(generator.randint(1, 3)):
+            data[generator.randrange(len(data))] = generator.choice(
+                [0, 1, 127, 128, 255, generator.randrange(256)]
+            )
+        (tmp_path / "a.petsc").write_bytes(
+            data[: generator.choice([None, None, generator.randrange(len(data))])]
+        )
+        try:
+            assert read_matrix(tmp_path / "a.petsc").nnz <= 9
+        except GpunepError as error:
+            assert error.__cause__ is None  # found by the reader's own checks
+            refused += 1
+    assert 1000 < refused < 3000
+
+
+def test_a_petsc4py_matrix_is_taken_directly():
+    class Mat:
+        """The part of petsc4py's interface that is used."""
+
+        def getValuesCSR(self):
+            return np.array([0, 1, 2], np.int32), np.array([0, 1], np.int32), np.array([3.0, 5.0])
+
+        def getSize(self):
+            return 2, 2
+
+        def isAssembled(self):
+            return True
+
+        def getComm(self):
+            return type("Comm", (), {"getSize": lambda self: 1})()
+
+    assert read_matrix(Mat()).toarray().tolist() == [[3, 0], [0, 5]]
+    result = solve(SplitProblem([(Mat(), 1), (np.eye(2), -z)]), region=Interval(0, 4))
+    np.testing.assert_allclose(result.eigenvalues, [3])
