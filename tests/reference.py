@@ -28,9 +28,7 @@ def assert_same(found, expected, atol=0.0, rtol=0.0):
     assert len(found) == len(expected), f"found {np.sort(found)}, expected {np.sort(expected)}"
     gaps = np.abs(found[:, None] - expected)
     i, j = scipy.optimize.linear_sum_assignment(gaps)
-    assert (gaps[i, j] <= atol + rtol * np.abs(expected[j])).all(), (
-        f"found {found[i]}, expected {expected[j]}"
-    )
+    assert (gaps[i, j] <= atol + rtol * np.abs(expected[j])).all(), f"found {found[i]}, expected {expected[j]}"
 
 
 def dense(matrix):
@@ -41,9 +39,7 @@ def evaluate(terms, value):
     """T(value) and Σ |f| ‖A‖, for terms whose functions are numbers or callables."""
     factors = [f(complex(value)) if callable(f) else f for _, f in terms]
     matrix = sum(c * dense(A) for c, (A, _) in zip(factors, terms, strict=True))
-    return matrix, sum(
-        abs(c) * np.linalg.norm(dense(A), np.inf) for c, (A, _) in zip(factors, terms, strict=True)
-    )
+    return matrix, sum(abs(c) * np.linalg.norm(dense(A), np.inf) for c, (A, _) in zip(factors, terms, strict=True))
 
 
 def backward_errors(terms, values, vectors, adjoint=False):
@@ -68,8 +64,7 @@ def lambert_roots(a, b, tau, branches=40):
     """The roots of a − z + b e^(−τz), for each pair of entries of a and b."""
     a, b = (np.atleast_1d(part)[:, None] for part in np.broadcast_arrays(a, b))
     return (
-        a
-        + scipy.special.lambertw(tau * b * np.exp(-tau * a), np.arange(-branches, branches + 1), 1e-15) / tau
+        a + scipy.special.lambertw(tau * b * np.exp(-tau * a), np.arange(-branches, branches + 1), 1e-15) / tau
     ).ravel()
 
 
@@ -80,9 +75,7 @@ def laplacian(n):
 def commuting_delay(n=40, skew=0.0, b=-1.5, tau=0.2):
     """A Toeplitz A with B = bI, which `skew` makes nonsymmetric. Returns terms and eigenvalues."""
     scale = (n + 1) ** 2 / np.pi**2
-    A = sp.diags_array(
-        [scale + skew, 20 - 2 * scale, scale - skew], offsets=[-1, 0, 1], shape=(n, n), format="csr"
-    )
+    A = sp.diags_array([scale + skew, 20 - 2 * scale, scale - skew], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     a = 20 - 2 * scale + 2 * np.sqrt(scale**2 - skew**2) * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
     identity = sp.eye_array(n, format="csr")
     return [(A, 1), (identity, -z), (b * identity, exp(-tau * z))], lambert_roots(a[a > -500], b, tau, 5)
@@ -116,8 +109,7 @@ def nlevp_case(folder, name):
     """(problem, region, eigenvalues, rtol, radius)."""
     case = next(case for case in json.loads((folder / "cases.json").read_text()) if case["name"] == name)
     terms = [
-        (gpunep.io.read_matrix(folder / case["matrices"], term["matrix"]), term["function"])
-        for term in case["terms"]
+        (gpunep.io.read_matrix(folder / case["matrices"], term["matrix"]), term["function"]) for term in case["terms"]
     ]
     ((kind, shape),) = case["region"].items()
     if kind == "disk":

@@ -71,9 +71,7 @@ def aaa(w: np.ndarray, values: np.ndarray, norms: np.ndarray, real: bool, max_de
         smallest = np.linalg.svd(np.linalg.qr(loewner / lengths, mode="r"))[2][-1].conj() / lengths
         weights = mixing @ smallest
         with np.errstate(all="ignore"):
-            misfit = np.abs(F - cauchy @ (weights[:, None] * at_nodes) / (cauchy @ weights)[:, None]).max(
-                axis=1
-            )
+            misfit = np.abs(F - cauchy @ (weights[:, None] * at_nodes) / (cauchy @ weights)[:, None]).max(axis=1)
         misfit = np.where(np.isfinite(misfit), misfit, 1.0)
         stages.append((float(misfit.max()), weights))
         if stages[-1][0] <= 1e-14 or plateau([stage[0] for stage in stages]) is not None:

@@ -53,9 +53,7 @@ def chebyshev_interpolant(
         if not problem._singularities.complete:
             refuse_jumps(problem, cell.curves[0], (1 + _nodes(len(points))[::-1]) / 2, values[::-1])
         degrees = comm.agree(_needed_degrees(values, tolerance))
-        if degrees.max() > max_degree or comm.agree(
-            spans_too_much(points, values, problem._weights(), radius)
-        ):
+        if degrees.max() > max_degree or comm.agree(spans_too_much(points, values, problem._weights(), radius)):
             raise Unserved(f"no polynomial of degree {max_degree} resolves T")
     d = max(1, int(degrees.max()))
     points, values = sample(d + 1)

@@ -39,9 +39,7 @@ def _places_on_cut(cut: BranchCut, cell: Cell) -> np.ndarray:
     return points[cell.distance(points) <= 1e-12 * cell.radius] if len(points) else points
 
 
-def _jumps_in_cell(
-    evaluate: Callable[[np.ndarray], np.ndarray], places: np.ndarray, cell: Cell
-) -> np.ndarray:
+def _jumps_in_cell(evaluate: Callable[[np.ndarray], np.ndarray], places: np.ndarray, cell: Cell) -> np.ndarray:
     """Where the function really jumps. It does not for cos(sqrt(z)), nor within a cell that ends at the cut."""
     spread = []
     for step in (1e-6, 1e-8):
@@ -71,7 +69,8 @@ def refuse_known_cuts(problem: Problem, cell: Cell) -> None:
                     places = comm.agree(_jumps_in_cell(lambda z, i=i: problem._sample(z)[:, i], places, cell))  # type: ignore[misc]
             if len(places):
                 raise SingularityError(
-                    f"the branch cut of {cut.name} in term {i + 1} crosses the region, at z = {places[0]:.6g}; {_ADVICE}"
+                    f"the branch cut of {cut.name} in term {i + 1} crosses the region, "
+                    f"at z = {places[0]:.6g}; {_ADVICE}"
                 )
 
 
@@ -87,9 +86,7 @@ def refuse_jumps(problem: Problem, curve: Curve, t: np.ndarray, values: np.ndarr
     # A jump stands out from the slopes on both sides of it.
     kinks = np.pad(np.abs(np.diff(slopes, axis=0)), ((1, 1), (0, 0)), mode="edge")
     oddness = np.minimum(kinks[1:], kinks[:-1]) * np.diff(t)[:, None] * (steps > 1e-9)
-    for flat_index in comm.agree(
-        [int(i) for i in np.argsort(-oddness, axis=None)[:3] if oddness.flat[i] > 0]
-    ):
+    for flat_index in comm.agree([int(i) for i in np.argsort(-oddness, axis=None)[:3] if oddness.flat[i] > 0]):
         j, i = divmod(flat_index, values.shape[1])
         ends, at_ends = [t[j], t[j + 1]], [values[j, i], values[j + 1, i]]
         gaps = []
@@ -103,11 +100,7 @@ def refuse_jumps(problem: Problem, curve: Curve, t: np.ndarray, values: np.ndarr
                 break
         else:
             if comm.agree(gaps[-1] > 0.9 * gaps[-6]):
-                what = (
-                    f"the function of term {i + 1}, {problem._functions[i]!r},"
-                    if problem._functions
-                    else "T(z)"
-                )
+                what = f"the function of term {i + 1}, {problem._functions[i]!r}," if problem._functions else "T(z)"
                 raise SingularityError(
                     f"a branch cut crosses the region: {what} jumps at z = {curve.point(ends[0]):.6g}; {_ADVICE}"
                 )

@@ -15,9 +15,7 @@ class LejaBagby:
     The poles in `first` come before any is chosen. If `real`, each point stands for its conjugate too.
     """
 
-    def __init__(
-        self, boundary: np.ndarray, candidates: np.ndarray, first: Sequence[complex], real: bool
-    ) -> None:
+    def __init__(self, boundary: np.ndarray, candidates: np.ndarray, first: Sequence[complex], real: bool) -> None:
         self._points, self._count = np.r_[boundary, candidates], len(boundary)
         self._first, self._real = list(first), real
         self._level = np.zeros(len(self._points))  # log |s|
@@ -27,9 +25,7 @@ class LejaBagby:
     def _include(self, point: complex, sign: int) -> None:
         distance = np.maximum(np.abs(self._points - point), 1e-300)
         if self._real:
-            distance = np.sqrt(distance) * np.sqrt(
-                np.maximum(np.abs(self._points - point.conjugate()), 1e-300)
-            )
+            distance = np.sqrt(distance) * np.sqrt(np.maximum(np.abs(self._points - point.conjugate()), 1e-300))
         self._level += sign * np.log(distance)
 
     def add_node(self) -> None:

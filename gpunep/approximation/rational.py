@@ -83,24 +83,18 @@ class _Task:
         best, limit = None, min(self.max_degree + len(self.exact) * (1 + self.real), count // 2)
         if not self.only_aaa:
             points = LejaBagby(w[:count], self.candidates, self.exact, self.real)
-            best = fit_with_poles(
-                w, values, count, iter(points), len(self.exact), self.real, self.tolerance, limit
-            )
+            best = fit_with_poles(w, values, count, iter(points), len(self.exact), self.real, self.tolerance, limit)
             if best is not None:
                 points.add_node()
                 best = replace(best[0], nodes=np.array(points.nodes[: best[0].degree + 1])), best[1]
-                if self.trusted or (
-                    best[0].degree <= _LOW_DEGREE + len(self.exact) and best[1].max() < 1e-11
-                ):
+                if self.trusted or (best[0].degree <= _LOW_DEGREE + len(self.exact) and best[1].max() < 1e-11):
                     return best
                 limit = best[0].degree - 1 if best[1].max() < 1e-11 else limit
         found = aaa(w[:count], values[:count], self.weights, self.real, limit)
         poles = _upper_half(found.poles) if self.real else found.poles.tolist()
         other = None
         if found.error < 1e-8:
-            other = fit_with_poles(
-                w, values, count, iter(poles), len(poles), self.real, self.tolerance, limit
-            )
+            other = fit_with_poles(w, values, count, iter(poles), len(poles), self.real, self.tolerance, limit)
         return best if other is None else (replace(other[0], nodes=found.nodes), other[1])
 
 
@@ -133,10 +127,7 @@ def rational_interpolant(
     avoided = np.r_[exact, singular if given else []]
 
     def usable(points: np.ndarray) -> np.ndarray:
-        return (
-            np.abs(points[:, None] - avoided).min(axis=1, initial=np.inf)
-            > (1e-9 if given else 1e-3) * cell.radius
-        )
+        return np.abs(points[:, None] - avoided).min(axis=1, initial=np.inf) > (1e-9 if given else 1e-3) * cell.radius
 
     for attempt in range(5):
         between = [(t[1:] + t[:-1]) / 2 for t in grids]

@@ -65,9 +65,7 @@ class RationalBasis:
         far = abs(pole) > 2
         inverse = 0 if pole == INFINITY or not far else 1 / pole
         if self.real and pole.imag:
-            a, b, c = (
-                (abs(inverse) ** 2, -2 * inverse.real, 1) if far else (1, -2 * pole.real, abs(pole) ** 2)
-            )
+            a, b, c = (abs(inverse) ** 2, -2 * inverse.real, 1) if far else (1, -2 * pole.real, abs(pole) ** 2)
             factor = (w if far else 1) / (a * (w - pole) * (w - pole.conjugate()))
             factor = factor if np.iscomplexobj(w) else factor.real
             parent = self._parent(factor)
@@ -128,14 +126,9 @@ def fit_with_poles(
         flat = plateau([stage[0] for stage in stages[skipped:]])
         if (worst <= wanted).all() or flat is not None:
             level, size, taken, (m, n, last, extra), errors = stages[-1 if flat is None else skipped + flat]
-            M, N = (
-                np.r_[full[: size - 1], [end]][:, : size + 1] for full, end in ((basis.M, m), (basis.N, n))
-            )
+            M, N = (np.r_[full[: size - 1], [end]][:, : size + 1] for full, end in ((basis.M, m), (basis.N, n)))
             finite = [
-                p
-                for pole in used[:taken]
-                if pole != INFINITY
-                for p in {pole, pole.conjugate() if real else pole}
+                p for pole in used[:taken] if pole != INFINITY for p in {pole, pole.conjugate() if real else pole}
             ]
             C = (np.r_[coefficients[:size], [extra]] * scale).T
             columns = np.c_[basis.values[:count, :size], last[:count]]

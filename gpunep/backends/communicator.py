@@ -41,7 +41,7 @@ class Communicator:
     """A private duplicate of an MPI communicator, or a single process that never loads MPI."""
 
     def __init__(self, mpi: Any = None) -> None:
-        self.mpi = None if mpi is None else mpi.Dup()
+        self.mpi: Any = None if mpi is None else mpi.Dup()
         # Error flags travel apart, so they cannot be mistaken for a message that another rank awaits.
         self._control: Any = None if mpi is None else mpi.Dup()
         self.rank: int = 0 if mpi is None else mpi.rank
@@ -112,9 +112,7 @@ class Communicator:
     def share_cores(self) -> AbstractContextManager[Any]:
         """Keep the BLAS threads of a node's ranks within its cores, unless the user set a number."""
         ranks = self._node[1]
-        if ranks == 1 or any(
-            f"{library}_NUM_THREADS" in os.environ for library in ("OMP", "OPENBLAS", "MKL")
-        ):
+        if ranks == 1 or any(f"{library}_NUM_THREADS" in os.environ for library in ("OMP", "OPENBLAS", "MKL")):
             return nullcontext()
         from threadpoolctl import threadpool_limits
 

@@ -35,9 +35,7 @@ class HostTransport:
         return self.comm.sum(values)
 
     def exchange(self, outgoing: Messages, incoming: Messages) -> None:
-        self.comm.exchange(
-            *([(peer, data[a:b]) for peer, a, b in parts] for data, parts in (outgoing, incoming))
-        )
+        self.comm.exchange(*([(peer, data[a:b]) for peer, a, b in parts] for data, parts in (outgoing, incoming)))
 
     def release(self) -> None:
         """Nothing is held beyond the communicator."""

@@ -28,9 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         rank = comm.rank
         with contextlib.redirect_stdout(io.StringIO() if rank else sys.stdout), warnings.catch_warnings():
             warnings.simplefilter("ignore", Warning if rank else ConvergenceWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"gpunep: warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_, **__: print(f"gpunep: warning: {message}", file=sys.stderr)
             options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
             code = (run_doctor if options.command == "doctor" else run_solve)(options, comm)
             sys.stdout.flush()

@@ -25,7 +25,9 @@ from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions import Disk
 from gpunep.version import __version__
 
-_PACKAGES = r"numpy|scipy|mpi4py|openmpi|mpich|nvtx|cupy.*|nvmath-python|nvidia-(cudss|nccl).*|py-mkl-pardiso|pymumps|pyamg"
+_PACKAGES = (
+    r"numpy|scipy|mpi4py|openmpi|mpich|nvtx|cupy.*|nvmath-python|nvidia-(cudss|nccl).*|py-mkl-pardiso|pymumps|pyamg"
+)
 _VARIABLES = r"GPUNEP_.*|CUDA_VISIBLE_DEVICES|NCCL_.*|(OMP|MKL|OPENBLAS)_NUM_THREADS"
 _SIZE, _SHIFT = 150, 40.3
 
@@ -34,9 +36,7 @@ def _matrices() -> Iterator[tuple[str, Any]]:
     random = np.random.default_rng(0)
     offsets = (-20, -1, 1, 20)
     real, imaginary = (
-        scipy.sparse.diags_array(
-            [random.uniform(-0.3, 0.3, _SIZE - abs(k)) for k in offsets], offsets=offsets
-        )
+        scipy.sparse.diags_array([random.uniform(-0.3, 0.3, _SIZE - abs(k)) for k in offsets], offsets=offsets)
         for _ in range(2)
     )
     diagonal, general = scipy.sparse.diags_array(np.arange(float(_SIZE))), real + 1j * imaginary
@@ -59,9 +59,7 @@ def _check(matrix: Any, backend: str, comm: Communicator) -> tuple[str, list[flo
         solver.move(_SHIFT)
         for adjoint in (False, True):
             expected = np.linalg.solve(dense.conj().T if adjoint else dense, b)
-            errors.append(
-                float(np.abs(space.gather(solver.solve(space.own_rows(b), adjoint)) - expected).max())
-            )
+            errors.append(float(np.abs(space.gather(solver.solve(space.own_rows(b), adjoint)) - expected).max()))
     finally:
         solver.release()
     found = solve(problem, 3, region=Disk(_SHIFT, 5), progress=False).eigenvalues
@@ -73,8 +71,7 @@ def _check(matrix: Any, backend: str, comm: Communicator) -> tuple[str, list[flo
 
 def run_doctor(options: argparse.Namespace, comm: Communicator) -> int:
     installed = {
-        (package.name or "").lower().replace("_", "-"): package.version
-        for package in metadata.distributions()
+        (package.name or "").lower().replace("_", "-"): package.version for package in metadata.distributions()
     }
     print(f"gpunep {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(
@@ -83,10 +80,7 @@ def run_doctor(options: argparse.Namespace, comm: Communicator) -> int:
     )
     print(
         "environment:",
-        " ".join(
-            f"{key}={value}" for key, value in sorted(os.environ.items()) if re.fullmatch(_VARIABLES, key)
-        )
-        or "-",
+        " ".join(f"{key}={value}" for key, value in sorted(os.environ.items()) if re.fullmatch(_VARIABLES, key)) or "-",
     )
     if comm.size > 1:
         from mpi4py import MPI
@@ -110,9 +104,7 @@ def run_doctor(options: argparse.Namespace, comm: Communicator) -> int:
         try:
             solver, errors = _check(matrix, backend.name, comm)
             good = comm.all(np.max(errors) < 1e-8)
-            line = (
-                f"{errors[0]:<9.0e}{errors[1]:<9.0e}{errors[2]:<13.0e}{'ok' if good else 'WRONG':<8}{solver}"
-            )
+            line = f"{errors[0]:<9.0e}{errors[1]:<9.0e}{errors[2]:<13.0e}{'ok' if good else 'WRONG':<8}{solver}"
         except GpunepError as error:
             good, line = False, f"FAILED: {error}"
         failures += not good

@@ -6,14 +6,16 @@ import argparse
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from gpunep.cli import settings
 from gpunep.errors import ArgumentError, check_flag, suggestion
 from gpunep.gallery.settings import SETTINGS
 from gpunep.version import __version__
 
-_EXIT_CODES = "exit codes: 0 success, 1 failure of the machine or a library, 2 bad input, 3 not converged, 130 interrupted"
+_EXIT_CODES = (
+    "exit codes: 0 success, 1 failure of the machine or a library, 2 bad input, 3 not converged, 130 interrupted"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,8 +35,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--dim", help="of delay: 1, 2 or 3")
     source.add_argument("--data", metavar="PATH", help="gun.mat or its folder (by default $GPUNEP_DATA)")
     shapes = parser.add_argument_group("region").add_mutually_exclusive_group()
-    for kind, values in settings.REGIONS.items():
-        shapes.add_argument(flag(kind), nargs="+", metavar="X", help=values)
+    for shape, values in settings.REGIONS.items():
+        shapes.add_argument(flag(shape), nargs="+", metavar="X", help=values)
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="write one JSON object to standard output")
     output.add_argument("--output", type=Path, metavar="FILE.npz", help="save the result")
@@ -46,18 +48,16 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     ):
         group = parser.add_argument_group(title)
         for name, (reader, description) in table.items():
-            kind: dict[str, Any] = (
-                {"action": argparse.BooleanOptionalAction} if reader is check_flag else {"metavar": "X"}
-            )
-            group.add_argument(
-                flag(name), help=description, **kind, **({"nargs": "+"} if reader is settings.numbers else {})
-            )
+            if reader is check_flag:
+                group.add_argument(flag(name), help=description, action=argparse.BooleanOptionalAction)
+            elif reader is settings.numbers:
+                group.add_argument(flag(name), help=description, metavar="X", nargs="+")
+            else:
+                group.add_argument(flag(name), help=description, metavar="X")
 
 
 def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
-    parser = _Parser(
-        prog="gpunep", description="Nonlinear eigenvalue problems T(λ)x = 0.", allow_abbrev=False
-    )
+    parser = _Parser(prog="gpunep", description="Nonlinear eigenvalue problems T(λ)x = 0.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"gpunep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     _add_solve(commands.add_parser("solve", help="solve a problem", epilog=_EXIT_CODES, allow_abbrev=False))

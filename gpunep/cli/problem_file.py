@@ -38,11 +38,7 @@ class ProblemFile:
                     raise type(error)(f"{self.path}: term {number}: {error}") from None
                 shape, first = matrices[name].shape, matrices[names[0]].shape
                 if shape[0] != shape[1] or shape != first:
-                    fault = (
-                        "is not square"
-                        if shape[0] != shape[1]
-                        else f"differs from the shape {first} of {names[0]}"
-                    )
+                    fault = "is not square" if shape[0] != shape[1] else f"differs from the shape {first} of {names[0]}"
                     raise ArgumentError(f"{self.path}: term {number}: the shape {shape} of {name} {fault}")
         identity = scipy.sparse.eye_array(matrices[names[0]].shape[0], format="csr")
         return [(matrices.get(name, identity), function) for name, function in self.terms]
@@ -80,9 +76,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _terms(entries: Any) -> list[tuple[str, Function]]:
     if not isinstance(entries, list) or not entries:
-        raise ArgumentError(
-            "it needs at least one [[term]], in double brackets, with a matrix and a function"
-        )
+        raise ArgumentError("it needs at least one [[term]], in double brackets, with a matrix and a function")
     terms = []
     for number, entry in enumerate(entries, 1):
         entry = _table(entry, f"term {number}", ("matrix", "function"))

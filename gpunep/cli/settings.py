@@ -18,8 +18,10 @@ from gpunep.methods.request import WHICH
 def number(name: str, value: Any) -> complex:
     if isinstance(value, list) and len(value) == 2:
         return complex(real(name, value[0]), real(name, value[1]))
+    if not isinstance(value, str):
+        return check_number(name, value)
     try:
-        return parse_number(value) if isinstance(value, str) else check_number(name, value)
+        return parse_number(value)
     except ArgumentError as error:
         raise ArgumentError(f"{name}: {error}") from None
 
@@ -117,9 +119,7 @@ REGIONS = {
 
 def make_region(kind: str, values: Any) -> regions.Region:
     """A centre is one complex number or two real ones; the count of the values tells which."""
-    counts = {"interval": (2,), "rectangle": (4,), "disk": (2,), "ellipse": (3,), "ring": (3, 5)}.get(
-        kind, ()
-    )
+    counts = {"interval": (2,), "rectangle": (4,), "disk": (2,), "ellipse": (3,), "ring": (3, 5)}.get(kind, ())
     centered, shape = REGIONS[kind].startswith("CENTER"), getattr(regions, kind.title())
     if isinstance(values, list) and kind == "polygon":
         return shape([number("a vertex of the polygon", vertex) for vertex in values])
@@ -138,8 +138,6 @@ def configured(what: str, classes: dict[str, Any], name: str, table: Table, sett
     for key in table:
         if key in settings:
             if key.removeprefix("linear_") not in own:
-                raise ArgumentError(
-                    f"{key} is an option of {table[key][1].split(':')[0]}, but the {what} is {name}"
-                )
+                raise ArgumentError(f"{key} is an option of {table[key][1].split(':')[0]}, but the {what} is {name}")
             options[key.removeprefix("linear_")] = settings[key]
     return kind(**options)

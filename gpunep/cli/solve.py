@@ -31,10 +31,10 @@ NOT_CONVERGED = 3
 
 def _from_flags(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(options).items() if value is not None}
-    found = {
-        name: reader(flag(name), given[name]) for name, (reader, _) in known.ALL.items() if name in given
-    }
-    return found | {"region": known.make_region(kind, given[kind]) for kind in known.REGIONS if kind in given}
+    found = {name: reader(flag(name), given[name]) for name, (reader, _) in known.ALL.items() if name in given}
+    for kind in known.REGIONS.keys() & given.keys():
+        found["region"] = known.make_region(kind, given[kind])
+    return found
 
 
 def _gallery_arguments(options: argparse.Namespace) -> dict[str, Any]:
@@ -44,9 +44,7 @@ def _gallery_arguments(options: argparse.Namespace) -> dict[str, Any]:
             raise ArgumentError(f"{flag(name)} does not apply to {options.gallery or 'a problem file'}")
     if options.gallery == "gun":
         if not (path := options.data or os.environ.get("GPUNEP_DATA")):
-            raise ArgumentError(
-                "gun needs NLEVP's gun.mat; give it with --data, or set GPUNEP_DATA to its folder"
-            )
+            raise ArgumentError("gun needs NLEVP's gun.mat; give it with --data, or set GPUNEP_DATA to its folder")
         return {"path": path}
     sizes = {"n": ("--size", options.size), "dim": ("--dim", options.dim)}
     arguments = {key: known.integer(name, value) for key, (name, value) in sizes.items() if value is not None}
@@ -58,9 +56,9 @@ def _gallery_arguments(options: argparse.Namespace) -> dict[str, Any]:
 def _check_outputs(options: argparse.Namespace) -> None:
     """Before the solve, so that no result is lost to a path."""
     paths = [path for path in (options.output, options.plot) if path is not None]
-    if len({os.path.realpath(path) for path in [*paths, *[options.file] * bool(options.file)]}) < len(
-        paths
-    ) + bool(options.file):
+    if len({os.path.realpath(path) for path in [*paths, *[options.file] * bool(options.file)]}) < len(paths) + bool(
+        options.file
+    ):
         raise ArgumentError("the problem file, --output and --plot must be different files")
     if options.plot is not None:
         picture_format(options.plot)
@@ -71,11 +69,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _print_progress(progress: Progress) -> None:
     pending = sorted(zip(progress.residuals.tolist(), range(len(progress.eigenvalues)), strict=True))
-    worst = (
-        f", worst {progress.eigenvalues[pending[-1][1]]:.8g} with residual {pending[-1][0]:.1e}"
-        if pending
-        else ""
-    )
+    worst = f", worst {progress.eigenvalues[pending[-1][1]]:.8g} with residual {pending[-1][0]:.1e}" if pending else ""
     print(f"{progress.linear_solves} solves: {progress.converged} converged{worst}", file=sys.stderr)
 
 
@@ -115,9 +109,7 @@ def run_solve(options: argparse.Namespace, comm: Communicator) -> int:
         terms = file.read_terms() if file else []
     backend = arguments.pop("backend", "auto")
     problem = (
-        SplitProblem(terms, backend=backend)
-        if file
-        else getattr(gallery, options.gallery)(**sizes, backend=backend)
+        SplitProblem(terms, backend=backend) if file else getattr(gallery, options.gallery)(**sizes, backend=backend)
     )
     del terms
     result = solve(problem, **arguments)

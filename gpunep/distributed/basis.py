@@ -64,8 +64,7 @@ class TallBasis:
             # decides alike. What one pass leaves unorthogonal, or below rounding, is noise.
             square = float(second[r].real)
             leak = math.fsum(
-                (c.real * c.real + c.imag * c.imag) / s
-                for c, s in zip(second[:r].tolist(), self._squares, strict=True)
+                (c.real * c.real + c.imag * c.imag) / s for c, s in zip(second[:r].tolist(), self._squares, strict=True)
             )
             correction = R.conj().T @ second[:r]
             if square <= 1e-30 * first[r].real or leak >= 0.01 * square:

@@ -37,12 +37,8 @@ class Halo:
         ]
         self.requests = layout.comm.alltoall(np.split(self.ghosts, bounds[1:-1]))
         ends = np.cumsum([0, *map(len, self.requests)]).tolist()
-        self._outgoing = [
-            (peer, ends[peer], ends[peer + 1]) for peer, r in enumerate(self.requests) if len(r)
-        ]
-        self._sent = (
-            backend.to_device(np.concatenate(self.requests) - layout.start) if self._outgoing else None
-        )
+        self._outgoing = [(peer, ends[peer], ends[peer + 1]) for peer, r in enumerate(self.requests) if len(r)]
+        self._sent = backend.to_device(np.concatenate(self.requests) - layout.start) if self._outgoing else None
 
     @property
     def neighbours(self) -> list[int]:
@@ -77,9 +73,7 @@ class Halo:
         own = extended[self.own]
         if self._incoming or self._outgoing:
             with phase("halo"):
-                received = self.backend.xp.empty(
-                    self._outgoing[-1][2] if self._outgoing else 0, extended.dtype
-                )
+                received = self.backend.xp.empty(self._outgoing[-1][2] if self._outgoing else 0, extended.dtype)
                 self.transport.exchange((extended, self._incoming), (received, self._outgoing))
                 # Peer by peer, since an index that is repeated in one assignment is added only once.
                 for _, start, stop in self._outgoing:
@@ -94,9 +88,7 @@ class HaloMatrix:
         self.halo = halo or Halo(rows.indices, columns, backend)
         arrays = (rows.data, self.halo.renumber(rows.indices), rows.indptr)
         with backend.allocating(f"a sparse matrix with {rows.nnz} entries on this rank", "use more ranks"):
-            self._kernel = backend.sparse(
-                scipy.sparse.csr_array(arrays, shape=(rows.shape[0], self.halo.size))
-            )
+            self._kernel = backend.sparse(scipy.sparse.csr_array(arrays, shape=(rows.shape[0], self.halo.size)))
 
     def apply(self, x: Array) -> Array:
         with phase("sparse product"):

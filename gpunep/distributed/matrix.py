@@ -12,7 +12,7 @@ import scipy.sparse
 
 from gpunep.backends import Communicator
 from gpunep.distributed.layout import Layout
-from gpunep.errors import NotFiniteError, ArgumentError, ArgumentTypeError, check_integer
+from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError, check_integer
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,7 @@ def _read(matrix: Any, name: str) -> Any:
         except ValueError:
             raise ArgumentTypeError(f"{name} has rows of unequal length") from None
         if matrix.dtype.kind not in "biufc":
-            raise ArgumentTypeError(
-                f"{name} must be a sparse or dense matrix of numbers or an operator, not {given}"
-            )
+            raise ArgumentTypeError(f"{name} must be a sparse or dense matrix of numbers or an operator, not {given}")
     if len(getattr(matrix, "shape", ())) != 2:
         raise ArgumentError(f"{name} must have two dimensions, not shape {getattr(matrix, 'shape', ())}")
     return matrix
@@ -153,9 +151,7 @@ class DistributedMatrix:
                     f"{name} has {block.shape[1]} columns, but the ranks hold {layout.size} rows in all; "
                     "the matrix must be square and not empty, and column numbers global"
                 )
-            content = (
-                _action(block, "rows") if hasattr(block, "matvec") else _own_copy(block, name, layout.start)
-            )
+            content = _action(block, "rows") if hasattr(block, "matvec") else _own_copy(block, name, layout.start)
         return cls(content, layout)
 
     def __repr__(self) -> str:
@@ -182,9 +178,7 @@ def distribute(matrix: Any, comm: Communicator, name: str) -> tuple[DistributedM
             matrix = _read(matrix, name)
             if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
                 hint = "; local rows go through DistributedMatrix.from_local_rows" * (comm.size > 1)
-                raise ArgumentError(
-                    f"{name} must be square and not empty, but has shape {matrix.shape}{hint}"
-                )
+                raise ArgumentError(f"{name} must be square and not empty, but has shape {matrix.shape}{hint}")
             content = _action(matrix, "whole") if hasattr(matrix, "matvec") else _own_copy(matrix, name)
     kind = "local rows" if spread else "a whole operator" if isinstance(content, Action) else "a whole matrix"
     comm.require_same(kind, f"the kind of {name}")

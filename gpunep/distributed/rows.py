@@ -57,7 +57,5 @@ def multiply(left: Any, right: Any, inner: Layout) -> Any:
     halo = Halo(left.indices, inner, CpuBackend())
     fetched = inner.comm.alltoall([right[request - inner.start] for request in halo.requests])
     fetched[inner.comm.rank] = right
-    near = scipy.sparse.csr_array(
-        (left.data, halo.renumber(left.indices), left.indptr), (left.shape[0], halo.size)
-    )
+    near = scipy.sparse.csr_array((left.data, halo.renumber(left.indices), left.indptr), (left.shape[0], halo.size))
     return canonical(near @ stack_rows(fetched))

@@ -69,9 +69,7 @@ class Space:
             total = self.inner(right, left).conj().T
         elif is_complex(right) and right.shape[1] <= left.shape[1]:
             # Splitting the narrow operand saves a complex copy of the wide one.
-            parts = self.stack(
-                [part[:, j] for part in (right.real, right.imag) for j in range(right.shape[1])]
-            )
+            parts = self.stack([part[:, j] for part in (right.real, right.imag) for j in range(right.shape[1])])
             real, imaginary = np.hsplit(self.inner(left, parts), 2)
             total = real + 1j * imaginary
         else:
@@ -88,9 +86,7 @@ class Space:
         """The ∞-norm."""
         if not x.size:
             return self.comm.max(0.0)
-        return self.comm.max(
-            float(abs(x).max()) if is_complex(x) else np.maximum(float(x.max()), -float(x.min()))
-        )
+        return self.comm.max(float(abs(x).max()) if is_complex(x) else np.maximum(float(x.max()), -float(x.min())))
 
     def combine(self, a: Array, c: np.ndarray) -> Array:
         """a c, for a host vector or matrix c."""
@@ -121,9 +117,7 @@ class Space:
 
         Every rank holds t, scaled so that the copies add up to one in an inner product.
         """
-        return (
-            self.xp.concatenate([x, self.backend.to_device(t / math.sqrt(self.comm.size))]) if len(t) else x
-        )
+        return self.xp.concatenate([x, self.backend.to_device(t / math.sqrt(self.comm.size))]) if len(t) else x
 
     def split_small(self, extended: Array) -> tuple[Array, np.ndarray]:
         if len(extended) == self.local:

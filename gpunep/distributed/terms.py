@@ -15,7 +15,7 @@ from gpunep.distributed import rows as host
 from gpunep.distributed.halo import HaloMatrix
 from gpunep.distributed.matrix import Action, DistributedMatrix, host_array
 from gpunep.distributed.space import Space, conjugate, is_complex
-from gpunep.errors import NotFiniteError, ArgumentError, user_code
+from gpunep.errors import ArgumentError, NotFiniteError, user_code
 
 _EPS = np.finfo(float).eps
 
@@ -101,9 +101,7 @@ class Term(ABC):
         rows, start = self.rows(), self.space.layout.start
         filled = np.flatnonzero(np.diff(rows.indptr))
         whole = len(filled) == rows.shape[0]
-        first, last = (
-            (rows.indptr[:-1], rows.indptr[1:]) if whole else (rows.indptr[filled], rows.indptr[filled + 1])
-        )
+        first, last = (rows.indptr[:-1], rows.indptr[1:]) if whole else (rows.indptr[filled], rows.indptr[filled + 1])
         lower = (filled - rows.indices[first]).max(initial=-start) + start
         upper = (rows.indices[last - 1] - filled).max(initial=start) - start
         table = np.array(self.space.comm.allgather((lower, upper, rows.nnz)))
@@ -202,9 +200,7 @@ class OperatorTerm(Term):
             y = (action.rmatvec if adjoint else action.matvec)(x)  # type: ignore[misc]
             length = space.size if gives_whole else space.local
             if getattr(y, "size", None) != length:
-                raise ArgumentError(
-                    f"{self.name} returned shape {getattr(y, 'shape', None)}, not ({length},)"
-                )
+                raise ArgumentError(f"{self.name} returned shape {getattr(y, 'shape', None)}, not ({length},)")
             if self.real and is_complex(y):
                 raise ArgumentError(f"{self.name} has a real dtype, but returned complex values")
             y = y.reshape(length).astype(action.dtype)
@@ -220,9 +216,7 @@ class OperatorTerm(Term):
 
     def apply_transpose(self, x: Array) -> Array:
         if not self.transposable:
-            raise ArgumentError(
-                f"{self.name} defines no rmatvec, which left eigenvectors and adjoint solves need"
-            )
+            raise ArgumentError(f"{self.name} defines no rmatvec, which left eigenvectors and adjoint solves need")
         return conjugate(self._call(True, conjugate(x)))
 
     @cached_property
@@ -263,14 +257,10 @@ def from_rows(rows: Any, space: Space) -> Term:
     """The term with these rows. Every rank makes the same choice of form and of dtype."""
     numbers = space.layout.start + np.arange(space.local) if rows.nnz == space.local else None
     diagonal = rows.nnz == 0 or (
-        numbers is not None
-        and np.array_equal(rows.indices, numbers)
-        and bool((np.diff(rows.indptr) == 1).all())
+        numbers is not None and np.array_equal(rows.indices, numbers) and bool((np.diff(rows.indptr) == 1).all())
     )
     flags = np.array(space.comm.allgather((diagonal, is_complex(rows) and rows.data.imag.any())))
-    values = (
-        rows.data.astype(complex, copy=False) if flags[:, 1].any() else np.ascontiguousarray(rows.data.real)
-    )
+    values = rows.data.astype(complex, copy=False) if flags[:, 1].any() else np.ascontiguousarray(rows.data.real)
     if flags[:, 0].all():
         return DiagonalTerm(values if rows.nnz else np.zeros(space.local, values.dtype), space)
     return SparseTerm(scipy.sparse.csr_array((values, rows.indices, rows.indptr), rows.shape), space)
@@ -281,9 +271,7 @@ def make_term(matrix: DistributedMatrix, space: Space, name: str) -> Term:
     content, moved = matrix._content, matrix._layout != space.layout
     if isinstance(content, Action):
         if moved and content.reach != "whole":
-            raise ArgumentError(
-                f"{name} is matrix-free, and its rows are split differently from the problem's"
-            )
+            raise ArgumentError(f"{name} is matrix-free, and its rows are split differently from the problem's")
         return OperatorTerm(content, space, name)
     if moved:
         content = host.redistribute(content, matrix._layout, [block[1:] for block in space.layout.blocks()])

@@ -39,9 +39,7 @@ CONVERGENCE_TESTS = ("backward", "relative", "absolute")
 
 def check_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
-        raise ArgumentTypeError(
-            f"problem must be a SplitProblem or a CallbackProblem, not {type(problem).__name__}"
-        )
+        raise ArgumentTypeError(f"problem must be a SplitProblem or a CallbackProblem, not {type(problem).__name__}")
     return problem
 
 
@@ -62,9 +60,7 @@ def select_method(method: Any) -> Any:
     if isinstance(method, str):
         return METHODS[check_choice("method", method.lower(), METHODS)]()
     if isinstance(method, type) or not callable(getattr(method, "run", None)):
-        raise ArgumentTypeError(
-            f"method must be a name or an object with run(problem, request), not {method!r}"
-        )
+        raise ArgumentTypeError(f"method must be a name or an object with run(problem, request), not {method!r}")
     return method
 
 
@@ -111,16 +107,12 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
         raise ArgumentError(f"ncv must be at least nev + 2 = {settings['nev'] + 2}, not {settings['ncv']}")
     if not callable(given["convergence"]):
         check_choice("convergence", given["convergence"], CONVERGENCE_TESTS)
-    settings["verify"] = (
-        settings["nev"] is None if given["verify"] is None else check_flag("verify", given["verify"])
-    )
+    settings["verify"] = settings["nev"] is None if given["verify"] is None else check_flag("verify", given["verify"])
     settings["tol"], settings["seed"] = (
         check_fraction("tol", given["tol"]),
         check_integer("seed", given["seed"], 0),
     )
-    settings["two_sided"], settings["refine"] = (
-        check_flag(name, given[name]) for name in ("two_sided", "refine")
-    )
+    settings["two_sided"], settings["refine"] = (check_flag(name, given[name]) for name in ("two_sided", "refine"))
     settings["linear_solver"] = select_solver(given["linear_solver"])
     return settings
 

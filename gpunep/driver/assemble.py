@@ -38,9 +38,7 @@ def outcome_of_user_method(request: Request, answer: Any) -> Outcome:
     verdict = certify(request, candidates, trusted=False)
     failure = verdict.failure
     if verdict.lost or len(verdict.pairs) < (request.nev or 0):
-        failure = (
-            failure or f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
-        )
+        failure = failure or f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
     return Outcome(verdict.pairs, failure, "the method offers no evidence that nothing was missed")
 
 
@@ -51,9 +49,7 @@ def _normalize_left(request: Request, pairs: list[Pair]) -> None:
         copies = [pairs[i] for i in group]
         if not any(pair.defective for pair in copies):
             left = space.stack([pair.left for pair in copies])
-            images = [
-                request.problem._slope(p.value, request.length(p.value)).apply(p.vector) for p in copies
-            ]
+            images = [request.problem._slope(p.value, request.length(p.value)).apply(p.vector) for p in copies]
             mixing = request.comm.agree(np.linalg.pinv(space.inner(left, space.stack(images))).conj().T)
             for j, pair in enumerate(copies):
                 pair.left = space.combine(left, mixing[:, j])
@@ -73,7 +69,9 @@ def _reason(request: Request, outcome: Outcome, pairs: list[Pair]) -> tuple[str,
     elif outcome.unverified:
         reason = f"{count} eigenvalues were found in the region"
     else:
-        reason = f"the region holds {'only ' * bool(request.nev and count)}{count or 'no'} eigenvalue{'s' * (count != 1)}"
+        reason = (
+            f"the region holds {'only ' * bool(request.nev and count)}{count or 'no'} eigenvalue{'s' * (count != 1)}"
+        )
     if edge:
         reason += f"; {edge[0]:.8g} is too near the boundary to tell whether it is inside"
     if outcome.unverified and (request.verify or count != request.nev):
@@ -82,9 +80,7 @@ def _reason(request: Request, outcome: Outcome, pairs: list[Pair]) -> tuple[str,
 
 
 def final_pairs(request: Request, outcome: Outcome) -> list[Pair]:
-    pairs = best_first(
-        request, [pair for pair in outcome.pairs if pair.passes and pair.inside and not pair.doubtful]
-    )
+    pairs = best_first(request, [pair for pair in outcome.pairs if pair.passes and pair.inside and not pair.doubtful])
     if request.two_sided:
         _normalize_left(request, pairs)
     return pairs[: request.nev]
@@ -112,10 +108,9 @@ def make_result(
         return request.comm.agree(np.array([getattr(pair, name) for pair in pairs], dtype))
 
     points = (np.array(values, complex) for values in (log.nodes, log.poles))
-    trace = Trace(
-        request.region, request.target, next(points), next(points), np.array(history, float).reshape(-1, 3)
-    )
+    trace = Trace(request.region, request.target, next(points), next(points), np.array(history, float).reshape(-1, 3))
     return Result(
         column("value", complex), right, left, column("backward_error", float), column("error", float),
-        column("on_boundary", bool), column("defective", bool), not outcome.failure, complete, reason, stats, space, trace,
+        column("on_boundary", bool), column("defective", bool), not outcome.failure, complete, reason, stats,
+        space, trace,
     )  # fmt: skip

@@ -105,12 +105,8 @@ class Result:
     def __str__(self) -> str:
         lines = [f"{'#':>3}  {'eigenvalue':<42}  backward error  error estimate"] * bool(len(self))
         for i, z in enumerate(self.eigenvalues):
-            value = f"{z.real: .12g}" + (
-                f" {'-' if z.imag < 0 else '+'} {abs(z.imag):.12g}i" if z.imag else ""
-            )
-            notes = "  near the boundary" * bool(self.near_boundary[i]) + "  defective" * bool(
-                self.defective[i]
-            )
+            value = f"{z.real: .12g}" + (f" {'-' if z.imag < 0 else '+'} {abs(z.imag):.12g}i" if z.imag else "")
+            notes = "  near the boundary" * bool(self.near_boundary[i]) + "  defective" * bool(self.defective[i])
             lines.append(
                 f"{i + 1:>3}  {value:<42}  {self.backward_errors[i]:>14.1e}  {self.error_estimates[i]:>14.1e}{notes}"
             )
@@ -119,8 +115,9 @@ class Result:
             [
                 *lines,
                 self.reason if self.converged else f"NOT CONVERGED: {self.reason}",
-                f"{stats.method} on {stats.backend}, {stats.ranks} rank{'s' * (stats.ranks > 1)}, {stats.linear_solver}; "
-                f"factorizations {stats.factorizations}, solves {stats.linear_solves}, {stats.seconds:.2f} s",
+                f"{stats.method} on {stats.backend}, {stats.ranks} rank{'s' * (stats.ranks > 1)}, "
+                f"{stats.linear_solver}; factorizations {stats.factorizations}, solves {stats.linear_solves}, "
+                f"{stats.seconds:.2f} s",
             ]
         )
 

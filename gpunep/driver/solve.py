@@ -28,9 +28,7 @@ from gpunep.regions.cell import Cell
 @contextmanager
 def _running(request: Request) -> Iterator[None]:
     """Errors reach all ranks before the factorizations are released, since releasing may be collective."""
-    memory = request.space.backend.allocating(
-        "the solver's work vectors", "lower nev or ncv, or use more ranks"
-    )
+    memory = request.space.backend.allocating("the solver's work vectors", "lower nev or ncv, or use more ranks")
     try:
         with request.comm.share_cores(), request.comm.guard(), memory:
             yield
@@ -144,9 +142,7 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
         hints = []
         if problem._at(cell.point_near(cell.center) + 1.234e-3 * cell.radius).assembled:
             # The determinant of a T that is singular everywhere is noise, and would be followed in vain.
-            request.solver.move_to_first(
-                cell.point_near(cell.center) + nudge * cell.radius for nudge in NUDGES[1:]
-            )
+            request.solver.move_to_first(cell.point_near(cell.center) + nudge * cell.radius for nudge in NUDGES[1:])
             if problem.n > 500:  # then a solve costs less than the determinants that it saves
                 with suppress(LinearSolveError):
                     hints = [pair.value for pair in NLEIGS().run(problem, request).pairs]

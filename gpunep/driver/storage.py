@@ -86,9 +86,7 @@ def save_result(result: Result, path: Any) -> None:
         "format_version": np.array(FORMAT_VERSION),
         "metadata": np.array(json.dumps(metadata, default=_plain)),
     }
-    small |= {name: getattr(result, name) for name in _PER_PAIR} | {
-        name: getattr(trace, name) for name in _TRACE
-    }
+    small |= {name: getattr(result, name) for name in _PER_PAIR} | {name: getattr(trace, name) for name in _TRACE}
     with comm.guard(), ExitStack() as files:
         with comm.guard():
             if comm.rank == 0:
@@ -118,23 +116,17 @@ def save_result(result: Result, path: Any) -> None:
 def _read_rows(archive: zipfile.ZipFile, name: str, count: int, comm: Communicator) -> tuple[np.ndarray, int]:
     with archive.open(f"{name}.npy") as member:
         version = npy.read_magic(member)
-        shape, fortran, dtype = (
-            npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
-        )(member)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(member)
         if len(shape) != 2 or shape[1] != count or dtype.kind not in "fc":
             raise ValueError(f"{name} has the shape {shape} and the type {dtype}")
         if shape[0] * count * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
             raise ValueError(f"{name} is shorter than its header says")
         layout = Layout.even(shape[0], comm)
         if not fortran:  # rewritten by NumPy
-            return np.frombuffer(member.read(), dtype).reshape(shape)[
-                layout.start : layout.stop
-            ].copy(), shape[0]
+            return np.frombuffer(member.read(), dtype).reshape(shape)[layout.start : layout.stop].copy(), shape[0]
         rows = np.empty((layout.local, count), dtype.newbyteorder("="), order="F")
         for j in range(count):
-            rows[:, j] = np.frombuffer(member.read(shape[0] * dtype.itemsize), dtype)[
-                layout.start : layout.stop
-            ]
+            rows[:, j] = np.frombuffer(member.read(shape[0] * dtype.itemsize), dtype)[layout.start : layout.stop]
         return rows, shape[0]
 
 
@@ -158,9 +150,7 @@ def _read(path: Path, comm: Communicator) -> tuple[dict[str, Any], int]:
             raise ValueError("its arrays differ in length")
         fields["eigenvectors"], size = _read_rows(archive, "eigenvectors", count, comm)
         has_left = "left_eigenvectors.npy" in archive.namelist()
-        fields["left_eigenvectors"] = (
-            _read_rows(archive, "left_eigenvectors", count, comm)[0] if has_left else None
-        )
+        fields["left_eigenvectors"] = _read_rows(archive, "left_eigenvectors", count, comm)[0] if has_left else None
         region = metadata["region"]
         if region is not None:
             region = {name: getattr(regions, name) for name in regions.__all__}[region.pop("kind")](**region)

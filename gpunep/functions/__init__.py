@@ -1,8 +1,8 @@
 """Scalar functions of one complex variable: trees, derivatives, matrix functions, singularities."""
 
 from gpunep.functions.elementary import cos, cosh, exp, log, phi, rational, sin, sinh, sqrt
-from gpunep.functions.parser import as_function, parse
 from gpunep.functions.function import Function
+from gpunep.functions.parser import as_function, parse
 from gpunep.functions.tree import z
 
 __all__ = [

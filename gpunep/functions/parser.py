@@ -47,13 +47,9 @@ def _normalize(text: str) -> str:
     if re.search(r"\^\s*[-+]?\s*[\w.]+\s*\^", text):
         raise ArgumentError("a^b^c is ambiguous; write (a^b)^c or a^(b^c)")
     # Every number becomes a float, so that leading zeros are accepted and no huge integer is built.
-    text = re.sub(
-        _NUMBER + r"([ijIJ]\b)?", lambda m: f"{m[1]}e{m[2] or 0}{'j' if m[3] else ''}\0{m[0]}\1", text
-    )
+    text = re.sub(_NUMBER + r"([ijIJ]\b)?", lambda m: f"{m[1]}e{m[2] or 0}{'j' if m[3] else ''}\0{m[0]}\1", text)
     if joined := re.search(r"\x00([^\x01]*)\x01\s*([A-Za-z_]\w*|\()", text):
-        raise ArgumentError(
-            f"an operator is missing between {joined[1]!r} and {joined[2]!r}; write * to multiply"
-        )
+        raise ArgumentError(f"an operator is missing between {joined[1]!r} and {joined[2]!r}; write * to multiply")
     return re.sub(r"\x00[^\x01]*\x01", "", text).replace("^", "**")
 
 
@@ -104,9 +100,7 @@ def _call(node: ast.Call, depth: int) -> Function:
     if name not in _CALLS and name != "phi":
         raise ArgumentError(f"unknown function {name!r}; {suggestion(name, [*_CALLS, 'phi'])}")
     if node.keywords or len(node.args) != 1 + (name == "phi"):
-        raise ArgumentError(
-            "phi takes an order and an argument" if name == "phi" else f"{name} takes one argument"
-        )
+        raise ArgumentError("phi takes an order and an argument" if name == "phi" else f"{name} takes one argument")
     arguments = [_build(argument, depth + 1) for argument in node.args]
     if name != "phi":
         return _CALLS[name](arguments[0])

@@ -172,9 +172,7 @@ class IntegerPower(Node):
         if self.exponent < 0:
             # The zeros of the base, which become poles, are not in the tree.
             return Singularities((), inner.cuts, inner.essential, False)
-        return Singularities(
-            inner.poles * min(self.exponent, MAX_DEGREE), inner.cuts, inner.essential, inner.complete
-        )
+        return Singularities(inner.poles * min(self.exponent, MAX_DEGREE), inner.cuts, inner.essential, inner.complete)
 
     def _compose(self, inner: Function) -> Function:
         return self.base._compose(inner) ** self.exponent
@@ -219,9 +217,7 @@ def operand(value: Any) -> Function:
 
 def _flatten(parts: Sequence[Function], kind: type[Node]) -> tuple[list[complex], list[Function]]:
     flat = [leaf for part in parts for leaf in (part.parts if isinstance(part, kind) else [part])]
-    return [f.value for f in flat if isinstance(f, Constant)], [
-        f for f in flat if not isinstance(f, Constant)
-    ]
+    return [f.value for f in flat if isinstance(f, Constant)], [f for f in flat if not isinstance(f, Constant)]
 
 
 def add(parts: Sequence[Function]) -> Function:

@@ -28,9 +28,7 @@ def delay_terms(n: int, dim: int, tau: float, comm: Any) -> list[tuple[Any, Any]
     ]
 
 
-def delay(
-    n: int = 1000, dim: int = 1, *, tau: float = 0.001, backend: str = "auto", comm: Any = None
-) -> SplitProblem:
+def delay(n: int = 1000, dim: int = 1, *, tau: float = 0.001, backend: str = "auto", comm: Any = None) -> SplitProblem:
     """T = A − λI + e^(−τλ)B: the heat equation with delayed feedback on (0, π)^dim, with n points a side."""
     if check_integer("dim", dim) > 3:
         raise ArgumentError(f"dim must be 1, 2 or 3, not {dim}")

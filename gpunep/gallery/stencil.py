@@ -15,9 +15,7 @@ from gpunep.distributed.matrix import DistributedMatrix
 class Rows:
     def __init__(self, size: int, comm: Any) -> None:
         self.layout = Layout.even(size, Communicator.of(comm))
-        self.numbers = np.arange(
-            self.layout.start, self.layout.stop, dtype=np.int32 if size < 2**28 else np.int64
-        )
+        self.numbers: Any = np.arange(self.layout.start, self.layout.stop, dtype=np.int32 if size < 2**28 else np.int64)
 
     def matrix(self, diagonals: dict[int, Any]) -> DistributedMatrix:
         """Row i has diagonals[k][i] in column i + k. Zeros, and entries beyond the edge, are left out."""

@@ -20,9 +20,7 @@ from gpunep.io.limits import check_size
 def _pick(names: Sequence[str], name: str | None) -> str:
     if name is None and len(names) != 1:
         listed = (
-            f"several variables ({', '.join(names)}); name one, as in 'file:{names[0]}'"
-            if names
-            else "no variables"
+            f"several variables ({', '.join(names)}); name one, as in 'file:{names[0]}'" if names else "no variables"
         )
         raise ArgumentError(f"it holds {listed}")
     if name is not None and name not in names:
@@ -54,13 +52,9 @@ def read_matlab_hdf5(file: IO[bytes], name: str | None) -> Any:
         item = store[name]
         if "MATLAB_sparse" in item.attrs:
             shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-            values, rows = (
-                (_numbers(item["data"]), item["ir"][()]) if "data" in item else (np.zeros(0), np.zeros(0))
-            )
+            values, rows = (_numbers(item["data"]), item["ir"][()]) if "data" in item else (np.zeros(0), np.zeros(0))
             check_size(*shape, len(values))
-            return scipy.sparse.csc_array(
-                (values, rows.astype(np.int64), item["jc"][()].astype(np.int64)), shape
-            )
+            return scipy.sparse.csc_array((values, rows.astype(np.int64), item["jc"][()].astype(np.int64)), shape)
         if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") in (b"char", b"cell"):
             raise ArgumentError(f"its variable {name!r} is not a matrix of numbers")
         return _numbers(item).T  # MATLAB stores by columns

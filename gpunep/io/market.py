@@ -41,7 +41,8 @@ def _explain(body: str, first_line: int, width: int) -> ArgumentError:
         for word in words:
             if "," in word:
                 return ArgumentError(
-                    f"line {number}: the comma in {word!r} is ambiguous; write decimals with a point, and separate with spaces"
+                    f"line {number}: the comma in {word!r} is ambiguous; "
+                    "write decimals with a point, and separate with spaces"
                 )
             try:
                 float(word.translate(_TYPED).replace("_", "?"))
@@ -76,9 +77,7 @@ def _table(body: str, first_line: int, count: int, width: int) -> np.ndarray:
     return table.reshape(count, width)
 
 
-def _mirror(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, symmetry: str, n: int
-) -> tuple[np.ndarray, ...]:
+def _mirror(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, symmetry: str, n: int) -> tuple[np.ndarray, ...]:
     off = rows != columns
     if (rows > columns).any() and (rows < columns).any():
         twice = np.intersect1d(rows[off] * n + columns[off], columns[off] * n + rows[off])
@@ -100,13 +99,9 @@ def read_market(text: str) -> Any:
         raise ArgumentError("it ends after its first line; it is truncated")
     form, field, symmetry = _banner(header[1])
     sizes = header[2].split("%")[0].split()
-    if len(sizes) != 2 + (form == "coordinate") or not all(
-        re.fullmatch(r"\+?\d{1,30}", size) for size in sizes
-    ):
+    if len(sizes) != 2 + (form == "coordinate") or not all(re.fullmatch(r"\+?\d{1,30}", size) for size in sizes):
         expected = "rows, columns and entries" if form == "coordinate" else "rows and columns"
-        raise ArgumentError(
-            f"its size line must give the numbers of {expected}, not {header[2].strip()[:60]!r}"
-        )
+        raise ArgumentError(f"its size line must give the numbers of {expected}, not {header[2].strip()[:60]!r}")
     m, n, *given = map(int, sizes)
     if symmetry != "general" and m != n:
         raise ArgumentError(f"it is marked {symmetry}, but has {m} rows and {n} columns")

@@ -34,13 +34,12 @@ def _read(file: IO[bytes], suffix: str, name: str | None, packed: bool = False) 
     if head.startswith(b"PK"):
         return containers.read_npz(file, name)
     market = decode(head).lstrip().lower().lstrip("% ").startswith("matrixmarket")
-    if head.startswith(b"MATLAB") or (
-        suffix == ".mat" and not market and not is_petsc(head) and b"\0" in head
-    ):
+    if head.startswith(b"MATLAB") or (suffix == ".mat" and not market and not is_petsc(head) and b"\0" in head):
         return containers.read_matlab(file, name)
     if not (market or is_petsc(head) or head.startswith(b"\x93NUMPY")):
         raise ArgumentError(
-            "it is not a Matrix Market file (which starts with '%%MatrixMarket'), nor a MATLAB, NumPy, SciPy or PETSc binary file"
+            "it is not a Matrix Market file (which starts with '%%MatrixMarket'), "
+            "nor a MATLAB, NumPy, SciPy or PETSc binary file"
         )
     if name is not None:
         raise ArgumentError(f"it holds one matrix, which has no name such as {name!r}")
@@ -90,8 +89,5 @@ def read_matrix(source: Any, name: str | None = None) -> Any:
     except GpunepError as error:
         raise type(error)(f"cannot read {path}: {error}") from None
     except Exception as error:  # each library has its own ways of meeting a damaged file
-        cause = (
-            getattr(error, "strerror", None)
-            or f"it is truncated or damaged ({type(error).__name__}: {error})"
-        )
+        cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({type(error).__name__}: {error})"
         raise ArgumentError(f"cannot read {path}: {cause}") from error

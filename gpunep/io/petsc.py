@@ -34,7 +34,8 @@ def _scalar_type(data: bytes, start: int, count: int) -> np.dtype:
             raise ArgumentError("it holds several objects; save each matrix to a file of its own")
     hint = " (single precision is not supported)" * (len(data) == start + 4 * count)
     raise ArgumentError(
-        f"its {count} values should take {8 * count} or {16 * count} bytes, not {len(data) - start}; it is truncated or damaged{hint}"
+        f"its {count} values should take {8 * count} or {16 * count} bytes, not {len(data) - start}; "
+        f"it is truncated or damaged{hint}"
     )
 
 
@@ -52,16 +53,12 @@ def read_petsc(data: bytes) -> Any:
     check_size(m, n, count)
     start = integer.itemsize * (4 if dense else 4 + m + count)
     if start + count > len(data):
-        raise ArgumentError(
-            f"its header promises {count} entries, but it has only {len(data)} bytes; it is truncated"
-        )
+        raise ArgumentError(f"its header promises {count} entries, but it has only {len(data)} bytes; it is truncated")
     scalar = _scalar_type(data, start, count)
     values = np.frombuffer(data, scalar, count, start).astype(scalar.newbyteorder("="))
     if dense:
         return values.reshape(m, n)
-    lengths, columns = np.split(
-        np.frombuffer(data, integer, m + count, 4 * integer.itemsize).astype(np.int64), [m]
-    )
+    lengths, columns = np.split(np.frombuffer(data, integer, m + count, 4 * integer.itemsize).astype(np.int64), [m])
     if (lengths < 0).any() or (lengths > count).any() or lengths.sum() != count:
         raise ArgumentError(f"its row lengths do not add up to its {count} entries; it is damaged")
     if count and not 0 <= columns.min() <= columns.max() < n:

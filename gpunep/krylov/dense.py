@@ -39,9 +39,7 @@ def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
     m = H.shape[1]
     T, Q = H[:m].copy(), np.eye(m, dtype=H.dtype)
     if locked < m:
-        T[locked:, locked:], Q[locked:, locked:] = scipy.linalg.schur(
-            H[locked:m, locked:], check_finite=False
-        )
+        T[locked:, locked:], Q[locked:, locked:] = scipy.linalg.schur(H[locked:m, locked:], check_finite=False)
         T[:locked, locked:] = H[:locked, locked:] @ Q[locked:, locked:]
     paired = np.diag(T, -1) != 0
     triangle, unitary = scipy.linalg.rsf2csf(T, Q, check_finite=False) if paired.any() else (T, Q)

@@ -16,9 +16,7 @@ from gpunep.krylov.linearization import Linearization
 class FullBasis:
     """For any operator on vectors of which this rank holds `rows` entries."""
 
-    def __init__(
-        self, space: Space, apply: Callable[[Array], Array], rows: int, capacity: int, dtype: Any
-    ) -> None:
+    def __init__(self, space: Space, apply: Callable[[Array], Array], rows: int, capacity: int, dtype: Any) -> None:
         self.space, self._apply, self.dtype = space, apply, np.dtype(dtype)
         self.tall = TallBasis(space, capacity + 1, dtype, rows, explicit=True)
 

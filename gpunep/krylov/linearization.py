@@ -53,18 +53,12 @@ class Linearization:
     def solve(self, W: Array, blocks: np.ndarray) -> Array:
         """u for the vector with the blocks X = W `blocks`."""
         right = self._stacked.apply(W, blocks @ self.E.T)
-        u = (
-            conjugate(self.solver.solve(conjugate(right), adjoint=True))
-            if self.transpose
-            else self.solver.solve(right)
-        )
+        u = conjugate(self.solver.solve(conjugate(right), adjoint=True)) if self.transpose else self.solver.solve(right)
         # A real T(σ) may have been evaluated with imaginary parts of the size of rounding errors.
         return u if right.dtype.kind == "c" else u.real
 
     def eigenvalues(self, ritz_values: np.ndarray) -> np.ndarray:
-        return self.shift + self.interpolant.radius / np.where(
-            np.abs(ritz_values) < 1e-100, 1e-100, ritz_values
-        )
+        return self.shift + self.interpolant.radius / np.where(np.abs(ritz_values) < 1e-100, 1e-100, ritz_values)
 
     def ritz_values(self, points: np.ndarray) -> np.ndarray:
         offsets = (points - self.shift) / self.interpolant.radius

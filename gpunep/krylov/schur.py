@@ -62,9 +62,7 @@ class KrylovSchur:
         with phase("dense"):
             return self.comm.agree(ritz_pairs(self.H, self.locked))
 
-    def shrink(
-        self, ritz: Ritz, keep: np.ndarray, lock: np.ndarray, tolerance: float, *, close: bool = False
-    ) -> bool:
+    def shrink(self, ritz: Ritz, keep: np.ndarray, lock: np.ndarray, tolerance: float, *, close: bool = False) -> bool:
         """Keep the marked Ritz values, and lock those of `lock` whose Schur residual is within the tolerance.
 
         Returns whether all of them were. If so, `close` drops everything else, ready for `start`.

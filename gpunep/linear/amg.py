@@ -39,9 +39,7 @@ def _tentative(rows: Any, layout: Layout, near_null: np.ndarray, strength: float
             block.indptr.astype(np.int32, copy=False),
         )
         graph = scipy.sparse.csr_array(arrays, block.shape)
-        aggregates = standard_aggregation(
-            symmetric_strength_of_connection(graph, strength) if strength else graph
-        )[0]
+        aggregates = standard_aggregation(symmetric_strength_of_connection(graph, strength) if strength else graph)[0]
         if aggregates.nnz:
             tentative, coarse = fit_candidates(aggregates, near_null[:, None])
             return scipy.sparse.csr_array(tentative), coarse.ravel()
@@ -52,9 +50,7 @@ class _Level:
     def __init__(self, rows: Any, layout: Layout, backend: Backend, sweeps: int) -> None:
         diagonal = rows.diagonal(layout.start)
         if layout.comm.any(not diagonal.all()):
-            raise LinearSolveError(
-                "AMG met a zero on the diagonal of T(σ); use BlockJacobi or a direct solver"
-            )
+            raise LinearSolveError("AMG met a zero on the diagonal of T(σ); use BlockJacobi or a direct solver")
         bound = layout.comm.max((abs(rows).sum(axis=1) / np.abs(diagonal)).max(initial=0))
         self.scaling = 1 / (bound * diagonal)  # the eigenvalues of the scaled matrix lie in the unit disc
         self.matrix, self._scaling = HaloMatrix(rows, layout, backend), backend.to_device(self.scaling)
@@ -113,9 +109,7 @@ class _Hierarchy:
             prolongator = host.canonical(tentative - correction)
             del tentative, correction
             level.prolongator = HaloMatrix(prolongator, coarse, backend)
-            rows = host.multiply(
-                host.transpose(prolongator, coarse), host.multiply(rows, prolongator, layout), layout
-            )
+            rows = host.multiply(host.transpose(prolongator, coarse), host.multiply(rows, prolongator, layout), layout)
             layout = coarse
         # The coarsest level is solved exactly, which takes care of the modes that make T(σ) indefinite.
         whole = host.stack_rows(comm.allgather(rows)).toarray()

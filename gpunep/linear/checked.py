@@ -49,9 +49,7 @@ def equilibrate(matrix: ShiftedMatrix) -> tuple[Array, Array]:
 class Checked:
     """Tries the strategies in turn, and stays with the first whose solutions pass the check."""
 
-    def __init__(
-        self, matrix: ShiftedMatrix, strategies: Sequence[Strategy], *, always_scale: bool = False
-    ) -> None:
+    def __init__(self, matrix: ShiftedMatrix, strategies: Sequence[Strategy], *, always_scale: bool = False) -> None:
         if not matrix.assembled:
             raise ArgumentError(
                 f"the linear solver {strategies[0].name} needs the entries of T, which is matrix-free; "
@@ -66,9 +64,7 @@ class Checked:
     @property
     def name(self) -> str:
         strategy = self._strategies[0]
-        return strategy.name + ", gathered to one rank" * (
-            self.space.comm.size > 1 and not strategy.distributed
-        )
+        return strategy.name + ", gathered to one rank" * (self.space.comm.size > 1 and not strategy.distributed)
 
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self._matrix, self._scales = matrix, None
@@ -94,7 +90,7 @@ class Checked:
                     self._factors = strategy.analyse(matrix) if direct else Gathered(matrix, strategy.analyse)
                 count("analyses")
             self._factors.factorize(matrix)
-            pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
+            pivots = self._pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
             count("perturbed_pivots", pivots)
             self._refinements = 0
             error = self._calibrate(self._matrix.row_sums() if adjoint else sums, False)
@@ -102,15 +98,11 @@ class Checked:
             self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
             if error <= _ACCEPTED_ERROR:
                 return
-            failures.append(
-                f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots"
-            )
+            failures.append(f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots")
             self.release()
             if len(self._strategies) == 1:
                 kind = SingularMatrixError if error == np.inf or self.singular else LinearSolveError
-                raise kind(
-                    f"the factorization of T(σ) is wrong: {'; '.join(failures)}. Try another linear_solver"
-                )
+                raise kind(f"the factorization of T(σ) is wrong: {'; '.join(failures)}. Try another linear_solver")
             del self._strategies[0]
             count("escalations")
 
@@ -137,7 +129,8 @@ class Checked:
 
     def _is_null(self, x: Array, sums: Array) -> bool:
         x = x * (1 / self.space.largest(x))
-        image = self.space.largest(self._matrix.apply(x) / sums) / (50 * _EPS)
+        # A replaced pivot hides any singular value below its own size.
+        image = self.space.largest(self._matrix.apply(x) / sums) / (1e-12 if self._pivots else 50 * _EPS)
         return not (image > 1 or image > self.space.largest(self._matrix.magnitude(abs(x)) / sums))
 
     def _solve_once(self, b: Array, adjoint: bool) -> Array:

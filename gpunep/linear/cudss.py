@@ -19,9 +19,7 @@ from gpunep.linear.matrix import Pattern, RowMatrix, ShiftedMatrix
 
 def require_cuda(matrix: RowMatrix, solver: str) -> None:
     if matrix.space.backend.name != "cuda":
-        raise ArgumentError(
-            f"the linear solver {solver} needs the CUDA backend, but the problem is on the CPU"
-        )
+        raise ArgumentError(f"the linear solver {solver} needs the CUDA backend, but the problem is on the CPU")
 
 
 def multi_node_obstacle(space: Space) -> str:
@@ -111,9 +109,7 @@ class CuDSS:
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         require_cuda(matrix, "cudss")
         names = {"local": "cudss", "matching": "cudss with matching", "global": "cudss with global pivoting"}
-        strategies = [
-            Strategy(name, partial(_Factors, how, self.hybrid_memory)) for how, name in names.items()
-        ]
+        strategies = [Strategy(name, partial(_Factors, how, self.hybrid_memory)) for how, name in names.items()]
         if matrix.space.comm.size > 1 and self.multi_node is not False:
             obstacle = multi_node_obstacle(matrix.space)
             if obstacle and self.multi_node:

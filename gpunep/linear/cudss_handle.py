@@ -20,9 +20,7 @@ from gpunep.linear.matrix import Pattern
 
 def _layer(name: str) -> str:
     """The path of a plug-in that is installed beside the library."""
-    return os.path.join(
-        os.path.dirname(load_nvidia_dynamic_lib("cudss").abs_path or ""), f"libcudss_{name}.so.0"
-    )
+    return os.path.join(os.path.dirname(load_nvidia_dynamic_lib("cudss").abs_path or ""), f"libcudss_{name}.so.0")
 
 
 class Handle:
@@ -94,9 +92,7 @@ class Handle:
             ):
                 # cuDSS keeps the address of a cell that holds the communicator.
                 self._cells.append(np.array([communicator], np.uintp))
-                cudss.data_set(
-                    self._handle, self._data, parameter, self._cells[-1].ctypes.data, self._cells[-1].nbytes
-                )
+                cudss.data_set(self._handle, self._data, parameter, self._cells[-1].ctypes.data, self._cells[-1].nbytes)
         if pivoting == "matching":
             self._configure(cudss.ConfigParam.MATCHING_ALG, cudss.MatchingAlg.MAX_DIAG_PRODUCT)
         elif pivoting == "global":
@@ -127,9 +123,7 @@ class Handle:
 
     def _read(self, parameter: Any, dtype: Any) -> int:
         cell, written = np.zeros(1, dtype), np.zeros(1, np.uintp)
-        cudss.data_get(
-            self._handle, self._data, parameter, cell.ctypes.data, cell.nbytes, written.ctypes.data
-        )
+        cudss.data_get(self._handle, self._data, parameter, cell.ctypes.data, cell.nbytes, written.ctypes.data)
         return int(cell[0])
 
     def _factorize(self) -> None:

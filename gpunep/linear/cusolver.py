@@ -33,14 +33,10 @@ class _Factors:
             self.space.backend.allocating(f"a dense matrix of order {n}", "use cudss"),
             warnings.catch_warnings(),
         ):
-            warnings.simplefilter(
-                "ignore", RuntimeWarning
-            )  # a singular matrix only warns; it is raised below
+            warnings.simplefilter("ignore", RuntimeWarning)  # a singular matrix only warns; it is raised below
             dense = self.space.xp.zeros(n * n, matrix.dtype)
             dense[self._places] = matrix.values()
-            factors, pivots = lu_factor(
-                dense.reshape((n, n), order="F"), overwrite_a=True, check_finite=False
-            )
+            factors, pivots = lu_factor(dense.reshape((n, n), order="F"), overwrite_a=True, check_finite=False)
         if not (abs(factors.diagonal()) > 0).all():
             raise SingularMatrixError("T(σ) is singular")
         self._factors = factors, pivots + 1  # cuSOLVER counts rows from one

@@ -26,17 +26,11 @@ class Funnel:
         whole = self.space.xp.empty(self.layout.size if self.root else 0, part.dtype)
         if self.root:
             whole[: len(part)] = part
-        self.space.transport.exchange(
-            (self.space.xp.ascontiguousarray(part), self._part), (whole, self._whole)
-        )
+        self.space.transport.exchange((self.space.xp.ascontiguousarray(part), self._part), (whole, self._whole))
         return whole
 
     def spread(self, whole: Array) -> Array:
-        part = (
-            whole[: self.layout.local].copy()
-            if self.root
-            else self.space.xp.empty(self.layout.local, whole.dtype)
-        )
+        part = whole[: self.layout.local].copy() if self.root else self.space.xp.empty(self.layout.local, whole.dtype)
         self.space.transport.exchange((whole, self._whole), (part, self._part))
         return part
 

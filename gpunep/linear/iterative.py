@@ -41,9 +41,7 @@ def _preconditioner_matrix(matrix: ShiftedMatrix) -> ShiftedMatrix:
     kept = [i for i, term in enumerate(matrix.terms) if term.assembled]
     if matrix.assembled or not kept:
         return matrix
-    part = ShiftedMatrix(
-        TermSet([matrix.terms[i] for i in kept], matrix.space), [matrix.coefficients[i] for i in kept]
-    )
+    part = ShiftedMatrix(TermSet([matrix.terms[i] for i in kept], matrix.space), [matrix.coefficients[i] for i in kept])
     return part if part.norm > 0.5 * matrix.norm else matrix
 
 
@@ -97,9 +95,7 @@ class _Iteration:
         goal = (options.tolerance or self.tolerance) * length
         x, residual, remaining, steps = space.zeros(b.dtype), b, length, 0
         # The true residual decides. It cannot fall below the rounding errors of the product.
-        while not space.comm.agree(
-            remaining <= 2 * goal + 1e-15 * matrix.norm * (space.norm(x) if steps else 0)
-        ):
+        while not space.comm.agree(remaining <= 2 * goal + 1e-15 * matrix.norm * (space.norm(x) if steps else 0)):
             if steps >= options.max_iterations or not math.isfinite(remaining):
                 raise LinearSolveError(
                     f"{self.name} reached a relative residual of {remaining / length:.1e}, not {goal / length:.1e}, in "

@@ -28,9 +28,7 @@ def _factors(result: tuple[Any, ...]) -> tuple[Any, ...]:
 
 class _DenseFactors(HostFactors):
     def factorize(self, matrix: RowMatrix) -> None:
-        with self.backend.allocating(
-            f"a dense matrix of order {matrix.shape[0]}", "use a sparse linear solver"
-        ):
+        with self.backend.allocating(f"a dense matrix of order {matrix.shape[0]}", "use a sparse linear solver"):
             dense = matrix.local_rows().toarray(order="F")
         self.factors = _factors(_routine("getrf", matrix.dtype)(dense, overwrite_a=True))
 
@@ -79,11 +77,7 @@ def _unpivoted_factors(d: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.nda
     start = 0
     for _ in range(_MOST_SIGN_CHANGES):
         rest = len(d) - start > 1
-        info = (
-            _routine("pttrf", d.dtype)(d[start:], e[start:], overwrite_d=True, overwrite_e=True)[2]
-            if rest
-            else 0
-        )
+        info = _routine("pttrf", d.dtype)(d[start:], e[start:], overwrite_d=True, overwrite_e=True)[2] if rest else 0
         if info == 0 or start + info == len(d):
             d *= sign
             return (d, e) if d[-1] and max(e.max(), -e.min()) < 1e3 else None

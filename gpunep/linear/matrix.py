@@ -23,9 +23,7 @@ class Pattern:
         self.indptr, self.indices, self.space = indptr, indices, space
 
     def with_values(self, values: np.ndarray) -> Any:
-        return scipy.sparse.csr_array(
-            (values, self.indices, self.indptr), (self.space.local, self.space.size)
-        )
+        return scipy.sparse.csr_array((values, self.indices, self.indptr), (self.space.local, self.space.size))
 
     def same_as(self, other: Pattern) -> bool:
         return self is other or self.space.comm.all(
@@ -65,9 +63,7 @@ class TermSet:
         numbered = pattern.with_values(np.arange(1, union.nnz + 1, dtype=union.indptr.dtype))
         entries = []
         for block, mark in zip(blocks, marks, strict=True):
-            places = (
-                None if block.nnz == union.nnz else space.backend.to_device(numbered.multiply(mark).data - 1)
-            )
+            places = None if block.nnz == union.nnz else space.backend.to_device(numbered.multiply(mark).data - 1)
             entries.append((places, space.backend.to_device(block.data)))
         return pattern, entries
 
@@ -121,9 +117,7 @@ class RowMatrix:
 class ShiftedMatrix(RowMatrix):
     """Σ cᵢ Aᵢ, which is applied term by term and assembled only on demand."""
 
-    def __init__(
-        self, terms: TermSet, coefficients: Any, preconditioner: ShiftedMatrix | None = None
-    ) -> None:
+    def __init__(self, terms: TermSet, coefficients: Any, preconditioner: ShiftedMatrix | None = None) -> None:
         values = np.asarray(coefficients, dtype=complex)
         real = bool((np.abs(values.imag) <= 1e-15 * np.abs(values)).all())
         self.term_set, self.terms, self.space = terms, terms.terms, terms.space

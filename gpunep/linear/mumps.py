@@ -29,9 +29,7 @@ class _Factors:
 
                 context = mumps.DMumpsContext if matrix.dtype.kind == "f" else mumps.ZMumpsContext
             except (ImportError, AttributeError) as error:
-                raise BackendError(
-                    "MUMPS is not installed; install libmumps-dev and then gpunep[mumps]"
-                ) from error
+                raise BackendError("MUMPS is not installed; install libmumps-dev and then gpunep[mumps]") from error
         self.backend, self._funnel = space.backend, Funnel(space, space.layout)
         rows = row_numbers(pattern.indptr, space.layout.start)
         self._kept = np.flatnonzero(pattern.indices >= (rows if matrix.symmetric else 0))

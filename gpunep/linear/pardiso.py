@@ -71,9 +71,7 @@ class _Factors(HostFactors):
                 # The public wrapper checks each row in Python, which takes longer than the factorization.
                 from pymklpardiso._mkl_pardiso import PardisoSolver
             except ImportError as error:
-                raise BackendError(
-                    "PARDISO is not installed; install gpunep[pardiso] (Linux on x86-64)"
-                ) from error
+                raise BackendError("PARDISO is not installed; install gpunep[pardiso] (Linux on x86-64)") from error
             self.factors[transposed] = solver = PardisoSolver(self._kind, 0)
             for index, value in (self._settings | {_TRANSPOSE: 2 * transposed}).items():
                 solver.set_iparm(index, int(value))
@@ -84,9 +82,7 @@ class _Factors(HostFactors):
         except RuntimeError as error:
             self.factors.pop(transposed).release()
             if re.search(r"-[29]\b", str(error)):
-                raise BackendError(
-                    "out of host memory for PARDISO's factors; use an iterative solver"
-                ) from error
+                raise BackendError("out of host memory for PARDISO's factors; use an iterative solver") from error
             raise (SingularMatrixError if re.search(r"-[47]\b", str(error)) else LinearSolveError)(
                 f"PARDISO: {error}"
             ) from error

@@ -81,9 +81,7 @@ class _Blocks:
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         if self._factors is None:
             return b.copy()
-        return self._factors.solve(
-            b, ("H" if adjoint else "N") if self._options.factorization == "ilu" else adjoint
-        )
+        return self._factors.solve(b, ("H" if adjoint else "N") if self._options.factorization == "ilu" else adjoint)
 
     def release(self) -> None:
         if hasattr(self._factors, "release"):
@@ -119,9 +117,7 @@ class Given(Identity):
     def analyse(self, matrix: ShiftedMatrix) -> Given:
         space, inverse = matrix.space, self._inverse
         if callable(inverse) and not hasattr(inverse, "shape"):
-            inverse = DistributedMatrix.from_local_action(
-                space.local, inverse, dtype=matrix.dtype, comm=space.comm
-            )
+            inverse = DistributedMatrix.from_local_action(space.local, inverse, dtype=matrix.dtype, comm=space.comm)
         state = Given(inverse)
         term = make_term(distribute(inverse, space.comm, self.name)[0], space, self.name)
         state._inverse = ShiftedMatrix(TermSet([term], space), [1])

@@ -36,7 +36,5 @@ def select_solver(choice: Any) -> LinearSolver:
     if isinstance(choice, str):
         return SOLVERS[check_choice("linear_solver", choice.lower(), SOLVERS)]()
     if isinstance(choice, type) or not hasattr(choice, "analyse"):
-        raise ArgumentTypeError(
-            f"linear_solver must be a name or an object with analyse(matrix), not {choice!r}"
-        )
+        raise ArgumentTypeError(f"linear_solver must be a name or an object with analyse(matrix), not {choice!r}")
     return choice

@@ -25,11 +25,7 @@ def _separate_copies(request: Request, copies: list[Pair], solver: ShiftedSolver
     """Copies of a semisimple eigenvalue are still eigenpairs when they are made orthonormal."""
     space = request.space
     right = orthonormalize(space, [pair.vector for pair in copies])
-    left = (
-        orthonormalize(space, [pair.left for pair in copies])
-        if all(p.left is not None for p in copies)
-        else None
-    )
+    left = orthonormalize(space, [pair.left for pair in copies]) if all(p.left is not None for p in copies) else None
     if right.shape[1] == len(copies) and (left is None or left.shape[1] == len(copies)):
         overlap = space.inner(right, space.stack([pair.vector for pair in copies]))
         if request.comm.agree(np.linalg.svd(overlap, compute_uv=False)[-1] > 1e-2):
@@ -50,9 +46,7 @@ def certify(
         for pair in candidates:
             measure(request, pair, solver)
             # With no left vector the condition number is a guess, which is not enough for a verified list.
-            guessed = (
-                pair.left is None and not pair.doubtful and not request.problem._at(pair.value).symmetric
-            )
+            guessed = pair.left is None and not pair.doubtful and not request.problem._at(pair.value).symmetric
             pair.doubtful |= request.refine or (guessed and request.verify and not request.solver.inexact)
         for group in groups(request, candidates):
             if len(group) > 1 and not any(candidates[i].doubtful for i in group):
@@ -89,8 +83,8 @@ def certify(
     failure = ""
     if failed:
         failure = (
-            f"the eigenvalue near {failed[0].value:.6g} does not meet tol = {request.tol:g}: rounding leaves a backward "
-            f"error of {failed[0].backward_error:.1e}; raise tol"
+            f"the eigenvalue near {failed[0].value:.6g} does not meet tol = {request.tol:g}: "
+            f"rounding leaves a backward error of {failed[0].backward_error:.1e}; raise tol"
             + (" or relax `convergence`" * (request.convergence != "backward"))
         )
     return Verdict([pair for pair in final if pair.inside and pair.passes], lost, failure)

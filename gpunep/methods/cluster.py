@@ -49,10 +49,7 @@ def roots_in_disc(samples: np.ndarray, count: int, noise: float, real: bool) -> 
     def uncertainty(w: complex) -> float:
         """The radius of the disc within which the function is singular to its noise."""
         radii = np.logspace(-16, 0, 65)
-        clear = (
-            np.linalg.svd(at(w + radii[:, None] * CIRCLE[1::3]), compute_uv=False)[..., -1].min(axis=1)
-            > noise
-        )
+        clear = np.linalg.svd(at(w + radii[:, None] * CIRCLE[1::3]), compute_uv=False)[..., -1].min(axis=1) > noise
         return float(radii[clear.argmax()]) if clear.any() else 1.0
 
     roots = _polynomial_roots(taylor)

@@ -50,14 +50,9 @@ class _Group:
         request, world = self.request, self.request.space
         center = cell.point_near(cell.center)
         request.solver.move_to_first(center + nudge * cell.radius for nudge in NUDGES[1:])
-        scales = [
-            DiagonalTerm(1 / world.backend.to_host(scale), world)
-            for scale in equilibrate(request.solver.matrix)
-        ]
+        scales = [DiagonalTerm(1 / world.backend.to_host(scale), world) for scale in equilibrate(request.solver.matrix)]
         self._probes = [
-            self.space.stack(
-                [term.apply(self.space.random(request.seed, 50 + side, j)) for j in range(width)]
-            )
+            self.space.stack([term.apply(self.space.random(request.seed, 50 + side, j)) for j in range(width)])
             for side, term in enumerate(map(self.move, scales))
         ]
         self._known: dict[complex, np.ndarray] = {}
@@ -68,9 +63,7 @@ class _Group:
         values = np.zeros((len(missing), width, width), complex)
         with comm.guard(), self.space.comm.guard():
             for i in range(self.index, len(missing), self.count):
-                self.solver.move_to_first(
-                    (missing[i] + step * radius for step in (0, 1e-12, 1e-9)), regular=False
-                )
+                self.solver.move_to_first((missing[i] + step * radius for step in (0, 1e-12, 1e-9)), regular=False)
                 solutions = self.space.stack([self.solver.solve(right[:, j]) for j in range(width)])
                 values[i] = self.space.inner(left, solutions) * (self.space.comm.rank == 0)
         self._known.update(zip(missing, comm.sum(values), strict=True))
@@ -85,9 +78,7 @@ def _grouped(request: Request, count: int) -> Iterator[_Group]:
         return
     index = comm.rank * count // comm.size
     with comm.split(index) as part:
-        group = _Group(
-            request, Space(Layout.even(request.problem.n, part), request.space.backend), index, count
-        )
+        group = _Group(request, Space(Layout.even(request.problem.n, part), request.space.backend), index, count)
         yield group
         group.solver.release()
 
@@ -130,9 +121,7 @@ class Contour:
         if comm.agree(spans_too_much(points[finite], values[finite], problem._weights(), cell.radius)):
             raise Unserved("T spans too many orders of magnitude")
 
-    def _candidates(
-        self, request: Request, group: _Group, cell: Cell, width: int, found: int
-    ) -> list[Pair] | None:
+    def _candidates(self, request: Request, group: _Group, cell: Cell, width: int, found: int) -> list[Pair] | None:
         """Double the nodes until two rules give the same eigenvalues; None if they never do."""
         comm, count, previous = request.comm, self.nodes, None
         group.set_probes(cell, width)
@@ -172,9 +161,7 @@ class Contour:
             place(request, pair)
         report = Report([pair for pair in verdict.pairs if pair.inside], failure=verdict.failure)
         poles = np.array(problem._singularities.poles, complex)
-        if request.comm.agree(
-            any(np.abs(poles - z).min(initial=np.inf) > 1e-3 * cell.radius for z in verdict.lost)
-        ):
+        if request.comm.agree(any(np.abs(poles - z).min(initial=np.inf) > 1e-3 * cell.radius for z in verdict.lost)):
             report.unserved = "the moments have eigenvalues that T has not"
         elif request.verify and not report.failure:
             inside = is_counted(cell, np.array(values, complex))

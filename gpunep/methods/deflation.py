@@ -75,9 +75,7 @@ class Deflation:
         for count in range(len(distances), 0, -1):
             active = np.sort(np.argsort(distances)[:count])
             block, unit = np.ix_(active, active), max(distances[active].max(), 1e-2 * self.length)
-            powers = _minimality(
-                self.pair.gram[block], (self.pair.H[block] - self.center * np.eye(count)) / unit
-            )
+            powers = _minimality(self.pair.gram[block], (self.pair.H[block] - self.center * np.eye(count)) / unit)
             if powers is not None:
                 return active, unit, powers
         return np.zeros(0, int), self.length, []
@@ -108,9 +106,9 @@ class Deflation:
         """Φ with U(z) = [AᵢX] Φ. φᵢ is the top-right block of fᵢ([[H, I], [0, zI]]); a third block gives φᵢ′."""
         if self._cached is None or self._cached[0] != z:
             k = self.size
-            bordered = scipy.linalg.block_diag(self.H, z * np.eye(2 * k)).astype(
-                complex
-            ) + self.unit * np.eye(3 * k, k=k)
+            bordered = scipy.linalg.block_diag(self.H, z * np.eye(2 * k)).astype(complex) + self.unit * np.eye(
+                3 * k, k=k
+            )
             with self.space.comm.guard():
                 rows = np.array([f._matrix(bordered)[:k] for f in self.problem._functions])
             rows = (self._embed @ rows).transpose(1, 0, 2).reshape(-1, 3 * k)
@@ -142,9 +140,7 @@ class Deflation:
         image = matrix.apply(self._times_x(inverse @ t))
         if near.any():
             middle = self.space.comm.agree(complex(z + np.diag(self.H)[near].mean()) / 2)
-            image = image + self.problem._slope(middle, self.length).apply(
-                self._times_x(self.unit * near * t)
-            )
+            image = image + self.problem._slope(middle, self.length).apply(self._times_x(self.unit * near * t))
         return image
 
     def apply(self, z: complex, u: Array, slope: bool = False) -> Array:
@@ -165,10 +161,7 @@ class Deflation:
         near = self._near(shift, 1e-3)
         short = self._times_x(self._far_inverse(shift, near))
         W = space.stack(
-            [
-                solver.solve(self.coupling(shift, e)) if near[j] else short[:, j]
-                for j, e in enumerate(np.eye(self.size))
-            ]
+            [solver.solve(self.coupling(shift, e)) if near[j] else short[:, j] for j, e in enumerate(np.eye(self.size))]
         )
         a, B = self.border(shift)
         schur = space.comm.agree(scipy.linalg.pinv(B - a @ self._overlaps(W), rtol=1e-15))
@@ -180,6 +173,12 @@ class Deflation:
             return space.append_small(v - space.combine(W, t), t)
 
         return solve
+
+    def tangent(self, solver: ShiftedSolver) -> Callable[[Array], Array]:
+        """The inverse times the derivative at the solver's shift σ. Its eigenvalues are about 1/(σ − λ)."""
+        inverse, shift = self.inverse(solver), solver.shift
+        assert shift is not None
+        return lambda u: inverse(self.apply(shift, u, slope=True))
 
     def projected(self, V: Array) -> Callable[[complex, bool], tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The blocks VᴴU(z), A(z)V and B(z), or their derivatives, as a function of z."""

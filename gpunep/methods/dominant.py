@@ -20,9 +20,7 @@ def dominant_pair(
 ) -> tuple[complex, Array]:
     """The eigenvalue of largest magnitude and its vector, to the relative residual `goal` if possible."""
     pending = [apply(start := space.normalized(start))]  # the first image tells whether the operator is real
-    basis = FullBasis(
-        space, lambda v: pending.pop() if pending else apply(v), len(start), _CAPACITY, pending[0].dtype
-    )
+    basis = FullBasis(space, lambda v: pending.pop() if pending else apply(v), len(start), _CAPACITY, pending[0].dtype)
     krylov = KrylovSchur(basis, space.comm)
     krylov.start(start)
     for step in range(1, _MOST_STEPS + 1):

@@ -34,21 +34,15 @@ class Interpol:
         check_integer("max_degree", self.max_degree)
 
     def _interpolate(self, request: Request, cell: Cell, real: bool) -> Interpolant:
-        return chebyshev_interpolant(
-            request.problem, cell, real, self.degree, self.interpolation_tol, self.max_degree
-        )
+        return chebyshev_interpolant(request.problem, cell, real, self.degree, self.interpolation_tol, self.max_degree)
 
     def run(self, problem: Problem, request: Request) -> Outcome:
         region = request.region
         if not isinstance(region, Interval):
-            raise ArgumentError(
-                f"the method interpol needs an Interval as its region, not {region!r}; use nleigs"
-            )
+            raise ArgumentError(f"the method interpol needs an Interval as its region, not {region!r}; use nleigs")
         for pole in problem._singularities.poles:
             if region.contains(pole):
-                raise ArgumentError(
-                    f"no polynomial can follow the pole at {pole.real:.6g} in the interval; use nleigs"
-                )
+                raise ArgumentError(f"no polynomial can follow the pole at {pole.real:.6g} in the interval; use nleigs")
         outcome = search_region(request, PencilServer(self._interpolate))
         if self.degree is not None:
             outcome.unverified = "a fixed degree need not resolve T"

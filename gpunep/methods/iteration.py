@@ -53,14 +53,10 @@ class Iteration:
                 if dtype.kind == "c" or self._start.dtype.kind == "f"
                 else self._start.real + self._start.imag
             )
-            self._start = request.space.normalized(guess) + 1e-2 * request.space.normalized(
-                request.start_vector(0)
-            )
+            self._start = request.space.normalized(guess) + 1e-2 * request.space.normalized(request.start_vector(0))
         self.capacity = self._capacity(selection.count or 10)
         self.basis = (BlockBasis if options.full else CompactBasis)(self.operator, self.capacity, dtype)
-        self.krylov = KrylovSchur(
-            self.basis, request.comm, Witness(self.operator.ritz_values(selection.probes))
-        )
+        self.krylov = KrylovSchur(self.basis, request.comm, Witness(self.operator.ritz_values(selection.probes)))
         matrix = self.operator.solver.matrix
         self._entries = max(request.problem.n, matrix.band[2] if matrix.assembled else 0)
         self.unserved = ""
@@ -172,9 +168,7 @@ class Iteration:
                 if slow and self._visit(ritz, status):
                     last_gain = last_gain if self._steps - first > 400 else self._steps
                     continue
-            crowded = wanted > max(
-                _MOST_IN_A_CELL + 8 * self.selection.cell.depth, 2 * (self.selection.count or 0)
-            )
+            crowded = wanted > max(_MOST_IN_A_CELL + 8 * self.selection.cell.depth, 2 * (self.selection.count or 0))
             if not request.ncv and not crowded:
                 self.capacity = max(self.capacity, self._capacity(wanted) * 4 // 5 + krylov.locked // 2)
             if krylov.size >= self._limit():
@@ -211,11 +205,7 @@ class Iteration:
         if may_move and request.comm.agree(nearest < 1e-5 * status.reach) and not request.log.stopped:
             raise ShiftTooClose(status.reach)
         short = self.selection.count is not None and status.bound == np.inf
-        again = (
-            verify
-            or (short and self.selection.cell.depth == 0)
-            or request.comm.agree(self._has_copies(status))
-        )
+        again = verify or (short and self.selection.cell.depth == 0) or request.comm.agree(self._has_copies(status))
         runs = known = 0
         while again and status.settled:
             count = int((status.wanted & ~status.on_pole)[known:].sum())

@@ -53,9 +53,7 @@ def check_residuals(request: Request, pair: Pair, image: Array) -> None:
     if request.two_sided and pair.left is None:
         worst.append(np.inf)
     elif request.two_sided and not (matrix := request.problem._at(pair.value)).symmetric:
-        worst.append(
-            backward_error(request, pair.value, request.space.norm(matrix.apply(pair.left, adjoint=True)))
-        )
+        worst.append(backward_error(request, pair.value, request.space.norm(matrix.apply(pair.left, adjoint=True))))
     pair.passes = request.comm.agree(bool(np.max(worst) <= request.tol))
 
 
@@ -64,9 +62,7 @@ def place(request: Request, pair: Pair) -> None:
     region, z = request.region, np.array([pair.value])
     # Near the pole of a low-rank term every residual looks small, so what cannot be told from it is dropped.
     poles = np.array([*request.problem._singularities.poles, *request.log.poles], complex)
-    if request.comm.agree(
-        np.abs(poles - z).min(initial=np.inf) <= 1e-8 * request.scale(z)[0] + 10 * pair.floor
-    ):
+    if request.comm.agree(np.abs(poles - z).min(initial=np.inf) <= 1e-8 * request.scale(z)[0] + 10 * pair.floor):
         pair.inside = False
         return
     pair.inside = True
@@ -135,9 +131,7 @@ def _measure(request: Request, pair: Pair, solver: ShiftedSolver | None) -> None
     # A floor this high comes from an eigenvalue that is nearly defective, or is none at all.
     settled = settled and floor <= 1e-3 * length
     pair.floor = floor + 4 * EPS * max(scale, length)
-    pair.error, pair.floor = request.comm.agree(
-        (min(error + rounding - floor + pair.floor, length), pair.floor)
-    )
+    pair.error, pair.floor = request.comm.agree((min(error + rounding - floor + pair.floor, length), pair.floor))
     place(request, pair)
     check_residuals(request, pair, projection.image(pair.value, ONE))
     # Only the rounding floor is an excuse for not knowing on which side an eigenvalue lies.

@@ -23,18 +23,14 @@ SmallProblem = Callable[[complex, bool], np.ndarray]
 
 
 def _tangent_step(matrix: np.ndarray, slope: np.ndarray, length: float) -> tuple[complex, np.ndarray]:
-    rows = (
-        np.abs(matrix).max(axis=1, keepdims=True) + length * np.abs(slope).max(axis=1, keepdims=True) + 1e-300
-    )
+    rows = np.abs(matrix).max(axis=1, keepdims=True) + length * np.abs(slope).max(axis=1, keepdims=True) + 1e-300
     with np.errstate(all="ignore"):
         steps, vectors = scipy.linalg.eig(matrix / rows, length * slope / rows)
     best = np.nan_to_num(np.abs(steps), nan=np.inf).argmin()
     return (complex(length * steps[best]) if np.isfinite(steps[best]) else 0j), narrow(vectors[:, best])
 
 
-def dense_slp(
-    comm: Communicator, problem: SmallProblem, value: complex, length: float
-) -> tuple[complex, np.ndarray]:
+def dense_slp(comm: Communicator, problem: SmallProblem, value: complex, length: float) -> tuple[complex, np.ndarray]:
     """The eigenpair near the value of a small problem(z, derivative), by successive linear problems."""
     last = np.inf
     for _ in range(20):
@@ -76,19 +72,13 @@ class NArnoldi(NewtonMethod):
         if self.lag is not None:
             check_integer("lag", self.lag, 0)
 
-    def _iterates(
-        self, request: Request, deflation: Deflation, value: complex, u: Array
-    ) -> Iterator[Iterate]:
+    def _iterates(self, request: Request, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
         space, capacity = request.space, request.ncv or 12
         shift = LaggedShift(request, deflation, self.lag)
         basis = projection = None
         while True:
             correction = shift.solver_for(value)(deflation.apply(value, u))[: space.local]
-            if (
-                basis is None
-                or basis.rank >= capacity
-                or basis.dtype != np.result_type(basis.dtype, correction.dtype)
-            ):
+            if basis is None or basis.rank >= capacity or basis.dtype != np.result_type(basis.dtype, correction.dtype):
                 basis, projection = TallBasis(space, capacity, correction.dtype, explicit=True), None
                 basis.append(u[: space.local])
             basis.append(correction)

@@ -76,9 +76,7 @@ def search_near(request: Request, search: Callable[[Request], Outcome]) -> Outco
         share = request.nev / max(len(outcome.pairs), 1e-9)
         radius = min(radius * min(8.0, max(2.5, 2 * share)), (good + blocked) / 2)
     if obstacle is not None and not good:
-        raise SingularityError(
-            f"no disc about the target {request.target} is free of singularities: {obstacle}"
-        )
+        raise SingularityError(f"no disc about the target {request.target} is free of singularities: {obstacle}")
     cause = "a larger disc meets a singularity" if obstacle else "none was gained by looking farther"
     outcome.failure = (
         f"{len(outcome.pairs)} eigenvalues lie within {good:.3g} of the target, and {cause}; give a region"

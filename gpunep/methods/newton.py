@@ -59,9 +59,7 @@ class NewtonMethod(ABC):
             check_fraction("deflation_threshold", self.deflation_threshold)
 
     @abstractmethod
-    def _iterates(
-        self, request: Request, deflation: Deflation, value: complex, u: Array
-    ) -> Iterator[Iterate]:
+    def _iterates(self, request: Request, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
         """The method itself: ever better eigenpairs of the deflated problem."""
 
     def _converge(self, request: Request, invariant: InvariantPair, start: Pair, done: int) -> Pair | None:
@@ -69,9 +67,7 @@ class NewtonMethod(ABC):
         deflation = Deflation(request, invariant, start.value)
         u = deflation.lift(start.value, start.vector)
         if space.norm(u) < 1e-2:  # the start is mostly what has been deflated
-            noise = space.append_small(
-                space.normalized(request.start_vector(42, done)), np.ones(deflation.size)
-            )
+            noise = space.append_small(space.normalized(request.start_vector(42, done)), np.ones(deflation.size))
             u = u + 1e-4 * noise
         iterates = self._iterates(request, deflation, start.value, space.normalized(u))
         previous, last_error = np.inf, np.inf
@@ -117,9 +113,7 @@ class NewtonMethod(ABC):
         assert solver.shift is not None
         slope = request.problem._slope(solver.shift, request.length(pair.value))
         start = pair.vector + 0.1 * space.normalized(request.start_vector(43, number))
-        return dominant_pair(
-            space, lambda y: solver.solve(slope.apply(y, True), True), start, 1e-2 * request.tol
-        )[1]
+        return dominant_pair(space, lambda y: solver.solve(slope.apply(y, True), True), start, 1e-2 * request.tol)[1]
 
     def run(self, problem: Problem, request: Request) -> Outcome:
         found: list[Pair] = []
@@ -134,11 +128,7 @@ class NewtonMethod(ABC):
                     pair = None
                 if pair is None:
                     break
-                if (
-                    request.two_sided
-                    and not problem._at(pair.value).symmetric
-                    and request.solver.shift is not None
-                ):
+                if request.two_sided and not problem._at(pair.value).symmetric and request.solver.shift is not None:
                     pair.left = self._left_vector(request, pair, len(found))
                 # Only to count it; its place is settled once it has been measured.
                 probe = Pair(pair.value, pair.vector, pair.error + 1e-7 * request.length(pair.value))
@@ -159,9 +149,7 @@ class NewtonMethod(ABC):
                 break
         near = [p for p in found if request.region is None or p.inside or _is_close(request, p)]
         verdict = certify(request, near)
-        lost = f"{type(self).__name__} converged to a point that is no eigenvalue; use nleigs" * bool(
-            verdict.lost
-        )
+        lost = f"{type(self).__name__} converged to a point that is no eigenvalue; use nleigs" * bool(verdict.lost)
         stopped = request.interruption(0)
         failure = failure or verdict.failure or starts.outcome.failure or lost or stopped
         return Outcome(verdict.pairs, failure, starts.outcome.unverified)
@@ -170,6 +158,4 @@ class NewtonMethod(ABC):
 def _is_close(request: Request, pair: Pair) -> bool:
     assert request.region is not None
     z = np.array([pair.value])
-    return request.comm.agree(
-        bool(abs(request.region._nearest_on_boundary(z) - z)[0] <= 1e-4 * request.radius)
-    )
+    return request.comm.agree(bool(abs(request.region._nearest_on_boundary(z) - z)[0] <= 1e-4 * request.radius))

@@ -67,14 +67,8 @@ class NLEIGS:
             object.__setattr__(self, "singularities", _points("singularities", self.singularities))
 
     def _interpolate(self, request: Request, cell: Cell, real: bool) -> Interpolant:
-        given = (
-            np.array(self.singularities, complex)
-            if isinstance(self.singularities, tuple)
-            else self.singularities
-        )
-        return rational_interpolant(
-            request.problem, cell, real, given, self.interpolation_tol, self.max_degree
-        )
+        given = np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
+        return rational_interpolant(request.problem, cell, real, given, self.interpolation_tol, self.max_degree)
 
     def _search(self, request: Request, rough: bool = False) -> Outcome:
         server = PencilServer(

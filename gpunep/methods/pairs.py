@@ -67,22 +67,16 @@ def best_first(request: Request, pairs: list[Pair]) -> list[Pair]:
     ties: list[list[int]] = []
     for i in np.argsort(keys, kind="stable").tolist():
         last = ties[-1][-1] if ties else i
-        slack = 2 * (pairs[i].error + pairs[last].error) * isinstance(request.which, str) + 1e-14 * abs(
-            keys[i]
-        )
+        slack = 2 * (pairs[i].error + pairs[last].error) * isinstance(request.which, str) + 1e-14 * abs(keys[i])
         if ties and keys[i] - keys[last] <= slack:
             ties[-1].append(i)
         else:
             ties.append([i])
 
     def height(i: int, tie: list[int]) -> int:
-        return sum(
-            pairs[j].value.imag - pairs[i].value.imag > 2 * (pairs[i].error + pairs[j].error) for j in tie
-        )
+        return sum(pairs[j].value.imag - pairs[i].value.imag > 2 * (pairs[i].error + pairs[j].error) for j in tie)
 
-    return [
-        pairs[i] for tie in ties for i in sorted(tie, key=lambda i: (height(i, tie), pairs[i].value.real))
-    ]  # noqa: B023
+    return [pairs[i] for tie in ties for i in sorted(tie, key=lambda i: (height(i, tie), pairs[i].value.real))]  # noqa: B023
 
 
 def key_of_last(request: Request, pairs: list[Pair]) -> float:

@@ -31,9 +31,7 @@ def _shifts_near(request: Request, cell: Cell, poles: np.ndarray, shift: complex
     for nudge in NUDGES:
         moved = shift + inward * nudge * cell.radius
         moved = request.comm.agree(cell.point_near(moved) if abs(nudge) > 1e-3 else moved)
-        if request.comm.agree(
-            (np.abs(poles - moved) > 1e-6 ** (1 / pole_orders(poles, cell)) * cell.radius).all()
-        ):
+        if request.comm.agree((np.abs(poles - moved) > 1e-6 ** (1 / pole_orders(poles, cell)) * cell.radius).all()):
             yield moved
 
 
@@ -71,9 +69,8 @@ class PencilServer:
         if given:
             return list(dict.fromkeys(cell.point_near(shift) for shift in given))
         # The target serves those who want the eigenvalues near it; anything else is best seen from the centre.
-        aimed = request.nev is not None and (
-            request.which == "nearest" or request.target != request.region.center
-        )  # type: ignore[union-attr]
+        assert request.region is not None
+        aimed = request.nev is not None and (request.which == "nearest" or request.target != request.region.center)
         within = cell.depth == 0 or cell.distance(np.array([request.target]))[0] == 0
         return [cell.point_near(request.target if aimed and within and cell.depth < 12 else cell.center)]
 
@@ -97,9 +94,7 @@ class PencilServer:
             except ShiftTooClose as signal:
                 moves += 1
                 inward = 1 if cell.center.real >= shifts[0].real else -1
-                shifts = request.comm.agree(
-                    [shift + inward * 0.0113 * moves * signal.args[0] for shift in shifts]
-                )
+                shifts = request.comm.agree([shift + inward * 0.0113 * moves * signal.args[0] for shift in shifts])
                 continue
             if not (missing and count and status.bound < bound) or report.unserved or report.failure:
                 break
@@ -139,14 +134,10 @@ class PencilServer:
         if self.rough:
             return Report(pairs, unserved, failure), status, 0
         if request.two_sided and not symmetric and pairs and not failure:
-            _attach_left(
-                request, pairs, self._iterate(request, selection, interpolant, solvers, found, False, True)[0]
-            )
+            _attach_left(request, pairs, self._iterate(request, selection, interpolant, solvers, found, False, True)[0])
         verdict = certify(request, pairs, solver)
         # A low-rank term leaves eigenvalues of the linearization at its pole, which T does not share.
-        lost = [
-            z for z in verdict.lost if np.abs(interpolant.poles - z).min(initial=np.inf) > 1e-2 * cell.radius
-        ]
+        lost = [z for z in verdict.lost if np.abs(interpolant.poles - z).min(initial=np.inf) > 1e-2 * cell.radius]
         if request.comm.agree(bool(lost)):
             unserved = unserved or "the interpolant has eigenvalues that T has not"
         missing = max(0, (request.nev or 0) - len(verdict.pairs))

@@ -46,9 +46,7 @@ def _inverse_iteration(
         if solver.matrix.symmetric and slope.symmetric:
             left = conjugate(right)
         elif transposable:
-            left = _orthonormal(
-                request, [solver.solve(slope.apply(y, True), True) for y in _columns(left)], width, 1
-            )
+            left = _orthonormal(request, [solver.solve(slope.apply(y, True), True) for y in _columns(left)], width, 1)
         else:
             left = _orthonormal(request, [slope.apply(x) for x in _columns(right)], width, 1)
     return right, left
@@ -70,14 +68,10 @@ def _single(request: Request, projection: Projection, center: complex, reach: fl
     ]
 
 
-def _several(
-    request: Request, projection: Projection, center: complex, count: int, spread: float
-) -> list[Pair]:
+def _several(request: Request, projection: Projection, center: complex, count: int, spread: float) -> list[Pair]:
     space, known = request.space, request.problem._singularities
     obstacles = np.concatenate([known.poles, known.essential, *(cut.branch_points for cut in known.cuts)])
-    radius = min(
-        max(4 * spread, 1e-2 * projection.length), 0.2 * np.abs(obstacles - center).min(initial=np.inf)
-    )
+    radius = min(max(4 * spread, 1e-2 * projection.length), 0.2 * np.abs(obstacles - center).min(initial=np.inf))
     points = request.comm.agree(center + radius * CIRCLE)
     samples = np.array([projection.at(z) for z in points], complex)
     right, left = projection.right, projection.left
@@ -85,9 +79,7 @@ def _several(
         EPS * request.problem._at(center).rounding_form(x, y)
         for x, y in zip(_columns(right), _columns(left), strict=True)
     )
-    real = (
-        not center.imag and np.abs(samples[1:] - samples[:0:-1].conj()).max() <= 1e-13 * np.abs(samples).max()
-    )
+    real = not center.imag and np.abs(samples[1:] - samples[:0:-1].conj()).max() <= 1e-13 * np.abs(samples).max()
     radius, roots = request.comm.agree((radius, roots_in_disc(samples, count, noise, bool(real))))
     pairs = []
     for root in roots:

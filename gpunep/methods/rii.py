@@ -71,8 +71,7 @@ class RII(NewtonMethod):
                 top, bottom = (complex(space.inner(x, matrix.apply(x))) for matrix in matrices)
             else:
                 top, bottom = (
-                    complex(space.inner(u, inverse(deflation.apply(value, u, slope))))
-                    for slope in (False, True)
+                    complex(space.inner(u, inverse(deflation.apply(value, u, slope)))) for slope in (False, True)
                 )
             step = top / bottom if bottom else 0j
             step = complex(step.real) if hermitian and not value.imag else step
@@ -83,16 +82,12 @@ class RII(NewtonMethod):
                 break
         return value
 
-    def _iterates(
-        self, request: Request, deflation: Deflation, value: complex, u: Array
-    ) -> Iterator[Iterate]:
+    def _iterates(self, request: Request, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
         shift = LaggedShift(request, deflation, self.lag)
         while True:
             inverse = shift.solver_for(value)
             loose = 1e-4 * 0.1 ** len(shift.changes) if self.inner_tolerance == "decreasing" else 0.0
-            u = request.space.normalized(
-                u - inverse(deflation.apply(value, u), max(loose, request.solver.tolerance))
-            )
+            u = request.space.normalized(u - inverse(deflation.apply(value, u), max(loose, request.solver.tolerance)))
             previous, value = value, self._scalar_equation(request, deflation, inverse, value, u)
             shift.changes.append(abs(value - previous))
             yield value, u, linear_error(shift.changes)

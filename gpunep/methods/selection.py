@@ -62,9 +62,7 @@ class Selection:
         keys = self.request.key(values)
         return self.request.comm.agree(self._assess(ritz, values, keys, shift, growth))
 
-    def _assess(
-        self, ritz: Ritz, values: np.ndarray, keys: np.ndarray, shift: complex, growth: np.ndarray
-    ) -> Status:
+    def _assess(self, ritz: Ritz, values: np.ndarray, keys: np.ndarray, shift: complex, growth: np.ndarray) -> Status:
         cell, distances = self.cell, np.abs(values - shift)
         accuracy = self.goal * self.request.scale(values) + self.floor
         goals = np.minimum(accuracy / np.maximum(distances, 1e-300), max(self.goal, self.loosest))
@@ -81,18 +79,14 @@ class Selection:
         slack = np.minimum(cell.radius, 10 * distances + 1e-3 * cell.radius)
         possible = (outside <= np.maximum(errors, 1e-4 * slack)) & ~spurious
         counted = np.sort(keys[(outside <= np.maximum(errors, 1e-7 * slack)) & ~spurious])
-        bound = min(
-            self.bound, counted[self.count - 1] if self.count and len(counted) >= self.count else np.inf
-        )
+        bound = min(self.bound, counted[self.count - 1] if self.count and len(counted) >= self.count else np.inf)
         wanted = possible & (keys <= bound + 1e-6 * abs(bound))
 
         # Next to a converged value the witness is blind; copies there are for a fresh start vector to find.
         known = ritz.residuals <= 1e-3
         blind = np.abs(self.probes[:, None] - values[known]) <= 1e-3 * distances[known] + 1e-12 * cell.radius
         needed = (self._probe_keys <= bound) & ~blind.any(axis=1)
-        lacking = np.r_[
-            (ritz.residuals / goals)[wanted], self.evidence / growth[needed].min(initial=np.inf), 1
-        ]
+        lacking = np.r_[(ritz.residuals / goals)[wanted], self.evidence / growth[needed].min(initial=np.inf), 1]
         reach = max(distances[wanted].max(initial=0), np.abs(self.probes[needed] - shift).max(initial=0))
         absolute = (goals * np.abs(ritz.values))[wanted]
         return Status(

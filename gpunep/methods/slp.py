@@ -19,17 +19,11 @@ class SLP(NewtonMethod):
     With `two_sided`, the last linear problem is also solved from the left.
     """
 
-    def _iterates(
-        self, request: Request, deflation: Deflation, value: complex, u: Array
-    ) -> Iterator[Iterate]:
+    def _iterates(self, request: Request, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
         while True:
             shift = move_near(request, deflation, value, 0.0)
-            inverse = deflation.inverse(request.solver)
             theta, u = dominant_pair(
-                request.space,
-                lambda v: inverse(deflation.apply(shift, v, True)),
-                u,
-                max(1e-13, 1e-2 * request.tol),  # noqa: B023
+                request.space, deflation.tangent(request.solver), u, max(1e-13, 1e-2 * request.tol)
             )
             previous, value = value, request.comm.agree(shift - 1 / (theta or 1e-300))
             # Convergence is quadratic; the factor allows for a T that bends within a fraction of `length`.

@@ -87,12 +87,9 @@ class Starts:
         shift = solver.move_to_first(request.target + nudge * request.radius for nudge in NUDGES)
         for attempt in range(3 * (request.nev or 100) + 10):
             deflation = Deflation(request, self.invariant, shift)
-            inverse = deflation.inverse(solver)
-            guess = (
-                request.v0 if request.v0 is not None and not attempt else request.start_vector(40, attempt)
-            )
+            guess = request.v0 if request.v0 is not None and not attempt else request.start_vector(40, attempt)
             u = space.append_small(guess, np.ones(deflation.size))
-            theta, u = dominant_pair(space, lambda v: inverse(deflation.apply(shift, v, True)), u, 1e-4, 4)  # noqa: B023
+            theta, u = dominant_pair(space, deflation.tangent(solver), u, 1e-4, 4)
             value = request.comm.agree(shift - 1 / theta if theta else complex(np.inf))
             # The tangent misplaces distant eigenvalues, hence the allowance.
             nearer = request.target + 0.8 * (value - request.target) if theta else value
@@ -121,9 +118,7 @@ def hidden_neighbour(request: Request, found: list[Pair]) -> Pair | None:
     known = request.comm.agree([i for i, pair in enumerate(found) if abs(pair.value - value) <= 3 * reach])
     slope = request.problem._slope(solver.shift, length)
     images = [solver.solve(slope.apply(found[i].vector)) for i in known]
-    basis = TallBasis(
-        space, len(known) + 1, np.result_type(*(image.dtype for image in images)), explicit=True
-    )
+    basis = TallBasis(space, len(known) + 1, np.result_type(*(image.dtype for image in images)), explicit=True)
     for image in images:
         basis.append(image)
     rank, x = basis.rank, request.start_vector(41, len(found))

@@ -46,9 +46,7 @@ class _Phase:
     def _logarithm(self, z: complex) -> complex:
         self.evaluations += 1
         if self.evaluations > _MOST_DETERMINANTS:
-            raise CannotCount(
-                "the argument of det T varies too fast along the boundary; choose a smaller region"
-            )
+            raise CannotCount("the argument of det T varies too fast along the boundary; choose a smaller region")
         z = self.comm.agree(complex(z))
         try:
             value = log_determinant(self.problem._at(z))
@@ -89,9 +87,7 @@ class _Phase:
             if self.comm.agree(bool(clear and abs(surprise) < 0.3 and abs(slope1 - slope0) * width < 1.5)):
                 total += (predicted + surprise).imag
             elif self.comm.agree(width * curve.length < 1e-11 * (self.radius + abs(middle)) or width < 1e-12):
-                raise CannotCount(
-                    f"an eigenvalue is too near the boundary, at z = {middle:.6g}; move the boundary"
-                )
+                raise CannotCount(f"an eigenvalue is too near the boundary, at z = {middle:.6g}; move the boundary")
             else:
                 between = self._sample(curve, (t0 + t1) / 2, width)
                 pending += [(first, between), (between, last)]
@@ -103,9 +99,7 @@ def _refuse_hidden_poles(problem: Problem, cell: Cell, known: np.ndarray) -> Non
     comm = problem._space.comm
     points, values = sample_boundary(problem, cell, 300)
     finite = np.isfinite(values).all(axis=1)
-    found = comm.agree(
-        aaa((points[finite] - cell.center) / cell.radius, values[finite], problem._weights(), False, 90)
-    )
+    found = comm.agree(aaa((points[finite] - cell.center) / cell.radius, values[finite], problem._weights(), False, 90))
     poles = cell.center + cell.radius * found.poles[found.residues > 1e-9]
     inside = poles[cell.distance(poles) <= 1e-7 * cell.radius] if len(poles) else poles
     hidden = comm.agree([p for p in inside if np.abs(known - p).min(initial=np.inf) > 1e-3 * cell.radius])
@@ -116,11 +110,7 @@ def _refuse_hidden_poles(problem: Problem, cell: Cell, known: np.ndarray) -> Non
 
 def is_counted(cell: Cell, z: np.ndarray) -> np.ndarray:
     """Which points lie within the contour of the count."""
-    return (
-        cell.contains(z.real + 0j) & (np.abs(z.imag) < _HALF_WIDTH * cell.radius)
-        if cell.flat
-        else cell.contains(z)
-    )
+    return cell.contains(z.real + 0j) & (np.abs(z.imag) < _HALF_WIDTH * cell.radius) if cell.flat else cell.contains(z)
 
 
 def count_in_cell(problem: Problem, cell: Cell, hints: Sequence[complex] = ()) -> int:
@@ -142,14 +132,10 @@ def count_in_cell(problem: Problem, cell: Cell, hints: Sequence[complex] = ()) -
             room = min(abs(curve.point(curve.locate(np.array([pole])))[0] - pole) for curve in curves)
             size = min(radius * 1e-12 ** (1 / max(2, order)), room / 2)
             holes += [Arc(complex(pole), size, size, 2 * np.pi, 0.0)] if size else []
-    guesses = np.array(
-        [h for h in hints if all(abs(h - hole.center) > 2 * hole.re_radius for hole in holes)], complex
-    )
+    guesses = np.array([h for h in hints if all(abs(h - hole.center) > 2 * hole.re_radius for hole in holes)], complex)
     phase = _Phase(problem, guesses, poles, radius)
     turns = sum(phase.turn(curve) for curve in comm.agree([*curves, *holes])) / (2 * np.pi)
-    number, whole = comm.agree(
-        (round(turns) + int(is_counted(cell, guesses).sum()), abs(turns - round(turns)) < 0.05)
-    )
+    number, whole = comm.agree((round(turns) + int(is_counted(cell, guesses).sum()), abs(turns - round(turns)) < 0.05))
     if number < 0 or not whole:
         raise CannotCount("det T is too inexact on the boundary, or T has a singularity that is not declared")
     return number

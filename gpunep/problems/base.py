@@ -59,9 +59,7 @@ class Problem(ABC):
         """False if T cannot be real on the real axis, whatever the sampled functions are."""
 
     @abstractmethod
-    def _expand(
-        self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray
-    ) -> tuple[list[Term], np.ndarray]:
+    def _expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
         """T as Σᵢ Aᵢ Σⱼ Cᵢⱼ bⱼ(z): the Aᵢ and C, from bⱼ at the points and the samples' coefficients."""
 
     @abstractmethod

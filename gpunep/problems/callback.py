@@ -100,9 +100,7 @@ class CallbackProblem(Problem):
 
     def _preconditioner(self, z: complex) -> ShiftedMatrix | None:
         return (
-            None
-            if self._sources["preconditioner"] is None
-            else ShiftedMatrix(self._evaluate("preconditioner", z), [1])
+            None if self._sources["preconditioner"] is None else ShiftedMatrix(self._evaluate("preconditioner", z), [1])
         )
 
     def _slope(self, z: complex, length: float) -> ShiftedMatrix:
@@ -133,9 +131,7 @@ class CallbackProblem(Problem):
     def _has_real_matrices(self) -> bool:
         return True
 
-    def _expand(
-        self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray
-    ) -> tuple[list[Term], np.ndarray]:
+    def _expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
         """Interpolate: the Aᵢ are T at well-spread points, or its real and imaginary parts there."""
         real = coefficients.dtype.kind == "f"
         rows = np.r_[basis.real, basis.imag] if real else basis

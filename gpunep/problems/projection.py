@@ -52,13 +52,9 @@ class SplitProjection(Projection):
                 self._images[:, j * count + i] = term.apply(right[:, j])
         small = np.zeros((new, new, count), complex)
         small[:old, :old] = self._small
-        small[:, old:] = self.space.inner(left, self._images[:, old * count : new * count]).reshape(
-            new, -1, count
-        )
+        small[:, old:] = self.space.inner(left, self._images[:, old * count : new * count]).reshape(new, -1, count)
         if old:
-            small[old:, :old] = self.space.inner(left[:, old:], self._images[:, : old * count]).reshape(
-                -1, old, count
-            )
+            small[old:, :old] = self.space.inner(left[:, old:], self._images[:, : old * count]).reshape(-1, old, count)
         self._small = small
 
     def image(self, z: complex, c: np.ndarray, slope: bool = False) -> Array:

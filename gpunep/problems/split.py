@@ -58,17 +58,13 @@ class SplitProblem(Problem):
         group.require_same(len(matrices), "the number of terms")
         for number, (function, built_in) in enumerate(zip(self._functions, self._built_in, strict=True), 1):
             if group.size > 1:
-                group.require_same(
-                    repr(function) if built_in else "a callable", f"the function of term {number}"
-                )
+                group.require_same(repr(function) if built_in else "a callable", f"the function of term {number}")
         chosen = select_backend(backend, group)
         names = [f"the matrix of term {number}" for number in range(1, len(matrices) + 1)]
         spread = [distribute(matrix, group, name) for matrix, name in zip(matrices, names, strict=True)]
         for (matrix, _), name in zip(spread, names, strict=True):
             if matrix.shape != spread[0][0].shape:
-                raise ArgumentError(
-                    f"{name} has shape {matrix.shape}, but that of term 1 has {spread[0][0].shape}"
-                )
+                raise ArgumentError(f"{name} has shape {matrix.shape}, but that of term 1 has {spread[0][0].shape}")
 
         def claim(entry: tuple[DistributedMatrix, bool]) -> tuple[bool, bool]:
             """The caller's split of rows is kept, and first of all one that cannot be changed."""
@@ -117,9 +113,7 @@ class SplitProblem(Problem):
     def _has_real_matrices(self) -> bool:
         return all(term.real for term in self._terms.terms)
 
-    def _expand(
-        self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray
-    ) -> tuple[list[Term], np.ndarray]:
+    def _expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
         return self._terms.terms, coefficients
 
     def _on(self, space: Space, move: Any) -> SplitProblem:

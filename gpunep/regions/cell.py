@@ -32,8 +32,7 @@ class Cell:
         if self.box is None:
             return self.region._curves()
         if isinstance(self.region, Interval):
-            ends = max(self.region.a, self.box.re_min), min(self.region.b, self.box.re_max)
-            return [Segment(complex(ends[0]), complex(ends[1]))]
+            return [Segment(complex(max(self.region.a, self.box.re_min)), complex(min(self.region.b, self.box.re_max)))]
         box, region = self.box, self.region
         parts = [p for curve in region._curves() for p in clip(curve, box._inside, box._outline[::16])]
         ends = np.array([box.center, *(part.point(t) for part in parts for t in (0.0, 1.0))])

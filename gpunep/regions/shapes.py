@@ -167,9 +167,7 @@ class Ring(Region):
 
     def __post_init__(self) -> None:
         self._store(center=check_number("Ring's center", self.center))
-        self._store(
-            inner=check_real("Ring's inner", self.inner), outer=check_real("Ring's outer", self.outer)
-        )
+        self._store(inner=check_real("Ring's inner", self.inner), outer=check_real("Ring's outer", self.outer))
         self._require(self.inner >= 0 and _apart(self.inner, self.outer), "0 <= inner < outer")
         if self.angles is not None:
             angles = list(self.angles) if isinstance(self.angles, Iterable) else []
@@ -177,9 +175,7 @@ class Ring(Region):
                 raise ArgumentTypeError(f"Ring's angles must be (first, last), not {self.angles!r}")
             first, last = (check_real("Ring's angle", angle) for angle in angles)
             self._store(angles=(first, last))
-            self._require(
-                0 < abs(last - first) <= 2 * np.pi + 1e-12, "two angles in radians, at most 2π apart"
-            )
+            self._require(0 < abs(last - first) <= 2 * np.pi + 1e-12, "two angles in radians, at most 2π apart")
 
     @property
     def _sector(self) -> tuple[float, float]:

@@ -10,6 +10,8 @@ from tests import reference
 from tests.device_sim import libraries
 from tests.device_sim.state import machine
 
+pytestmark = [pytest.mark.core, pytest.mark.transport]
+
 TERMS, EXACT = reference.commuting_delay(40, skew=2)
 
 
@@ -67,9 +69,7 @@ def test_factors_that_do_not_fit_move_to_hybrid_memory(monkeypatch, comm):
     monkeypatch.setattr(machine, "factors_fit", False)
     assert comm.any(solved().counters.get("hybrid_memory"))
     assert "hybrid_memory" not in solved(linear_solver=linear.CuDSS(hybrid_memory=True)).counters
-    with pytest.raises(
-        GpunepError, match=r"out of device memory while cuDSS was factorizing.*hybrid_memory=True"
-    ):
+    with pytest.raises(GpunepError, match=r"out of device memory while cuDSS was factorizing.*hybrid_memory=True"):
         solved(linear_solver=linear.CuDSS(hybrid_memory=False))
 
 
@@ -89,9 +89,7 @@ def test_a_host_pointer_passed_to_cudss(monkeypatch):
     from nvmath.bindings import cudss
 
     create, host = cudss.matrix_create_dn, np.zeros(100, complex)
-    monkeypatch.setattr(
-        cudss, "matrix_create_dn", lambda *given: create(*given[:3], host.ctypes.data, *given[4:])
-    )
+    monkeypatch.setattr(cudss, "matrix_create_dn", lambda *given: create(*given[:3], host.ctypes.data, *given[4:]))
     with pytest.raises(GpunepError, match="cuDSS failed"):
         solved(linear_solver=linear.CuDSS(multi_node=None if Communicator.of(None).size > 1 else False))
 

@@ -32,9 +32,7 @@ def test_host_and_device_arrays_do_not_mix(cupy):
 
 def test_names_and_signatures_are_cupys(cupy):
     assert not any(hasattr(cupy, name) for name in ("block", "insert", "errstate"))
-    assert not any(
-        hasattr(cupy.x.scipy.linalg, name) for name in ("schur", "qz", "hessenberg", "sqrtm", "logm")
-    )
+    assert not any(hasattr(cupy.x.scipy.linalg, name) for name in ("schur", "qz", "hessenberg", "sqrtm", "logm"))
     with pytest.raises(TypeError):
         cupy.cublas.gemv("N", 1.0, cupy.ones((2, 2)), cupy.ones(2), cupy.ones(2))
 
@@ -56,9 +54,7 @@ def test_indexing_and_order(cupy):
 
 def test_the_traps_of_sparse_products(cupy):
     sparse, spmv = cupy.x.scipy.sparse, cupy.x.cusparse.spmv
-    real, imaginary, empty = (
-        sparse.csr_matrix(sp.csr_matrix(c * np.array([[1.0, 2], [0, 3]]))) for c in (1, 1j, 0)
-    )
+    real, imaginary, empty = (sparse.csr_matrix(sp.csr_matrix(c * np.array([[1.0, 2], [0, 3]]))) for c in (1, 1j, 0))
     copies = machine.counts["matrix copies"]
     real @ cupy.ones(2, complex)
     assert machine.counts["matrix copies"] == copies + 1
@@ -75,9 +71,7 @@ def test_the_traps_of_sparse_products(cupy):
         cupy.x.cusparse.spmm(real, cupy.ones((2, 2)))
     with pytest.raises(TypeError):
         sparse.csr_matrix((np.ones(1), np.zeros(1, int), np.array([0, 1])), (1, 1))
-    twice = sparse.csr_matrix(
-        tuple(map(cupy.asarray, (np.ones(2), np.zeros(2, int), np.array([0, 2])))), (1, 1)
-    )
+    twice = sparse.csr_matrix(tuple(map(cupy.asarray, (np.ones(2), np.zeros(2, int), np.array([0, 2])))), (1, 1))
     values = twice.data
     assert twice.indices.dtype == np.int32 and (twice @ cupy.ones(1)).get() == 2 and twice.data is not values
 

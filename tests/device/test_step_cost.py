@@ -10,6 +10,8 @@ from gpunep.backends.meter import counted
 from gpunep.krylov.schur import KrylovSchur
 from tests.device_sim.state import machine
 
+pytestmark = [pytest.mark.core, pytest.mark.transport]
+
 
 def steps_of(monkeypatch, problem, **settings):
     """The counts from the start of each step to the start of the next, convergence tests included."""
@@ -43,9 +45,7 @@ def dense_problem():
     ],
     ids=["delay", "loaded_string", "dimer", "dense"],
 )
-def test_a_step_has_two_reductions_two_synchronizations_and_no_long_transfer(
-    monkeypatch, comm, make, settings
-):
+def test_a_step_has_two_reductions_two_synchronizations_and_no_long_transfer(monkeypatch, comm, make, settings):
     problem = make()
     result, steps = steps_of(monkeypatch, problem, **settings)
     transport, gathered = result.stats.transport, "gathered" in result.stats.linear_solver

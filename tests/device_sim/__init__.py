@@ -58,9 +58,7 @@ def _contents():
         | {"get_default_memory_pool": lambda: SimpleNamespace(free_all_blocks=lambda: None)},
         "cupy.cublas": {"gemv": dense.gemv, "gemm": dense.gemm},
         "cupy.cuda": {"Device": Device, "get_current_stream": lambda: stream},
-        "cupy.cuda.cublas": {
-            name: getattr(cublas, name) for name in ("CUBLAS_OP_N", "CUBLAS_OP_T", "CUBLAS_OP_C")
-        },
+        "cupy.cuda.cublas": {name: getattr(cublas, name) for name in ("CUBLAS_OP_N", "CUBLAS_OP_T", "CUBLAS_OP_C")},
         "cupy.cuda.cusolver": {"dgetrs": dense.getrs(float), "zgetrs": dense.getrs(complex)},
         "cupy.cuda.device": {"get_cusolver_handle": lambda: dense.CUSOLVER_HANDLE},
         "cupy.cuda.memory": {"OutOfMemoryError": dense.OutOfMemoryError},

@@ -65,8 +65,7 @@ class ndarray:
         }
 
     shape, dtype, size, ndim, nbytes, flags = (
-        property(operator.attrgetter(f"_a.{name}"))
-        for name in ("shape", "dtype", "size", "ndim", "nbytes", "flags")
+        property(operator.attrgetter(f"_a.{name}")) for name in ("shape", "dtype", "size", "ndim", "nbytes", "flags")
     )
     T, real = (property(lambda self, name=name: ndarray(getattr(self._a, name))) for name in ("T", "real"))
 

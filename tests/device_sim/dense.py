@@ -103,9 +103,7 @@ def lu_factor(a, overwrite_a=False, check_finite=True):
     machine.synchronize()
     factors, pivots, info = scipy.linalg.get_lapack_funcs("getrf", dtype=a.dtype)(unwrap(a))
     if info > 0:
-        warnings.warn(
-            f"Diagonal number {info} is exactly zero. Singular matrix.", RuntimeWarning, stacklevel=2
-        )
+        warnings.warn(f"Diagonal number {info} is exactly zero. Singular matrix.", RuntimeWarning, stacklevel=2)
     return ndarray(factors), ndarray(pivots.astype(np.intc))
 
 
@@ -113,9 +111,7 @@ def lu_solve(lu_and_piv, b, trans=0, overwrite_b=False, check_finite=True):
     factors, pivots = map(unwrap, lu_and_piv)
     machine.synchronize()
     return computed(
-        scipy.linalg.lu_solve(
-            (factors, pivots), unwrap(b).real if factors.dtype.kind == "f" else unwrap(b), trans
-        )
+        scipy.linalg.lu_solve((factors, pivots), unwrap(b).real if factors.dtype.kind == "f" else unwrap(b), trans)
     )
 
 

@@ -20,9 +20,7 @@ PIVOT_EPSILON = 1e-13
 
 
 def _structure(names):
-    return type(
-        "Structure", (ctypes.Structure,), {"_fields_": [(name, ctypes.c_int64) for name in names.split()]}
-    )
+    return type("Structure", (ctypes.Structure,), {"_fields_": [(name, ctypes.c_int64) for name in names.split()]})
 
 
 Job = _structure(
@@ -45,11 +43,7 @@ class Cudss:
     def _everywhere(job, read):
         """What each rank reads from its buffers. If one is refused, all are."""
         try:
-            part = (
-                read()
-                if job.stream == STREAM and (not job.nccl_comm or job.nccl_comm in nccl.groups)
-                else None
-            )
+            part = read() if job.stream == STREAM and (not job.nccl_comm or job.nccl_comm in nccl.groups) else None
         except IllegalAddress:
             part = None
         parts = [part]
@@ -75,15 +69,9 @@ class Cudss:
             )
 
         values, numbers, columns = map(np.concatenate, zip(*self._everywhere(job, read), strict=True))
-        if (
-            len(values) != job.nnz
-            or not 0 <= columns.min() <= columns.max() < job.n
-            or numbers.max() >= job.n
-        ):
+        if len(values) != job.nnz or not 0 <= columns.min() <= columns.max() < job.n or numbers.max() >= job.n:
             raise Refused(INVALID_VALUE)
-        matrix = scipy.sparse.csc_array(
-            (values, (numbers, columns)), (job.n, job.n)
-        )  # overlapping rows add up
+        matrix = scipy.sparse.csc_array((values, (numbers, columns)), (job.n, job.n))  # overlapping rows add up
         if job.kind:  # a symmetric factorization reads one triangle
             lower = scipy.sparse.tril(matrix, -1)
             matrix = scipy.sparse.tril(matrix) + (lower.T if job.kind == 1 else lower.conj().T)

@@ -25,7 +25,6 @@ def derivative(w):
     return (0.3 * np.exp(-0.2 * w) - 1) * sp.eye_array(N)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("slope", [derivative, None], ids=["derivative", "numerical"])
 def test_callback_and_split_forms_agree(method, slope):
@@ -36,12 +35,8 @@ def test_callback_and_split_forms_agree(method, slope):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_matrix_free_with_a_preconditioner_matrix(method):
-    problem = CallbackProblem(
-        N, lambda w: aslinearoperator(function(w)), preconditioner=lambda w: function(w + 0.01)
-    )
-    result = solve(
-        problem, method=gpunep.Contour(block_size=3) if method == "contour" else method, **SETTINGS
-    )
+    problem = CallbackProblem(N, lambda w: aslinearoperator(function(w)), preconditioner=lambda w: function(w + 0.01))
+    result = solve(problem, method=gpunep.Contour(block_size=3) if method == "contour" else method, **SETTINGS)
     np.testing.assert_allclose(result.eigenvalues, nearest(EXACT, 13, 2), rtol=1e-8)
     assert result.stats.linear_solver.startswith("gmres")
 
@@ -63,9 +58,7 @@ def test_operators_as_terms_of_a_split_problem():
     result = solve(SplitProblem(terms), two_sided=True, **SETTINGS)
     np.testing.assert_allclose(result.eigenvalues, nearest(EXACT, 13, 2), rtol=1e-8)
     assert (
-        reference.backward_errors(
-            TERMS, result.eigenvalues, result.gather_left_eigenvectors(), adjoint=True
-        ).max()
+        reference.backward_errors(TERMS, result.eigenvalues, result.gather_left_eigenvectors(), adjoint=True).max()
         <= 1e-8
     )
 
@@ -78,11 +71,10 @@ def test_an_operator_on_local_rows(comm):
     assert len(result.eigenvectors) == rows
 
 
+@pytest.mark.core
 def test_a_callback_that_returns_local_rows(comm):
     own = np.array_split(np.arange(N), [1, 1][: comm.size - 1] + [5] * max(0, comm.size - 3))[comm.rank]
-    result = solve(
-        CallbackProblem(N, lambda w: DistributedMatrix.from_local_rows(function(w)[own])), **SETTINGS
-    )
+    result = solve(CallbackProblem(N, lambda w: DistributedMatrix.from_local_rows(function(w)[own])), **SETTINGS)
     np.testing.assert_allclose(result.eigenvalues, nearest(EXACT, 13, 2), rtol=1e-8)
     assert list(result.row_range) == list(own)
 

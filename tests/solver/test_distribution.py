@@ -11,7 +11,7 @@ from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.stacked import StackedTerms
 from tests import reference
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.transport]
 N = 23
 SPLITS = {
     "even": lambda ranks: np.linspace(0, N, ranks + 1).astype(int),
@@ -38,9 +38,7 @@ def test_products_and_their_adjoints(own, dtype):
         sp.diags_array(np.arange(N, dtype=float), format="csr"),
         sp.csr_array(([2.0, 3.0], ([0, N - 1], [N - 2, 5])), (N, N)),
     ]
-    problem = SplitProblem(
-        [(DistributedMatrix.from_local_rows(A[own]), z**k) for k, A in enumerate(matrices)]
-    )
+    problem = SplitProblem([(DistributedMatrix.from_local_rows(A[own]), z**k) for k, A in enumerate(matrices)])
     space, X = problem._space, np.exp(1j * np.arange(4 * N).reshape(N, 4) ** 2)
     T = sum((2 - 1j) ** k * A.toarray() for k, A in enumerate(matrices))
     assert problem.row_range == range(N)[own]
@@ -127,16 +125,10 @@ def test_every_kind_of_matrix_is_promoted(convert, dtype):
 
 
 def test_the_callers_arrays_are_neither_changed_nor_kept():
-    unsorted = sp.csr_array(
-        (np.array([1.0, 2, 3, 4]), np.array([1, 0, 0, 1]), np.array([0, 3, 4])), shape=(2, 2)
-    )
+    unsorted = sp.csr_array((np.array([1.0, 2, 3, 4]), np.array([1, 0, 0, 1]), np.array([0, 3, 4])), shape=(2, 2))
     repeated = sp.coo_array((np.array([100, 100, 1], np.int8), ([0, 0, 1], [0, 0, 1])))
     problem = SplitProblem([(unsorted, 1), (repeated, -z)])
-    assert (
-        unsorted.data.tolist() == [1, 2, 3, 4]
-        and unsorted.indices.tolist() == [1, 0, 0, 1]
-        and repeated.nnz == 3
-    )
+    assert unsorted.data.tolist() == [1, 2, 3, 4] and unsorted.indices.tolist() == [1, 0, 0, 1] and repeated.nnz == 3
     unsorted.data[:] = 0
     reference.assert_same(solve(problem, region=Interval(-1, 9)).eigenvalues, [5 / 200, 4], rtol=1e-10)
 
@@ -169,7 +161,4 @@ def test_the_gallery_builds_the_stated_matrices(comm):
     T, poles = whole(dimer, 2 - 0.1j), gallery.scattering.gold().poles()
     assert np.array_equal(T, T.T) and len(poles) == 12
     # Poles from the paper's figure, whose conversion from eV agrees with ours to five digits.
-    assert (
-        np.abs(poles[:, None] - [0, -0.0268586j, 2.08757 - 0.631936j, 6.72676 - 0.560989j]).min(axis=0).max()
-        < 2e-4
-    )
+    assert np.abs(poles[:, None] - [0, -0.0268586j, 2.08757 - 0.631936j, 6.72676 - 0.560989j]).min(axis=0).max() < 2e-4

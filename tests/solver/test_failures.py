@@ -117,9 +117,7 @@ def test_an_error_on_one_rank_reaches_all(comm):
     attempts = [
         lambda: solve(SplitProblem([(D, 1), (I, fail)]), 1, region=Disk(0, 5)),
         lambda: solve(CallbackProblem(4, lambda w: D - fail(w) * I), 1, region=Disk(0, 5)),
-        lambda: solve(
-            CallbackProblem(4, lambda w: DistributedMatrix.from_local_rows((D - fail(w) * I)[own])), 1
-        ),
+        lambda: solve(CallbackProblem(4, lambda w: DistributedMatrix.from_local_rows((D - fail(w) * I)[own])), 1),
         lambda: solve(gallery.delay(20), 1, monitor=fail),
         lambda: solve(gallery.delay(20), 1, region=Disk(0, 5), which=lambda w: abs(fail(w))),
     ]

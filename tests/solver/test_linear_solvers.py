@@ -51,6 +51,7 @@ def check_solves(A, solver, shifts=(0.5, 1.5), rtol=1e-9):
 
 
 @pytest.mark.core
+@pytest.mark.transport
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", DIRECT)
 def test_direct_solvers(name, kind, backend):
@@ -66,9 +67,7 @@ def test_direct_solvers(name, kind, backend):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_tridiagonal_matrices_definite_or_not(kind, sign):
-    shifted, _ = check_solves(
-        sign * matrix_of(kind, (-1, 1)), "banded", shifts=(0.0, sign * 9.3, sign * 14.1)
-    )
+    shifted, _ = check_solves(sign * matrix_of(kind, (-1, 1)), "banded", shifts=(0.0, sign * 9.3, sign * 14.1))
     assert shifted.name.startswith("banded")
 
 
@@ -94,26 +93,19 @@ def test_iterative_solvers(krylov, preconditioner, kind, backend):
 
 def test_gmres_restarts():
     assert (
-        check_solves(matrix_of("complex general"), linear.GMRES(None, restart=4), shifts=(0.5,))[1][
-            "inner_iterations"
-        ]
+        check_solves(matrix_of("complex general"), linear.GMRES(None, restart=4), shifts=(0.5,))[1]["inner_iterations"]
         > 24
     )
 
 
 def test_the_users_preconditioners():
     A = matrix_of("real general")
-    assert (
-        check_solves(A, linear.GMRES(np.linalg.inv(A.toarray())), shifts=(0.0,))[1]["inner_iterations"] == 9
-    )
-    result = solve(
-        SplitProblem([(A, 1), (sp.eye_array(N), -z)]), 1, linear_solver=linear.BiCGStab(lambda x: x * 0.1)
-    )
-    reference.assert_same(
-        result.eigenvalues, reference.nearest(np.linalg.eigvals(A.toarray()), 0, 1), rtol=1e-8
-    )
+    assert check_solves(A, linear.GMRES(np.linalg.inv(A.toarray())), shifts=(0.0,))[1]["inner_iterations"] == 9
+    result = solve(SplitProblem([(A, 1), (sp.eye_array(N), -z)]), 1, linear_solver=linear.BiCGStab(lambda x: x * 0.1))
+    reference.assert_same(result.eigenvalues, reference.nearest(np.linalg.eigvals(A.toarray()), 0, 1), rtol=1e-8)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("krylov", [linear.GMRES, linear.BiCGStab])
 def test_amg_needs_few_iterations_on_an_indefinite_problem(krylov, backend):
     require("amg", backend)
@@ -158,9 +150,7 @@ def test_a_users_solver_is_analysed_once_and_released(comm):
             calls.append("release")
 
     terms, exact = reference.commuting_delay(20)
-    result = solve(
-        SplitProblem(terms), 2, target=12, region=Interval(0, 25), method="slp", linear_solver=Mine()
-    )
+    result = solve(SplitProblem(terms), 2, target=12, region=Interval(0, 25), method="slp", linear_solver=Mine())
     reference.assert_same(result.eigenvalues, reference.nearest(exact, 12, 2), rtol=1e-8)
     assert calls == ["analyse", "release"]
 
@@ -172,13 +162,7 @@ def test_the_solver_is_chosen_by_structure(backend, comm):
         solve(problem, 1, region=Interval(-2.5, 2.5)).stats.linear_solver.split(",")[0].split()[0]
         for problem in problems
     ]
-    large = (
-        "mumps"
-        if comm.size > 1 and find_spec("mumps")
-        else "pardiso"
-        if find_spec("pymklpardiso")
-        else "superlu"
-    )
+    large = "mumps" if comm.size > 1 and find_spec("mumps") else "pardiso" if find_spec("pymklpardiso") else "superlu"
     assert names == (
         ["banded", "dense", "superlu", large] if backend == "cpu" else ["cudss", "cusolver", "cudss", "cudss"]
     )

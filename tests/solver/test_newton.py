@@ -40,9 +40,7 @@ def test_only_what_lies_in_the_region(method, start):
 @every_start
 def test_distinct_eigenvalues_that_share_an_eigenvector(method, start):
     roots = np.array([[1.0, 2.0], [5, 6], [7, 9]])
-    problem = SplitProblem(
-        [(np.diag(roots.prod(axis=1)), 1), (np.diag(roots.sum(axis=1)), -z), (np.eye(3), z**2)]
-    )
+    problem = SplitProblem([(np.diag(roots.prod(axis=1)), 1), (np.diag(roots.sum(axis=1)), -z), (np.eye(3), z**2)])
     result = solve(problem, 2, target=0.8, method=method(start=start))
     np.testing.assert_allclose(result.eigenvalues, [1, 2], rtol=1e-8)
     np.testing.assert_allclose(np.abs(result.gather_eigenvectors()[0]), 1, rtol=1e-8)
@@ -50,9 +48,7 @@ def test_distinct_eigenvalues_that_share_an_eigenvector(method, start):
 
 @every_method
 @every_start
-@pytest.mark.parametrize(
-    "decay", [exp(-z / 5), lambda w: np.exp(-w / 5)], ids=["matrix function", "short formula"]
-)
+@pytest.mark.parametrize("decay", [exp(-z / 5), lambda w: np.exp(-w / 5)], ids=["matrix function", "short formula"])
 def test_both_copies_of_a_double_eigenvalue(method, start, decay):
     a = np.r_[2.0, 2.0, np.arange(3.0, 30.0)]
     problem = SplitProblem([(sp.diags_array(a), 1), (sp.eye_array(29), -z), (0.5 * sp.eye_array(29), decay)])
@@ -95,9 +91,7 @@ def test_decreasing_inner_tolerances_save_iterations():
     iterations = []
     for rule in ("constant", "decreasing"):
         method, solver = RII(inner_tolerance=rule, start="tangent", lag=0), linear.GMRES("jacobi")
-        result = solve(
-            SplitProblem(terms), 1, target=18.5, region=Interval(0, 25), method=method, linear_solver=solver
-        )
+        result = solve(SplitProblem(terms), 1, target=18.5, region=Interval(0, 25), method=method, linear_solver=solver)
         assert_same(result.eigenvalues, nearest(exact, 18.5, 1), rtol=1e-8)
         iterations.append(result.stats.counters["inner_iterations"])
     assert iterations[1] < iterations[0]
@@ -114,9 +108,7 @@ def test_a_step_limit_is_reported():
         assert not solve(gallery.delay(30), 2, target=1, method="rii", max_iterations=1).converged
 
 
-@pytest.mark.parametrize(
-    "wrap", [lambda f: f, lambda f: lambda w: f(w)], ids=["matrix function", "short formula"]
-)
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda w: f(w)], ids=["matrix function", "short formula"])
 def test_the_blocks_of_the_deflated_problem(wrap):
     """Against U = T(z) X (z − H)⁻¹ formed densely, which also pins the block of the matrix function."""
     a, n = np.array([2.0, 3, 4, 5, 6]), 5

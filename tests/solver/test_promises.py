@@ -36,9 +36,7 @@ def test_1_backward_errors_are_those_of_the_true_problem(skew, tol):
 
 def test_1_holds_when_the_interpolant_is_poor():
     terms, exact = reference.commuting_delay()
-    result = solve(
-        SplitProblem(terms), 3, target=12, region=Interval(0, 25), method=Interpol(degree=4), tol=1e-11
-    )
+    result = solve(SplitProblem(terms), 3, target=12, region=Interval(0, 25), method=Interpol(degree=4), tol=1e-11)
     assert backward_errors(terms, result.eigenvalues, result.gather_eigenvectors()).max() <= 1e-11
     assert_same(result.eigenvalues, nearest(exact, 12, 3), rtol=1e-10)
 
@@ -76,9 +74,7 @@ def test_3_nothing_twice_nothing_spurious_nothing_outside():
 
 def test_3_an_interval_leaves_out_eigenvalues_that_are_nearly_real():
     diagonal = np.array([1, 2 + 1e-6j, 3 - 1e-3j, 4, 5, 6, 7, 20])
-    result = solve(
-        SplitProblem([(np.diag(diagonal), 1), (np.eye(8), -z)]), 3, target=0.5, region=Interval(0, 10)
-    )
+    result = solve(SplitProblem([(np.diag(diagonal), 1), (np.eye(8), -z)]), 3, target=0.5, region=Interval(0, 10))
     assert_same(result.eigenvalues, [1, 4, 5], atol=1e-12)
 
 
@@ -112,9 +108,7 @@ def test_5_real_data_stays_real_and_gives_complex_eigenvalues(region, monkeypatc
     dtypes, extend = set(), CompactBasis.extend
     monkeypatch.setattr(CompactBasis, "extend", lambda self: dtypes.add(self.tall.dtype) or extend(self))
     a = -np.arange(1.0, 13.0) / 2
-    problem = SplitProblem(
-        [(sp.diags_array(a), 1), (sp.eye_array(12), -z), (sp.eye_array(12), -3 * exp(-z / 2))]
-    )
+    problem = SplitProblem([(sp.diags_array(a), 1), (sp.eye_array(12), -z), (sp.eye_array(12), -3 * exp(-z / 2))])
     result = solve(problem, 4, target=0.0, region=region)
     exact = reference.lambert_roots(a, -3, 0.5)
     assert_same(result.eigenvalues, nearest(exact[region.contains(exact)], 0, 4), rtol=1e-8)
@@ -131,13 +125,12 @@ def test_6_the_number_of_ranks_does_not_matter(comm):
         alone = MPI.COMM_SELF
     settings = {"nev": 5, "target": 1.0, "region": Interval(-100, 50), "seed": 7}
     here, single = (solve(gallery.delay(300, comm=group), **settings) for group in (None, alone))
-    assert (
-        np.abs(here.eigenvalues - single.eigenvalues) <= here.error_estimates + single.error_estimates
-    ).all()
+    assert (np.abs(here.eigenvalues - single.eigenvalues) <= here.error_estimates + single.error_estimates).all()
     assert here.stats.linear_solves == single.stats.linear_solves
     assert all(np.array_equal(values, here.eigenvalues) for values in comm.allgather(here.eigenvalues))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("method", ["nleigs", "slp", "narnoldi", "contour"])
 def test_6_ranks_with_different_rounding_stay_together(method, comm, monkeypatch):
     """Other CPUs give other last digits, and Schur and singular vectors with other signs."""
@@ -145,9 +138,7 @@ def test_6_ranks_with_different_rounding_stay_together(method, comm, monkeypatch
 
     schur, svd, eig = scipy.linalg.schur, scipy.linalg.svd, scipy.linalg.eig
     sign, noise = (-1) ** comm.rank, 1 + 4e-16 * comm.rank
-    monkeypatch.setattr(
-        scipy.linalg, "schur", lambda a, **k: (lambda T, Q: (T, sign * Q))(*schur(a * noise, **k))
-    )
+    monkeypatch.setattr(scipy.linalg, "schur", lambda a, **k: (lambda T, Q: (T, sign * Q))(*schur(a * noise, **k)))
     monkeypatch.setattr(
         scipy.linalg, "svd", lambda a, **k: (lambda U, s, V: (sign * U, s, sign * V))(*svd(a * noise, **k))
     )

@@ -14,9 +14,7 @@ SEEDS = range(int(os.environ.get("GPUNEP_TEST_SEEDS", "8")))
 
 def similarity(random, n, complex_entries):
     """Far from orthogonal, so that T is not normal."""
-    S = np.eye(n) + np.triu(
-        random.uniform(-1, 1, (n, n)) + 1j * complex_entries * random.uniform(-1, 1, (n, n)), 1
-    )
+    S = np.eye(n) + np.triu(random.uniform(-1, 1, (n, n)) + 1j * complex_entries * random.uniform(-1, 1, (n, n)), 1)
     S = np.linalg.qr(random.standard_normal((n, n)))[0] @ (S if complex_entries else S.real)
     return lambda diagonal: S @ np.diag(diagonal) @ np.linalg.inv(S)
 
@@ -43,9 +41,7 @@ def rational(random, seed):
     )
     A, U, V, poles = draw(n, n), draw(n, count), draw(count, n), 1.5 * draw(count)
     terms = [(A, 1), (np.eye(n), -z)]
-    terms += [
-        (10.0 ** (6 * j) * np.outer(U[:, j], V[j]), 10.0 ** (-6 * j) / (z - poles[j])) for j in range(count)
-    ]
+    terms += [(10.0 ** (6 * j) * np.outer(U[:, j], V[j]), 10.0 ** (-6 * j) / (z - poles[j])) for j in range(count)]
     return terms, np.linalg.eigvals(np.block([[A, U], [V, np.diag(poles)]])), poles, 3.0
 
 

@@ -81,9 +81,7 @@ def test_a_good_start_vector_saves_solves_and_a_bad_one_loses_nothing():
             solve(problem, 1, v0=v0, **settings).stats.linear_solves
             <= solve(problem, 1, **settings).stats.linear_solves
         )
-    assert_same(
-        solve(problem, 1, v0=first.eigenvectors[:, 1], **settings).eigenvalues, [0.79619123], atol=1e-4
-    )
+    assert_same(solve(problem, 1, v0=first.eigenvectors[:, 1], **settings).eigenvalues, [0.79619123], atol=1e-4)
 
 
 def test_refinement_reaches_rounding():
@@ -130,9 +128,7 @@ def test_the_table_and_the_statistics(backend, comm):
         "dense",
         "restart",
     } <= set(stats.times)
-    assert ("halo" in stats.times) == (comm.size > 1) and sum(stats.times.values()) == pytest.approx(
-        stats.seconds
-    )
+    assert ("halo" in stats.times) == (comm.size > 1) and sum(stats.times.values()) == pytest.approx(stats.seconds)
     assert type(result.eigenvectors).__module__ == {"cpu": "numpy", "cuda": "cupy"}[backend]
     assert result.eigenvalues.dtype == complex
 
@@ -141,8 +137,7 @@ def test_the_table_and_the_statistics(backend, comm):
 def test_contour_nodes_are_shared_out_over_groups(comm):
     terms, exact = reference.commuting_delay(30, 2)
     one, many = (
-        solve(SplitProblem(terms), region=Disk(12, 9), method=gpunep.Contour(groups=groups))
-        for groups in (1, 2)
+        solve(SplitProblem(terms), region=Disk(12, 9), method=gpunep.Contour(groups=groups)) for groups in (1, 2)
     )
     assert_same(many.eigenvalues, exact[np.abs(exact - 12) < 9], rtol=1e-9)
     assert many.complete and (many.stats.linear_solves < 0.6 * one.stats.linear_solves) == (comm.size > 1)

@@ -39,9 +39,7 @@ def test_5_the_target_may_be_an_eigenvalue(offset):
     n = 30
     A = reference.laplacian(n).tolil()
     A[0, 0] = A[-1, -1] = 1  # free ends, so 0 is an eigenvalue
-    result = solve(
-        SplitProblem([(A, 1), (sp.eye_array(n), -z)]), 4, target=offset, region=Interval(-1, 1), tol=1e-11
-    )
+    result = solve(SplitProblem([(A, 1), (sp.eye_array(n), -z)]), 4, target=offset, region=Interval(-1, 1), tol=1e-11)
     np.testing.assert_allclose(result.eigenvalues, 2 - 2 * np.cos(np.arange(4) * np.pi / n), atol=1e-12)
 
 
@@ -64,9 +62,7 @@ def test_6_nor_does_a_double_pole():
     A, C = np.diag(np.arange(2.0, 12.0)), np.full((10, 10), 0.1)
     problem = SplitProblem([(A, 1), (np.eye(10), -z), (C, 1 / (z - 1) ** 2)])
     e = np.full((10, 1), 0.1**0.5)
-    exact = np.linalg.eigvals(
-        np.block([[A, e, 0 * e], [0 * e.T, np.ones((1, 2))], [e.T, np.array([[0, 1]])]])
-    )
+    exact = np.linalg.eigvals(np.block([[A, e, 0 * e], [0 * e.T, np.ones((1, 2))], [e.T, np.array([[0, 1]])]]))
     assert_same(solve(problem, region=Disk(1, 3.5)).eigenvalues, exact[np.abs(exact - 1) < 3.5], rtol=1e-8)
 
 
@@ -93,9 +89,7 @@ def test_8_copies_are_found_without_help_from_rounding():
 @pytest.mark.core
 def test_9_the_compact_basis_starts_at_rank_one_and_is_recompressed(monkeypatch):
     sizes, extend = [], CompactBasis.extend
-    monkeypatch.setattr(
-        CompactBasis, "extend", lambda self: sizes.append((self.size, self.tall.rank)) or extend(self)
-    )
+    monkeypatch.setattr(CompactBasis, "extend", lambda self: sizes.append((self.size, self.tall.rank)) or extend(self))
     terms, exact = reference.commuting_delay(200)
     result = solve(SplitProblem(terms), 4, target=10, region=Interval(-10, 25), ncv=8)
     assert_same(result.eigenvalues, nearest(exact, 10, 4), rtol=1e-8)

@@ -27,9 +27,7 @@ def test_the_loaded_string(method):
 
 def test_complex_shifts_each_get_one_factorization():
     terms, exact = reference.commuting_delay()
-    result = solve(
-        SplitProblem(terms), 4, region=Disk(11, 11), method=NLEIGS(shifts=[5 + 1j, 17 - 1j]), ncv=10
-    )
+    result = solve(SplitProblem(terms), 4, region=Disk(11, 11), method=NLEIGS(shifts=[5 + 1j, 17 - 1j]), ncv=10)
     assert_same(result.eigenvalues, nearest(exact, 11, 4), rtol=1e-8)
     assert result.stats.factorizations == 2
 
@@ -43,12 +41,8 @@ def test_the_users_singularities_replace_a_cut_that_no_tree_shows():
 
 def test_the_projected_problem_stays_within_its_bound(monkeypatch):
     orders, ritz = [], KrylovSchur.ritz
-    monkeypatch.setattr(
-        KrylovSchur, "ritz", lambda self: orders.append(self.size - self.locked) or ritz(self)
-    )
-    result = solve(
-        gallery.delay(100), 14, target=20, region=Interval(-400, 25), method=NLEIGS(max_projected=10)
-    )
+    monkeypatch.setattr(KrylovSchur, "ritz", lambda self: orders.append(self.size - self.locked) or ritz(self))
+    result = solve(gallery.delay(100), 14, target=20, region=Interval(-400, 25), method=NLEIGS(max_projected=10))
     np.testing.assert_allclose(result.eigenvalues[:8], reference.delay_on_grid(100, 1, -400), rtol=1e-8)
     assert len(result) == 14 and max(orders) <= 10
 
@@ -57,16 +51,13 @@ def test_interpol_chooses_its_degree():
     terms = [(np.diag([1.0, 2, 3]), 1), (np.eye(3), -z)]
     extras = ([], [(np.eye(3), z**3 / 100)], [(np.eye(3), exp(-z))])
     degrees = [
-        solve(SplitProblem(terms + extra), 1, region=Interval(0, 4), method="interpol").stats.degree
-        for extra in extras
+        solve(SplitProblem(terms + extra), 1, region=Interval(0, 4), method="interpol").stats.degree for extra in extras
     ]
     # The Chebyshev coefficients of e^(−2w) are 2 Iₖ(2) ≈ 2/k!, which is 1e-14 of e² near k = 15.
     assert degrees[:2] == [1, 3] and 14 <= degrees[2] <= 17
 
 
-@pytest.mark.parametrize(
-    "region, message", [(Disk(5, 1), "needs an Interval"), (Interval(0, 5), "pole at 1")]
-)
+@pytest.mark.parametrize("region, message", [(Disk(5, 1), "needs an Interval"), (Interval(0, 5), "pole at 1")])
 def test_interpol_says_where_it_does_not_apply(region, message):
     with pytest.raises(ValueError, match=message):
         solve(gallery.loaded_string(10), 1, region=region, method="interpol")
@@ -79,17 +70,12 @@ def nonsymmetric():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(
-    "method", ["nleigs", NLEIGS(full_basis=True), "slp", "rii", "narnoldi", "contour"], ids=str
-)
+@pytest.mark.parametrize("method", ["nleigs", NLEIGS(full_basis=True), "slp", "rii", "narnoldi", "contour"], ids=str)
 def test_left_eigenvectors(method):
     terms, slope = nonsymmetric()
     result = solve(SplitProblem(terms), 3, region=Disk(4, 3), two_sided=True, tol=1e-11, method=method)
     X, Y = result.gather_eigenvectors(), result.gather_left_eigenvectors()
-    assert (
-        len(result) == 3
-        and reference.backward_errors(terms, result.eigenvalues, Y, adjoint=True).max() <= 1e-11
-    )
+    assert len(result) == 3 and reference.backward_errors(terms, result.eigenvalues, Y, adjoint=True).max() <= 1e-11
     for value, x, y in zip(result.eigenvalues, X.T, Y.T, strict=True):
         assert y.conj() @ slope(value) @ x == pytest.approx(1, abs=1e-10)
 

@@ -60,6 +60,7 @@ def test_an_empty_region_is_a_normal_answer(method):
     assert result.eigenvalues.shape == (0,) and result.gather_eigenvectors().shape == (30, 0)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("seed, solver", [(0, "auto"), (1, "superlu"), (2, "dense")])
 def test_the_multiplicities_of_3d_delay(seed, solver):
     result = solve(gallery.delay(6, 3), region=Interval(4, 20), seed=seed, linear_solver=solver)
@@ -79,9 +80,7 @@ def test_copies_of_a_non_normal_semisimple_eigenvalue_are_independent(method):
         method=gpunep.Contour(block_size=2) if method == "contour" else method,
     )
     assert_same(result.eigenvalues, diagonal[:5], rtol=1e-10)
-    assert (
-        np.linalg.svd(result.gather_eigenvectors(), compute_uv=False)[-1] > 0.1 and not result.defective.any()
-    )
+    assert np.linalg.svd(result.gather_eigenvectors(), compute_uv=False)[-1] > 0.1 and not result.defective.any()
 
 
 @pytest.mark.core
@@ -93,9 +92,7 @@ def test_a_jordan_block_has_its_algebraic_multiplicity_and_an_honest_estimate(or
     result = solve(SplitProblem([(S @ J @ S.T, 1), (np.eye(len(J)), -z)]), region=Disk(0.8, 1), method=method)
     assert len(result) == order and result.complete and result.defective.all()
     assert (np.abs(result.eigenvalues - 1) <= result.error_estimates).all()
-    assert (result.error_estimates > 0.01 * 1e-16 ** (1 / order)).all() and (
-        result.error_estimates < 1e-3
-    ).all()
+    assert (result.error_estimates > 0.01 * 1e-16 ** (1 / order)).all() and (result.error_estimates < 1e-3).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -161,9 +158,7 @@ def test_a_hankel_function_as_a_plain_callable(method):
         )
         found = found[converged & region.contains(found) & (np.abs(f(found)) < 1e-10)]
         roots += [w for i, w in enumerate(found) if np.abs(found[:i] - w).min(initial=1) > 1e-6]
-    result = solve(
-        SplitProblem([(np.eye(2), quotient), (np.diag(impedances), -1)]), region=region, method=method
-    )
+    result = solve(SplitProblem([(np.eye(2), quotient), (np.diag(impedances), -1)]), region=region, method=method)
     assert len(roots) >= 3
     assert_same(result.eigenvalues, roots, rtol=1e-9)
     # The quotient has poles inside that it does not declare, so the contour method has no count.
@@ -186,9 +181,7 @@ def test_with_no_region_the_disc_grows_until_it_has_enough(method):
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_with_no_region_the_scale_is_found(unit):
-    problem = SplitProblem(
-        [(sp.diags_array(np.arange(1.0, 21.0) ** 2), unit**2), (sp.eye_array(20), -(z**2))]
-    )
+    problem = SplitProblem([(sp.diags_array(np.arange(1.0, 21.0) ** 2), unit**2), (sp.eye_array(20), -(z**2))])
     assert_same(solve(problem, 4).eigenvalues, unit * np.array([-2, -1, 1, 2]), rtol=1e-8)
 
 
@@ -202,17 +195,13 @@ def test_with_no_region_the_disc_avoids_the_cut(root):
 
 def test_with_no_region_a_finite_spectrum_runs_out():
     with pytest.warns(gpunep.ConvergenceWarning, match="2 eigenvalues lie within"):
-        assert_same(
-            solve(SplitProblem([(np.diag([1.0, 2]), 1), (np.eye(2), -z)]), 3).eigenvalues, [1, 2], rtol=1e-9
-        )
+        assert_same(solve(SplitProblem([(np.diag([1.0, 2]), 1), (np.eye(2), -z)]), 3).eigenvalues, [1, 2], rtol=1e-9)
 
 
 @pytest.mark.large
 def test_many_eigenvalues_split_the_region_without_loss():
     n = 400
-    result = solve(
-        SplitProblem([(reference.laplacian(n), 1), (sp.eye_array(n), -z)]), region=Interval(0, 1.5)
-    )
+    result = solve(SplitProblem([(reference.laplacian(n), 1), (sp.eye_array(n), -z)]), region=Interval(0, 1.5))
     exact = 2 - 2 * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
     assert_same(result.eigenvalues, exact[exact < 1.5], rtol=1e-8)
     assert result.complete and result.stats.cells > 1

@@ -32,9 +32,7 @@ def test_values_and_derivatives(formula):
 def test_matrix_functions(f):
     S = np.eye(3) + 0.4 * np.random.default_rng(0).standard_normal((3, 3))
     inverse, w = np.linalg.inv(S), POINTS[0]
-    np.testing.assert_allclose(
-        f.matrix(S @ np.diag(POINTS) @ inverse), S @ np.diag(f(POINTS)) @ inverse, atol=1e-11
-    )
+    np.testing.assert_allclose(f.matrix(S @ np.diag(POINTS) @ inverse), S @ np.diag(f(POINTS)) @ inverse, atol=1e-11)
     np.testing.assert_allclose(f.matrix([[w, 1], [0, w]]), [[f(w), f.derivative()(w)], [0, f(w)]], atol=1e-11)
 
 
@@ -43,8 +41,7 @@ def test_phi_does_not_cancel(k):
     points = np.array([0, 1e-9, -0.5j, 2.5, -7, 19 + 3j, -40])
     with mpmath.workdps(40):
         expected, slopes = (
-            [complex(mpmath.hyp1f1(1 + d, k + 1 + d, w) / mpmath.factorial(k + d)) for w in points]
-            for d in (0, 1)
+            [complex(mpmath.hyp1f1(1 + d, k + 1 + d, w) / mpmath.factorial(k + d)) for w in points] for d in (0, 1)
         )
     np.testing.assert_allclose(phi(k, z)(points), expected, rtol=1e-12)
     np.testing.assert_allclose(phi(k, z).derivative()(points), slopes, rtol=1e-11)

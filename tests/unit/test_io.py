@@ -42,11 +42,26 @@ def test_a_pattern(tmp_path):
     "data",
     [
         *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
-        *(TEXT.replace(*change) for change in [("\n", "\r\n"), ("\n", "\r"), ("\n", " \n\n"), (" ", "\t"), ("E", "D"), ("E+", "+"), ("-2", "−2")]),
-        TEXT.upper(), "\n" + TEXT.strip(), TEXT + "% end\n\x1a", gzip.compress(TEXT.encode("utf-16")), bz2.compress(TEXT.encode()),
+        *(
+            TEXT.replace(*change)
+            for change in [
+                ("\n", "\r\n"),
+                ("\n", "\r"),
+                ("\n", " \n\n"),
+                (" ", "\t"),
+                ("E", "D"),
+                ("E+", "+"),
+                ("-2", "−2"),
+            ]
+        ),
+        TEXT.upper(),
+        "\n" + TEXT.strip(),
+        TEXT + "% end\n\x1a",
+        gzip.compress(TEXT.encode("utf-16")),
+        bz2.compress(TEXT.encode()),
     ],
     ids=lambda data: "",
-)  # fmt: skip
+)
 def test_matrix_market_as_people_save_it(tmp_path, data):
     np.testing.assert_array_equal(read(tmp_path, data), A)
 
@@ -93,8 +108,15 @@ def test_matlab_numpy_and_scipy_files(tmp_path):
         "sparse.npz": 1,
     }.items():
         np.testing.assert_array_equal(dense(read_matrix(f"{tmp_path}/{name}")), factor * A)
-    refusals = {"two.mat": "several variables", "two.mat:k": "did you mean 'K'", "two.mat:note": "not a matrix of numbers",
-                "a.npy:K": "no name", "pickled.npy": "never loaded", "absent.mtx": "No such file", "": "directory"}  # fmt: skip
+    refusals = {
+        "two.mat": "several variables",
+        "two.mat:k": "did you mean 'K'",
+        "two.mat:note": "not a matrix of numbers",
+        "a.npy:K": "no name",
+        "pickled.npy": "never loaded",
+        "absent.mtx": "No such file",
+        "": "directory",
+    }
     for name, message in refusals.items():
         with pytest.raises(ValueError, match=message):
             read_matrix(f"{tmp_path}/{name}")
@@ -137,12 +159,8 @@ def test_petsc_fuzz(tmp_path):
     for _ in range(3000):
         data = bytearray(petsc_bytes(generator.choice([A, 1j * A]), generator.choice([4, 8])))
         for _ in range(generator.randint(1, 3)):
-            data[generator.randrange(len(data))] = generator.choice(
-                [0, 1, 127, 128, 255, generator.randrange(256)]
-            )
-        (tmp_path / "a.petsc").write_bytes(
-            data[: generator.choice([None, None, generator.randrange(len(data))])]
-        )
+            data[generator.randrange(len(data))] = generator.choice([0, 1, 127, 128, 255, generator.randrange(256)])
+        (tmp_path / "a.petsc").write_bytes(data[: generator.choice([None, None, generator.randrange(len(data))])])
         try:
             assert read_matrix(tmp_path / "a.petsc").nnz <= 9
         except GpunepError as error:

@@ -89,9 +89,7 @@ def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, transpose
 
 
 def test_a_rational_function_gets_its_own_poles_and_no_more():
-    problem = SplitProblem(
-        [(np.eye(2), 1), (np.eye(2), z), (np.eye(2), 1 / z + z / (z**2 + 4))], backend="cpu"
-    )
+    problem = SplitProblem([(np.eye(2), 1), (np.eye(2), z), (np.eye(2), 1 / z + z / (z**2 + 4))], backend="cpu")
     fit = rational_interpolant(problem, Cell(Disk(0.5, 3)), True, None, 1e-14, 60)
     np.testing.assert_allclose(sorted(fit.poles, key=np.imag), [-2j, 0, 2j], atol=1e-14)
     assert fit.degree == 4
@@ -115,6 +113,4 @@ def test_leja_bagby_points_meet_their_definition():
 def test_aaa_finds_the_poles_of_all_functions(real):
     w = np.exp(2j * np.pi * (np.arange(200) + 0.3) / 200)
     found = aaa(w, np.c_[1 / (w - 1.5), 1e-9 * w / (w**2 + 0.25)], np.ones(2), real, 20)
-    np.testing.assert_allclose(
-        sorted(found.poles[found.residues > 1e-9], key=np.imag), [-0.5j, 1.5, 0.5j], atol=1e-11
-    )
+    np.testing.assert_allclose(sorted(found.poles[found.residues > 1e-9], key=np.imag), [-0.5j, 1.5, 0.5j], atol=1e-11)

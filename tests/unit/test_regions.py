@@ -19,9 +19,7 @@ CASES = [
 
 def area(cell):
     t, w = np.polynomial.legendre.leggauss(30)
-    return sum(
-        w @ (curve.point((t + 1) / 2).conj() * curve.tangent((t + 1) / 2)).imag / 4 for curve in cell.curves
-    )
+    return sum(w @ (curve.point((t + 1) / 2).conj() * curve.tangent((t + 1) / 2)).imag / 4 for curve in cell.curves)
 
 
 @pytest.mark.parametrize("region, inside, outside, size", CASES)
@@ -42,9 +40,7 @@ def test_cells_cover_their_region_and_have_closed_boundaries(region):
         cells = [half for cell in cells for half in cell.split()]
     random = np.random.default_rng(0)
     points = random.uniform(-3, 3, 3000) + 1j * random.uniform(-3, 3, 3000)
-    np.testing.assert_array_equal(
-        np.any([cell.contains(points) for cell in cells], axis=0), region.contains(points)
-    )
+    np.testing.assert_array_equal(np.any([cell.contains(points) for cell in cells], axis=0), region.contains(points))
     for cell in cells:
         assert abs(sum(curve.point(1.0) - curve.point(0.0) for curve in cell.curves)) < 1e-11 < area(cell)
 
