@@ -17,7 +17,8 @@ from gpunep.functions.ratio import union
 from gpunep.problems import Problem
 from gpunep.regions.cell import Cell
 
-_LOW_DEGREE = 16
+# Up to these degrees AAA is not tried: with all singularities known, and without.
+_FAIR_DEGREE, _LOW_DEGREE = 30, 16
 
 
 class Sampler:
@@ -72,6 +73,7 @@ class _Task:
 
     exact: list[complex]
     candidates: np.ndarray
+    binding: bool  # the user's candidates, which AAA must not replace
     trusted: bool  # the poles and candidates are all the singularities that there are
     only_aaa: bool
     weights: np.ndarray
@@ -87,7 +89,10 @@ class _Task:
             if best is not None:
                 points.add_node()
                 best = replace(best[0], nodes=np.array(points.nodes[: best[0].degree + 1])), best[1]
-                if self.trusted or (best[0].degree <= _LOW_DEGREE + len(self.exact) and best[1].max() < 1e-11):
+                degree = best[0].degree - len(self.exact) * (1 + self.real)
+                if degree <= _FAIR_DEGREE if self.trusted else degree <= _LOW_DEGREE and best[1].max() < 1e-11:
+                    return best
+                if self.binding:
                     return best
                 limit = best[0].degree - 1 if best[1].max() < 1e-11 else limit
         found = aaa(w[:count], values[:count], self.weights, self.real, limit)
@@ -121,7 +126,7 @@ def rational_interpolant(
     task = _Task(
         _upper_half(scaled) if real else scaled.tolist(),
         np.where(np.abs(candidates.imag) <= 1e-14, candidates.real, candidates).astype(complex),
-        known.complete or given, isinstance(singularities, str), problem._weights(), real, tolerance, max_degree,
+        given, known.complete, isinstance(singularities, str), problem._weights(), real, tolerance, max_degree,
     )  # fmt: skip
     # Close to a pole the samples would drown all others, and a known pole needs none of them.
     avoided = np.r_[exact, singular if given else []]

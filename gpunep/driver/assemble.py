@@ -74,8 +74,8 @@ def _reason(request: Request, outcome: Outcome, pairs: list[Pair]) -> tuple[str,
         )
     if edge:
         reason += f"; {edge[0]:.8g} is too near the boundary to tell whether it is inside"
-    if outcome.unverified and (request.verify or count != request.nev):
-        reason += f"; there may be more: {outcome.unverified}"
+    if outcome.unverified:
+        reason += f"; others may have been missed: {outcome.unverified}"
     return reason, not (edge or outcome.unverified) if request.verify else None
 
 

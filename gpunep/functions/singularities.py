@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,11 @@ class Singularities:
     cuts: tuple[BranchCut, ...] = ()
     essential: tuple[complex, ...] = ()
     complete: bool = True
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The branch points and the essential singularities."""
+        return np.concatenate([np.array(self.essential, complex), *(cut.branch_points for cut in self.cuts)])
 
     def merge(self, other: Singularities, *, product: bool = False) -> Singularities:
         """The singularities of a sum, or of a product, in which the orders of poles add up."""

@@ -20,7 +20,7 @@ from gpunep.distributed.terms import DiagonalTerm, Term, from_rows
 from gpunep.errors import ArgumentError, check_integer
 from gpunep.linear.checked import equilibrate
 from gpunep.methods.certify import certify
-from gpunep.methods.measure import place
+from gpunep.methods.measure import EPS, place
 from gpunep.methods.moments import hankel_eigenvalues, quadrature
 from gpunep.methods.neighbourhood import NUDGES, search_anywhere
 from gpunep.methods.pairs import Outcome, Pair, groups
@@ -55,6 +55,13 @@ class _Group:
             self.space.stack([term.apply(self.space.random(request.seed, 50 + side, j)) for j in range(width)])
             for side, term in enumerate(map(self.move, scales))
         ]
+        # Rounding moves the eigenvalues by about this part of the cell, from one node to the next.
+        solver, x = request.solver, request.start_vector(53)
+        slope = request.problem._slope(complex(solver.shift or 0), request.length(center))
+        for _ in range(2):
+            x = world.normalized(solver.solve(slope.apply(x)))
+        floor = EPS * solver.matrix.rounding_form(x) / max(world.norm(slope.apply(x)) * cell.radius, 1e-300)
+        self.noise = float(np.clip(max(floor, 10 * solver.tolerance * solver.inexact), 1e-11, 1e-5))
         self._known: dict[complex, np.ndarray] = {}
 
     def sketches(self, nodes: np.ndarray, radius: float) -> np.ndarray:
@@ -131,7 +138,9 @@ class Contour:
             request.log.iterations += 1
             with phase("dense"):
                 blocks = min(max(2, count // 4), max(10, 16 // width))
-                w, roomy = hankel_eigenvalues((nodes - cell.center) / cell.radius, weights, sketches, blocks)
+                w, roomy = hankel_eigenvalues(
+                    (nodes - cell.center) / cell.radius, weights, sketches, blocks, group.noise
+                )
                 values = cell.center + cell.radius * w
                 moved = _unchanged(previous, values, cell) if roomy and previous is not None else None
                 inside = values[cell.distance(values) <= 2e-4 * cell.radius] if len(values) else values

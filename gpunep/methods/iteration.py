@@ -60,7 +60,7 @@ class Iteration:
         matrix = self.operator.solver.matrix
         self._entries = max(request.problem.n, matrix.band[2] if matrix.assembled else 0)
         self.unserved = ""
-        self._steps = 0
+        self._steps, self._has_moved = 0, False
 
     def _capacity(self, wanted: int) -> int:
         """Restarts cost solves, so the basis is larger than usual as long as memory is no concern."""
@@ -92,6 +92,7 @@ class Iteration:
             old.solver.move_to_first([point, old.shift])
             self.operators = [old.at(old.solver)]
             self._switch(self.operators[0])
+            self._has_moved = True
         return True
 
     def _limit(self) -> int:
@@ -165,7 +166,7 @@ class Iteration:
                     status.shortfall * waited > _STEPS_A_FACTORIZATION * (idle[1] - status.shortfall),
                     None,
                 )
-                if slow and self._visit(ritz, status):
+                if slow and (status.unexplored < 0.15 or self._has_moved) and self._visit(ritz, status):
                     last_gain = last_gain if self._steps - first > 400 else self._steps
                     continue
             crowded = wanted > max(_MOST_IN_A_CELL + 8 * self.selection.cell.depth, 2 * (self.selection.count or 0))
@@ -176,6 +177,13 @@ class Iteration:
                     return ritz, status
                 if crowded or max(wanted, krylov.locked) > self.capacity - 2:
                     self.unserved = "it holds more eigenvalues than the basis has room for"
+                elif (
+                    self._steps - first > 70
+                    and status.unexplored > 0.15
+                    and status.intruders > krylov.size / 3
+                    and not self._has_moved
+                ):
+                    self.unserved = "eigenvalues of the linearization crowd round it"
                 elif (
                     self._steps - last_gain > max(100, 2 * self.capacity)
                     or self._steps - first > 600 + 20 * self.capacity

@@ -61,8 +61,9 @@ def place(request: Request, pair: Pair) -> None:
     """Decide whether the eigenvalue is in the region, and move it there if only its error keeps it out."""
     region, z = request.region, np.array([pair.value])
     # Near the pole of a low-rank term every residual looks small, so what cannot be told from it is dropped.
-    poles = np.array([*request.problem._singularities.poles, *request.log.poles], complex)
-    if request.comm.agree(np.abs(poles - z).min(initial=np.inf) <= 1e-8 * request.scale(z)[0] + 10 * pair.floor):
+    if request.comm.agree(
+        np.abs(request.poles() - z).min(initial=np.inf) <= 1e-8 * request.scale(z)[0] + 10 * pair.floor
+    ):
         pair.inside = False
         return
     pair.inside = True

@@ -29,7 +29,7 @@ def quadrature(cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def hankel_eigenvalues(
-    w: np.ndarray, weights: np.ndarray, sketches: np.ndarray, blocks: int
+    w: np.ndarray, weights: np.ndarray, sketches: np.ndarray, blocks: int, noise: float
 ) -> tuple[np.ndarray, bool]:
     """The poles of the sketched resolvent, and whether the moments had room for all of them."""
     moments = np.tensordot(weights * w ** np.arange(2 * blocks)[:, None], sketches, 1)
@@ -38,7 +38,6 @@ def hankel_eigenvalues(
     )
     left, singular, right = scipy.linalg.svd(first, lapack_driver="gesvd")
     # Relative to the integrand and not to the integral, which is zero for an empty cell.
-    noise = 1e-11 * np.abs(weights) @ np.linalg.norm(sketches, axis=(1, 2))
-    rank = np.count_nonzero(singular > noise)
+    rank = np.count_nonzero(singular > noise * np.abs(weights) @ np.linalg.norm(sketches, axis=(1, 2)))
     small = left[:, :rank].conj().T @ second @ right[:rank].conj().T / singular[:rank]
     return np.linalg.eigvals(small), bool(rank < len(singular))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from gpunep.approximation.accuracy import is_real
-from gpunep.approximation.interpolant import Interpolant
+from gpunep.approximation.interpolant import Interpolant, Unserved
 from gpunep.backends.meter import phase
 from gpunep.distributed.space import conjugate
 from gpunep.krylov.linearization import Linearization
@@ -33,6 +33,14 @@ def _shifts_near(request: Request, cell: Cell, poles: np.ndarray, shift: complex
         moved = request.comm.agree(cell.point_near(moved) if abs(nudge) > 1e-3 else moved)
         if request.comm.agree((np.abs(poles - moved) > 1e-6 ** (1 / pole_orders(poles, cell)) * cell.radius).all()):
             yield moved
+
+
+def _require_resolution(request: Request, cell: Cell, poles: np.ndarray) -> None:
+    """In a cell so large that target and pole merge, the eigenvalues between them would pass for the pole."""
+    gaps = np.abs(poles - request.target)
+    apart = gaps > 1e-3 * np.maximum(np.abs(poles), abs(request.target))
+    if request.nev is not None and request.comm.agree(bool((apart & (gaps < 1e-4 * cell.radius)).any())):
+        raise Unserved("a pole is too near the target")
 
 
 def _attach_left(request: Request, pairs: list[Pair], transposed: list[Pair]) -> None:
@@ -79,6 +87,7 @@ class PencilServer:
         with phase("interpolate"):
             real = not any(shift.imag for shift in shifts) and is_real(request.problem, cell)
             interpolant = self.interpolate(request, cell, real)
+        _require_resolution(request, cell, interpolant.poles)
         log.degree = max(log.degree, interpolant.degree)
         log.nodes += interpolant.nodes.tolist()
         log.poles += interpolant.poles.tolist()
@@ -119,7 +128,7 @@ class PencilServer:
     ) -> tuple[Report, Status, int]:  # fmt: skip
         solver = solvers[0]
         assert solver.shift is not None
-        symmetric = solver.matrix.symmetric
+        shift, symmetric = solver.shift, solver.matrix.symmetric
         selection = Selection(request, cell, interpolant.poles, solver.shift, count, bound)
         if self.rough:
             selection.goal, selection.margin, selection.evidence = 1e-3, 1.0, 0.1 * selection.evidence
@@ -137,7 +146,7 @@ class PencilServer:
             _attach_left(request, pairs, self._iterate(request, selection, interpolant, solvers, found, False, True)[0])
         verdict = certify(request, pairs, solver)
         # A low-rank term leaves eigenvalues of the linearization at its pole, which T does not share.
-        lost = [z for z in verdict.lost if np.abs(interpolant.poles - z).min(initial=np.inf) > 1e-2 * cell.radius]
+        lost = [z for z in verdict.lost if np.abs(interpolant.poles - z).min(initial=np.inf) > 1e-2 * abs(z - shift)]
         if request.comm.agree(bool(lost)):
             unserved = unserved or "the interpolant has eigenvalues that T has not"
         missing = max(0, (request.nev or 0) - len(verdict.pairs))

@@ -69,8 +69,8 @@ def _single(request: Request, projection: Projection, center: complex, reach: fl
 
 
 def _several(request: Request, projection: Projection, center: complex, count: int, spread: float) -> list[Pair]:
-    space, known = request.space, request.problem._singularities
-    obstacles = np.concatenate([known.poles, known.essential, *(cut.branch_points for cut in known.cuts)])
+    space = request.space
+    obstacles = np.r_[request.poles(), request.problem._singularities.points]
     radius = min(max(4 * spread, 1e-2 * projection.length), 0.2 * np.abs(obstacles - center).min(initial=np.inf))
     points = request.comm.agree(center + radius * CIRCLE)
     samples = np.array([projection.at(z) for z in points], complex)

@@ -108,9 +108,15 @@ class Request:
             np.abs(value), 1e-3 * np.minimum(self.radius, np.abs(value - self.target) + 1e-3 * self.radius)
         )
 
+    def poles(self) -> np.ndarray:
+        """Those of T, and those of its approximations so far."""
+        return np.array([*self.problem._singularities.poles, *self.log.poles], complex)
+
     def length(self, value: complex) -> float:
         """A distance over which T may be taken to be smooth near the value."""
-        return float(self.comm.agree(min(self.radius, max(abs(value), 1e-2 * self.radius))))
+        clearance = np.abs(np.r_[self.poles(), self.problem._singularities.points] - value).min(initial=np.inf)
+        length = min(self.radius, max(abs(value), 1e-2 * self.radius))
+        return float(self.comm.agree(np.clip(10 * clearance, 1e-9 * length, length)))
 
     def start_vector(self, *labels: int) -> Array:
         return self.space.random(self.seed, 10, *labels)

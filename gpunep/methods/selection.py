@@ -28,6 +28,8 @@ class Status:
     bound: float  # the key of the last wanted value, or infinity if there are too few
     reach: float  # the distance from the shift within which values are wanted
     weakest: complex  # the point at which the witness lacks most
+    unexplored: float  # the share of the points at which it has hardly grown
+    intruders: int  # unwanted values that are nearer to the shift than what is still sought
     lock_tolerance: float
     shortfall: float  # the orders of magnitude that residuals and the witness still lack
 
@@ -66,7 +68,7 @@ class Selection:
         cell, distances = self.cell, np.abs(values - shift)
         accuracy = self.goal * self.request.scale(values) + self.floor
         goals = np.minimum(accuracy / np.maximum(distances, 1e-300), max(self.goal, self.loosest))
-        to_poles = np.abs(values[:, None] - self._poles) / np.maximum(distances, 1e-2 * cell.radius)[:, None]
+        to_poles = np.abs(values[:, None] - self._poles) / np.maximum(distances, 1e-300)[:, None]
         spurious, on_pole = ((to_poles <= zone).any(axis=1) for zone in (self._pole_zones, 1e-2))
         # Whether a value next to a pole is the pole shows only when it is accurate.
         goals = np.where(on_pole, np.minimum(goals, 1e-9), goals)
@@ -92,5 +94,7 @@ class Selection:
         return Status(
             values, keys, wanted, converged, spurious, (to_poles <= 1e-4).any(axis=1), bound, reach,
             complex(self.probes[np.where(needed, growth, np.inf).argmin()]),
+            float((needed & (growth < 1e2)).mean()),
+            int((~possible & ~spurious & (distances < 0.9 * reach)).sum()),
             absolute.min(initial=self.goal * 0.1), float(np.log10(np.maximum(lacking, 1)).sum()),
         )  # fmt: skip
