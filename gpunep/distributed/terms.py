@@ -69,8 +69,8 @@ class Term(ABC):
     def evenly_scaled(self) -> bool:
         """Whether the norm is a fair measure of every row."""
         sums = self.row_sums
-        least = self.norm / 3
-        return self.space.comm.all(isinstance(sums, float) or not len(sums) or float(sums.min()) >= least)
+        least = sums if isinstance(sums, float) else float(sums.min()) if len(sums) else np.inf
+        return self.space.comm.all(least >= self.norm / 3)
 
     @cached_property
     def _symmetries(self) -> tuple[bool, bool]:

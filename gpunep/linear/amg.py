@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from gpunep.backends import Array, Backend
 from gpunep.distributed import rows as host
 from gpunep.distributed.halo import HaloMatrix
 from gpunep.distributed.layout import Layout
-from gpunep.distributed.space import conjugate
+from gpunep.distributed.space import Space, conjugate
+from gpunep.distributed.terms import from_rows
 from gpunep.errors import BackendError, LinearSolveError, check_integer, check_real
-from gpunep.linear.matrix import ShiftedMatrix
-
-_LARGEST_DENSE = 4000
+from gpunep.linear.direct import Direct
+from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.linear.protocol import Factorization
 
 
 def _product(matrix: HaloMatrix, x: Array, adjoint: bool) -> Array:
@@ -86,18 +86,16 @@ class _Hierarchy:
     def __init__(self, options: AMG) -> None:
         self._options = options
         self._levels: list[_Level] = []
-        self._inverse: HaloMatrix | None = None
+        self._coarsest: Factorization | None = None
 
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self.release()
         options, backend, comm = self._options, matrix.space.backend, matrix.space.comm
         rows, layout, near_null = matrix.local_rows(), matrix.space.layout, np.ones(matrix.space.local)
-        while layout.size > options.coarse_size:
+        while layout.size > min(options.coarse_size, max(100, matrix.shape[0] // 2)):
             with comm.guard():
                 tentative, near_null = _tentative(rows, layout, near_null, options.strength)
             coarse = Layout.from_local(tentative.shape[1], comm)
-            if not coarse.size and layout.size <= _LARGEST_DENSE:
-                break
             level = _Level(rows, layout, backend, options.sweeps)
             self._levels.append(level)
             if not coarse.size:  # nothing is coupled within any rank, and the smoother is all there is
@@ -112,17 +110,16 @@ class _Hierarchy:
             rows = host.multiply(host.transpose(prolongator, coarse), host.multiply(rows, prolongator, layout), layout)
             layout = coarse
         # The coarsest level is solved exactly, which takes care of the modes that make T(σ) indefinite.
-        whole = host.stack_rows(comm.allgather(rows)).toarray()
-        try:
-            inverse = comm.agree(np.linalg.inv(whole))
-        except np.linalg.LinAlgError:
-            inverse = comm.agree(scipy.linalg.pinv(whole))
-        self._inverse = HaloMatrix(host.canonical(inverse[layout.start : layout.stop]), layout, backend)
+        space = Space(layout, backend)
+        coarsest = ShiftedMatrix(TermSet([from_rows(rows, space)], space), [1])
+        coarsest = coarsest.as_complex() if matrix.dtype.kind == "c" else coarsest
+        self._coarsest = Direct().analyse(coarsest)
+        self._coarsest.factorize(coarsest)
 
     def _cycle(self, depth: int, b: Array, adjoint: bool) -> Array:
         if depth == len(self._levels):
-            assert self._inverse is not None
-            return _product(self._inverse, b, adjoint)
+            assert self._coarsest is not None
+            return self._coarsest.solve(b, adjoint)
         level = self._levels[depth]
         x = level.smooth(b, None, adjoint)
         if level.prolongator is not None:
@@ -136,15 +133,20 @@ class _Hierarchy:
         return self._cycle(0, b, adjoint)
 
     def release(self) -> None:
-        self._levels, self._inverse = [], None
+        if self._coarsest is not None:
+            self._coarsest.release()
+        self._levels, self._coarsest = [], None
 
 
 @dataclass(frozen=True)
 class AMG:
-    """One V-cycle, with `sweeps` Chebyshev steps on either side and a dense solve below `coarse_size` rows."""
+    """One V-cycle, with `sweeps` Chebyshev steps on either side and a direct solve below `coarse_size` rows.
+
+    Only that coarsest level may be gathered to one rank.
+    """
 
     sweeps: int = 2
-    coarse_size: int = 800
+    coarse_size: int = 10_000
     strength: float = 0.0
 
     def __post_init__(self) -> None:

@@ -79,7 +79,7 @@ class _Iteration:
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self.release()
         self._matrix, source = matrix, _preconditioner_matrix(matrix)
-        self._dtype = source.dtype
+        self._dtype, self._floor = source.dtype, 0.0
         self._factors = self._choose(source).analyse(source)
         self._factors.factorize(source)
 
@@ -93,23 +93,27 @@ class _Iteration:
 
         length = space.norm(b)
         goal = (options.tolerance or self.tolerance) * length
-        x, residual, remaining, steps = space.zeros(b.dtype), b, length, 0
+        x, residual, remaining, steps, floor = space.zeros(b.dtype), b, length, 0, 0.0
         # The true residual decides. It cannot fall below the rounding errors of the product.
-        while not space.comm.agree(remaining <= 2 * goal + 1e-15 * matrix.norm * (space.norm(x) if steps else 0)):
+        while not space.comm.agree(remaining <= 2 * goal + floor):
             if steps >= options.max_iterations or not math.isfinite(remaining):
                 raise LinearSolveError(
                     f"{self.name} reached a relative residual of {remaining / length:.1e}, not {goal / length:.1e}, in "
                     f"{steps} iterations; use a stronger preconditioner, more max_iterations or a direct solver"
                 )
             budget = options.max_iterations - steps
+            # Iterating far below the floor, which the last solve has shown, would gain nothing.
+            aim = space.comm.agree(max(goal, 0.003 * self._floor * length))
             update, used = options._cycle(
-                space, lambda v: matrix.apply(v, adjoint), precondition, residual, goal, budget
+                space, lambda v: matrix.apply(v, adjoint), precondition, residual, aim, budget
             )
             x += update
             steps += used
             count("inner_iterations", used)
             residual = b - matrix.apply(x, adjoint)
             remaining = space.norm(residual)
+            floor = 1e-15 * space.norm(matrix.magnitude(abs(x), adjoint))
+            self._floor = min(floor / length, 1e-3)
         return x
 
     def release(self) -> None:
