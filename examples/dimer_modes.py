@@ -1,4 +1,4 @@
-"""The least damped resonances of two gold-coated disks, and their fields."""
+"""Four resonances of two gold-coated disks, and their fields."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,7 +9,7 @@ from gpunep import gallery
 
 n = 12_000
 x, y = gallery.dimer_grid(n)
-result = gpunep.solve(gallery.dimer(n), nev=4, target=3.5, region=gpunep.Rectangle(2.5, 4.5, -0.6, 0))
+result = gpunep.solve(gallery.dimer(n), nev=4, target=4.6 - 0.1j, region=gpunep.Rectangle(3.5, 5.5, -0.6, 0))
 print(result)
 
 figure = Figure(figsize=(9, 6.4), layout="constrained")
