@@ -62,7 +62,7 @@ class CompactBasis:
         elif compress:
             # What is kept has the rank len(G) + d − 1 at most, but for the errors of locking.
             blocks = G.transpose(1, 0, 2).reshape(G.shape[1], -1)
-            triangle = np.linalg.qr(blocks.T, mode="r").T
+            triangle = np.asarray(np.linalg.qr(blocks.T, mode="r")).T
             left, singular, _ = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
             left = left[:, : min(np.count_nonzero(singular > 1e-15 * singular[0]), len(G) + 2 * G.shape[2])]
             left, G = self.operator.space.comm.agree((left, left.conj().T @ G))
