@@ -8,8 +8,9 @@ SETUP ?= yes
 BIN = $(abspath $(VENV))/bin
 PYTEST = $(BIN)/python -m pytest -q -p no:cacheprovider --color=no $(if $(ONLY),-k "$(ONLY)")
 MPIEXEC ?= $(BIN)/mpiexec
-# A test that fails on one rank leaves the others waiting, hence -x and the time limit.
-on_ranks = timeout 3000 $(MPIEXEC) --oversubscribe -n $(1) $(PYTEST) -x
+# The first failure on any rank aborts the run. The time limit is for a hang.
+LIMIT ?= 400
+on_ranks = timeout $(LIMIT) $(MPIEXEC) --oversubscribe -n $(1) $(PYTEST) -x
 SIM = GPUNEP_TEST_DEVICE=sim
 needs = $(if $(SETUP),$(VENV)/.has-$(1))
 
@@ -60,6 +61,7 @@ test-extras:
 	done
 
 # All solver tests in every combination, where the targets above take a selection. About an hour.
+test-everything: LIMIT = 3600
 test-everything: $(call needs,test) $(call needs,cuda)
 	$(call on_ranks,2) tests/solver
 	$(call on_ranks,3) tests/solver

@@ -23,6 +23,14 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in left_out]
 
 
+def pytest_unconfigure(config):
+    """After a failure on one rank, the others would wait for it for ever."""
+    reporter, comm = config.pluginmanager.get_plugin("terminalreporter"), Communicator.of(None)
+    if comm.size > 1 and reporter is not None and {"failed", "error"} & set(reporter.stats):
+        print(flush=True)
+        comm.mpi.Abort(1)
+
+
 @pytest.fixture(params=BACKENDS)
 def backend(request, monkeypatch):
     monkeypatch.setenv("GPUNEP_BACKEND", request.param)

@@ -122,7 +122,8 @@ def test_a_complex_count_not_doubled(monkeypatch):
 
 
 def test_each_rank_takes_the_device_of_its_local_rank(comm, monkeypatch):
-    assert select_backend("cuda", comm).device.id == comm.rank % machine.devices
+    devices = comm.allgather(select_backend("cuda", comm).device.id)
+    assert sorted(devices) == sorted(rank % machine.devices for rank in range(comm.size))
     with monkeypatch.context() as patch:
         patch.setattr(machine, "current_device", 0)
         patch.setattr(machine, "devices", 1)  # as under a scheduler that shows each rank one GPU

@@ -141,6 +141,7 @@ def test_a_cut_that_cancels_is_no_obstacle():
     assert_same(result.eigenvalues, [(np.pi / 3) ** 2, (5 * np.pi / 3) ** 2], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:some failed to converge")  # of the starts for the reference
 @pytest.mark.parametrize("method", ["nleigs", NLEIGS(singularities="aaa"), "contour"])
 def test_a_hankel_function_as_a_plain_callable(method):
     """The zeros of H₆⁽¹⁾′/H₆⁽¹⁾ − c are the resonances of a disc with an impedance boundary."""
@@ -205,3 +206,22 @@ def test_many_eigenvalues_split_the_region_without_loss():
     exact = 2 - 2 * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
     assert_same(result.eigenvalues, exact[exact < 1.5], rtol=1e-8)
     assert result.complete and result.stats.cells > 1
+
+
+def test_a_very_wide_interval_keeps_the_eigenvalues_beside_a_pole():
+    terms, exact = reference.string(40)
+    result = solve(SplitProblem(terms), 4, target=0.2, region=Interval(0.1, 1e7))
+    np.testing.assert_allclose(result.eigenvalues, exact[:4], rtol=1e-8)
+
+
+def test_a_branch_point_at_the_end_of_an_interval_is_reported():
+    result = solve(SplitProblem([(np.diag([0.1, 1.0]), 1), (-np.eye(2), sqrt(z))]), region=Interval(0, 2))
+    assert_same(result.eigenvalues, [0.01, 1], rtol=1e-8)
+    assert result.converged and result.complete is False and "branch point 0" in result.reason
+
+
+def test_the_contour_method_allows_for_rounding_in_a_tiny_region():
+    diagonal = 1e6 + 1e-3 * np.arange(200)
+    problem = SplitProblem([(sp.diags_array(diagonal), 1), (sp.eye_array(200), -z)])
+    result = solve(problem, region=Disk(diagonal[100], 2.5e-3), method="contour")
+    assert_same(result.eigenvalues, diagonal[98:103], atol=1e-8)
