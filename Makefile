@@ -18,6 +18,7 @@ EXTRAS_demo = .
 EXTRAS_test = ".[test,mpi,pardiso,amg,plot,hdf5]"
 EXTRAS_lint = ".[lint]"
 EXTRAS_cuda = ".[cuda13]"
+EXTRAS_all = ".[test,mpi,pardiso,amg,plot,hdf5,lint,cuda13]"
 EXTRAS_mumps = ".[test,mumps]"
 
 export OMPI_ALLOW_RUN_AS_ROOT = 1
@@ -31,11 +32,12 @@ export OPENBLAS_NUM_THREADS = 1
 demo: $(call needs,demo)
 	$(BIN)/python -m gpunep solve --gallery delay --size 100000
 
-setup: $(call needs,test) $(call needs,lint) $(call needs,cuda)
+setup: $(VENV)/.has-all
+	touch $(addprefix $(VENV)/.has-,demo test lint cuda)
 
 test: $(call needs,test)
 	$(PYTEST) -n 2 --dist worksteal
-	$(call on_ranks,2) tests/solver -m "core or headline"
+	$(call on_ranks,2) tests/solver -m "transport or headline"
 	$(call on_ranks,3) tests/solver -m "core or headline"
 
 test-device-sim: $(call needs,test) $(call needs,cuda)

@@ -73,7 +73,7 @@ def ours(folder: Path, method: str, backend: str, repeats: int, mixes: list[tupl
 
 
 def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tuple[int, int]]) -> Report:
-    """The fastest factorization. One that is already twice as slow as the best so far is cut short."""
+    """The fastest factorization. One that is already clearly slower than the best so far is cut short."""
     build = {
         f"{name.upper()}_DIR": sorted(glob.glob(f"/usr/lib/{name}dir/{name}[0-9]*/*-{scalars}"))[-1]
         for name in ("petsc", "slepc")
@@ -81,13 +81,13 @@ def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tu
     build["PYTHONPATH"] = os.pathsep.join(f"{path}/lib/python3/dist-packages" for path in build.values())
     build["PATH"] = "/usr/bin:/bin"
     reports: list[Report | None] = []
-    banded = len(np.load(folder / "0.indices.npy", mmap_mode="r")) < 4 * len(
-        np.load(folder / "0.indptr.npy", mmap_mode="r")
-    )
+    # The likely winner goes first, so that the others can be cut short.
+    entries, rows = (len(np.load(folder / f"0.{part}.npy", mmap_mode="r")) for part in ("indices", "indptr"))
+    planar = entries < 5 * rows
     for ranks, threads in mixes:
-        for solver in SLEPC_SOLVERS if banded else SLEPC_SOLVERS[::-1]:
+        for solver in SLEPC_SOLVERS if planar else SLEPC_SOLVERS[::-1]:
             if ranks == 1 or "mumps" in solver:  # PETSc's own LU is sequential
-                limit = 5 + 2 * repeats * fastest(reports)["seconds"] if any(reports) else 1800
+                limit = 4 + 1.2 * repeats * fastest(reports)["seconds"] if any(reports) else 1800
                 command = [
                     *["/usr/bin/mpiexec", "-n", str(ranks)] * (ranks > 1),
                     "/usr/bin/python3",
@@ -136,7 +136,7 @@ def main() -> None:
         default=["one-core", "two-cores", "newton"],
         choices=["one-core", "two-cores", "newton"],
     )
-    parser.add_argument("--repeats", type=int, default=3, help="the best of this many runs counts")
+    parser.add_argument("--repeats", type=int, default=2, help="the best of this many runs counts")
     parser.add_argument("--output", type=Path, help="write the tables here as well")
     options = parser.parse_args()
     tables = {
@@ -167,7 +167,7 @@ def main() -> None:
                 mine = ours(folder, method, options.backend, repeats, mixes)  # noqa: B023
                 return mine, other, other["seconds"] / mine["seconds"]
 
-            repeats = options.repeats * 3 if name.endswith("K") else options.repeats
+            repeats = options.repeats * 3 if name.endswith(("K", "gun")) else options.repeats
             if "one-core" in options.tables:
                 mine, other, ratio = both("nleigs", [(1, 1)], repeats)
                 gap = disagreement(name, mine, other)
@@ -183,12 +183,12 @@ def main() -> None:
                 sizes = (round(report["memory"] / 1e6) for report in (other, mine))
                 tables["one-core"].append(row(name, *times, f"{ratio:.2f}", *sizes, f"{gap:.0e}"))
             if "two-cores" in options.tables:
-                mine, other, ratio = both("nleigs", [(1, 2), (2, 1)], repeats)
+                mine, other, ratio = both("nleigs", [(1, 2), (2, 1)], max(1, repeats // 2))
                 agreed &= disagreement(name, mine, other) <= CASES[name][3]
                 cells = (cell for report in (other, mine) for cell in (f"{report['seconds']:.2f}", report["mix"]))
                 tables["two-cores"].append(row(name, *cells, f"{ratio:.2f}"))
             for method in ("slp", "rii", "narnoldi") if name == "gun" and "newton" in options.tables else ():
-                mine, other, ratio = both(method, [(1, 1)], min(repeats, 2))
+                mine, other, ratio = both(method, [(1, 1)], 1)
                 gap = disagreement(name, mine, other)
                 tables["newton"].append(
                     row(

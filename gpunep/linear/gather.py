@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Gathered:
         self._vectors = Funnel(space, space.layout)
         self._values = Funnel(space, Layout.from_local(len(pattern.indices), space.comm))
         self._factors: Factorization | None = None
-        self.perturbed_pivots = 0
+        self.perturbed_pivots, self._tried = 0, set[bool]()
         parts = space.comm.gather((np.diff(pattern.indptr), pattern.indices))
         if parts:
             lengths, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -53,6 +54,7 @@ class Gathered:
 
     def factorize(self, matrix: RowMatrix) -> None:
         values, symmetries = self._values.collect(matrix.values()), (matrix.symmetric, matrix.hermitian)
+        self._tried.clear()
         with self.comm.guard():
             if self._vectors.root:
                 whole = RowMatrix(self._pattern, values, *symmetries)
@@ -62,7 +64,11 @@ class Gathered:
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         whole = self._vectors.collect(b)
-        return self._vectors.spread(whole if self._factors is None else self._factors.solve(whole, adjoint))
+        # The first solve of each kind may fail or factorize. Later ones are spared the extra message.
+        with nullcontext() if adjoint in self._tried else self.comm.guard():
+            x = whole if self._factors is None else self._factors.solve(whole, adjoint)
+        self._tried.add(adjoint)
+        return self._vectors.spread(x)
 
     def release(self) -> None:
         if self._factors is not None:

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from gpunep import Disk, GpunepError, Interval, SplitProblem, gallery, linear, solve, z
-from gpunep.backends import Communicator, select_backend
+from gpunep.backends import select_backend
 from tests import reference
 from tests.device_sim import libraries
 from tests.device_sim.state import machine
@@ -91,7 +91,7 @@ def test_a_host_pointer_passed_to_cudss(monkeypatch):
     create, host = cudss.matrix_create_dn, np.zeros(100, complex)
     monkeypatch.setattr(cudss, "matrix_create_dn", lambda *given: create(*given[:3], host.ctypes.data, *given[4:]))
     with pytest.raises(GpunepError, match="cuDSS failed"):
-        solved(linear_solver=linear.CuDSS(multi_node=None if Communicator.of(None).size > 1 else False))
+        solved()
 
 
 def require_transport(name):

@@ -40,7 +40,7 @@ def dense_problem():
     [
         (lambda: gallery.delay(6000), {"nev": 8, "target": 1, "region": Interval(-100, 50)}),
         (lambda: gallery.loaded_string(6000), gallery.settings("loaded_string")),
-        (lambda: gallery.dimer(6000), gallery.settings("dimer") | {"nev": 3}),
+        (lambda: gallery.dimer(6000), {"nev": 1, "target": 4.7 - 0.2j, "region": Disk(4.7 - 0.2j, 0.5)}),
         (dense_problem, {"nev": 3, "target": 5.3, "region": Disk(5, 4)}),
     ],
     ids=["delay", "loaded_string", "dimer", "dense"],

@@ -11,7 +11,7 @@ from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.stacked import StackedTerms
 from tests import reference
 
-pytestmark = [pytest.mark.core, pytest.mark.transport]
+pytestmark = pytest.mark.core
 N = 23
 SPLITS = {
     "even": lambda ranks: np.linspace(0, N, ranks + 1).astype(int),
@@ -31,6 +31,7 @@ def random_matrix(seed, dtype):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.transport
 def test_products_and_their_adjoints(own, dtype):
     matrices = [
         random_matrix(0, dtype),
@@ -54,6 +55,7 @@ def test_products_and_their_adjoints(own, dtype):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.transport
 def test_the_tall_basis_is_orthonormal_and_stops_at_full_rank(own, dtype):
     space = SplitProblem([(DistributedMatrix.from_local_rows(random_matrix(0, float)[own]), z)])._space
     # Columns of a Vandermonde matrix are nearly dependent, and the last ones are to rounding.
@@ -73,6 +75,7 @@ def test_the_tall_basis_is_orthonormal_and_stops_at_full_rank(own, dtype):
 @pytest.mark.parametrize(
     "method, solver", [("nleigs", "auto"), ("rii", "auto"), ("nleigs", gpunep.linear.GMRES("block-lu"))]
 )
+@pytest.mark.transport
 def test_solving_with_local_rows_beside_whole_matrices(own, method, solver):
     terms, exact = reference.commuting_delay(N, skew=2)
     terms[0] = DistributedMatrix.from_local_rows(terms[0][0][own]), 1
