@@ -72,7 +72,7 @@ def ours(folder: Path, method: str, backend: str, repeats: int, mixes: list[tupl
     return fastest(reports)
 
 
-def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tuple[int, int]]) -> Report:
+def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tuple[int, int]], quick: bool) -> Report:
     """The fastest factorization. One that is already clearly slower than the best so far is cut short."""
     build = {
         f"{name.upper()}_DIR": sorted(glob.glob(f"/usr/lib/{name}dir/{name}[0-9]*/*-{scalars}"))[-1]
@@ -85,23 +85,24 @@ def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tu
     entries, rows = (len(np.load(folder / f"0.{part}.npy", mmap_mode="r")) for part in ("indices", "indptr"))
     planar = entries < 5 * rows
     for ranks, threads in mixes:
-        for solver in SLEPC_SOLVERS if planar else SLEPC_SOLVERS[::-1]:
-            if ranks == 1 or "mumps" in solver:  # PETSc's own LU is sequential
-                limit = 4 + 1.2 * repeats * fastest(reports)["seconds"] if any(reports) else 1800
-                command = [
-                    *["/usr/bin/mpiexec", "-n", str(ranks)] * (ranks > 1),
-                    "/usr/bin/python3",
-                    str(HERE / "worker_slepc.py"),
-                ]
-                report = run(
-                    command,
-                    {"method": method, "solver": solver, "repeats": repeats},
-                    folder,
-                    threads,
-                    build,
-                    limit,
-                )
-                reports.append(report and report | {"mix": f"{ranks} × {threads}"})
+        solvers = SLEPC_SOLVERS if planar else SLEPC_SOLVERS[::-1]
+        solvers = solvers if ranks == 1 else SLEPC_SOLVERS[:0:-1]  # PETSc's own LU is sequential
+        for solver in solvers[: 1 if quick else None]:
+            limit = 4 + 1.2 * repeats * fastest(reports)["seconds"] if any(reports) else 1800
+            command = [
+                *["/usr/bin/mpiexec", "-n", str(ranks)] * (ranks > 1),
+                "/usr/bin/python3",
+                str(HERE / "worker_slepc.py"),
+            ]
+            report = run(
+                command,
+                {"method": method, "solver": solver, "repeats": repeats},
+                folder,
+                threads,
+                build,
+                limit,
+            )
+            reports.append(report and report | {"mix": f"{ranks} × {threads}"})
     return fastest(reports)
 
 
@@ -137,6 +138,7 @@ def main() -> None:
         choices=["one-core", "two-cores", "newton"],
     )
     parser.add_argument("--repeats", type=int, default=2, help="the best of this many runs counts")
+    parser.add_argument("--quick", action="store_true", help="give SLEPc only the solver that usually wins")
     parser.add_argument("--output", type=Path, help="write the tables here as well")
     options = parser.parse_args()
     tables = {
@@ -163,7 +165,7 @@ def main() -> None:
             write_case(name, folder := Path(directory))
 
             def both(method: str, mixes: list[tuple[int, int]], repeats: int) -> tuple[Report, Report, float]:
-                other = theirs(folder, method, scalars, repeats, mixes)  # noqa: B023
+                other = theirs(folder, method, scalars, repeats, mixes, options.quick)  # noqa: B023
                 mine = ours(folder, method, options.backend, repeats, mixes)  # noqa: B023
                 return mine, other, other["seconds"] / mine["seconds"]
 
