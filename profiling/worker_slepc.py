@@ -49,8 +49,9 @@ def functions(case: dict[str, Any]) -> list[Any]:
         return [*linear, named("sqrt", 1, 1j), shifted]
     gold = rational([-1, 0, 0])
     for strength, resonance, damping in case["oscillators"]:
-        term = rational([-strength * case["plasma"] ** 2, 0, 0], [-1, -1j * damping, resonance**2])
-        gold = combined("ADD", gold, term)
+        numerator, denominator = [-strength * case["plasma"] ** 2, 0, 0], [-1, -1j * damping, resonance**2]
+        kept = 3 if resonance else 2  # SLEPc refuses a pole at zero, so the Drude term's is cancelled
+        gold = combined("ADD", gold, rational(numerator[:kept], denominator[:kept]))
     return [rational([1]), rational([-1, 0, 0]), gold]
 
 
