@@ -59,7 +59,7 @@ def test_the_readme_in_a_fresh_environment(tmp_path):
     clone, fresh, work = tmp_path / "clone", tmp_path / "fresh", tmp_path / "work"
     work.mkdir()
     variables = environment(
-        PATH=f"{fresh / 'bin'}:{environment()['PATH']}", VENV=sys.prefix, SETUP="", ONLY="test_4_giving_up"
+        PATH=f"{fresh / 'bin'}:{environment()['PATH']}", VENV=sys.prefix, SETUP="", ONLY="test_the_tall_basis"
     )
     variables = {key: value for key, value in variables.items() if not key.startswith(("PYTHONPATH", "PYTEST", "MAKE"))}
 
