@@ -5,9 +5,7 @@ The public names are those below and those of `gpunep.gallery`, `gpunep.io` and 
 
 from gpunep import gallery, io, linear
 from gpunep.distributed.matrix import DistributedMatrix
-from gpunep.driver.result import Result
 from gpunep.driver.solve import count_eigenvalues, solve
-from gpunep.driver.storage import load_result
 from gpunep.errors import ConvergenceWarning, GpunepError
 from gpunep.functions import Function, cos, cosh, exp, log, phi, rational, sin, sinh, sqrt, z
 from gpunep.methods.contour import Contour
@@ -18,6 +16,7 @@ from gpunep.methods.rii import RII
 from gpunep.methods.slp import SLP
 from gpunep.problems import CallbackProblem, SplitProblem
 from gpunep.regions import Disk, Ellipse, Interval, Polygon, Rectangle, Ring
+from gpunep.results.result import Result, load_result
 from gpunep.version import __version__
 
 __all__ = [

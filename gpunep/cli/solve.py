@@ -16,15 +16,15 @@ from gpunep.cli import settings as known
 from gpunep.cli.flags import flag
 from gpunep.cli.problem_file import read_problem_file
 from gpunep.driver.arguments import METHODS
-from gpunep.driver.result import Result
 from gpunep.driver.solve import solve
-from gpunep.driver.storage import replacing
 from gpunep.errors import ArgumentError
 from gpunep.io import read_matrix
 from gpunep.linear.selection import SOLVERS
 from gpunep.methods.request import Progress
-from gpunep.plotting import picture_format
 from gpunep.problems import SplitProblem
+from gpunep.results.files import replacing
+from gpunep.results.plotting import picture_format
+from gpunep.results.result import Result
 
 NOT_CONVERGED = 3
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from gpunep.backends.meter import Meter
 from gpunep.distributed.matrix import host_array
-from gpunep.driver.arguments import local_vector
-from gpunep.driver.result import Result, Trace
-from gpunep.driver.stats import Stats
+from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError, check_number
 from gpunep.methods.certify import certify
 from gpunep.methods.pairs import Outcome, Pair, best_first, groups
 from gpunep.methods.request import Request
+from gpunep.results.record import Trace
+from gpunep.results.result import Result
+from gpunep.results.stats import Stats
 
 
 def outcome_of_user_method(request: Request, answer: Any) -> Outcome:
@@ -108,7 +109,13 @@ def make_result(
         return request.comm.agree(np.array([getattr(pair, name) for pair in pairs], dtype))
 
     points = (np.array(values, complex) for values in (log.nodes, log.poles))
-    trace = Trace(request.region, request.target, next(points), next(points), np.array(history, float).reshape(-1, 3))
+    trace = Trace(
+        region=request.region,
+        target=request.target,
+        nodes=next(points),
+        poles=next(points),
+        history=np.array(history, float).reshape(-1, 3),
+    )
     return Result(
         column("value", complex), right, left, column("backward_error", float), column("error", float),
         column("on_boundary", bool), column("defective", bool), not outcome.failure, complete, reason, stats,

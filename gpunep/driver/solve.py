@@ -9,10 +9,10 @@ from typing import Any
 
 from gpunep.approximation.cuts import refuse_known_cuts
 from gpunep.backends.meter import metering
+from gpunep.distributed.vectors import local_vector
 from gpunep.driver import arguments
 from gpunep.driver.assemble import final_pairs, make_result, outcome_of_user_method
 from gpunep.driver.progress import Observer
-from gpunep.driver.result import Result
 from gpunep.errors import ArgumentError, ConvergenceWarning, LinearSolveError, check_flag, user_code
 from gpunep.linear.selection import select_solver
 from gpunep.methods.neighbourhood import NUDGES
@@ -23,6 +23,7 @@ from gpunep.methods.winding import count_in_cell
 from gpunep.problems import Problem
 from gpunep.regions import Region
 from gpunep.regions.cell import Cell
+from gpunep.results.result import Result
 
 
 @contextmanager
@@ -94,7 +95,7 @@ def solve(
             # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
             monitor = monitor or (lambda progress: None)
     if v0 is not None:
-        v0 = arguments.local_vector(space, "v0", v0)[0]
+        v0 = local_vector(space, "v0", v0)[0]
         if not space.norm(v0):
             raise ArgumentError("v0 must not be zero")
 

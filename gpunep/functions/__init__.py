@@ -2,6 +2,7 @@
 
 from gpunep.functions.elementary import cos, cosh, exp, log, phi, rational, sin, sinh, sqrt
 from gpunep.functions.function import Function
+from gpunep.functions.operators import define_operators
 from gpunep.functions.parser import as_function, parse
 from gpunep.functions.tree import z
 
@@ -9,3 +10,5 @@ __all__ = [
     "Function", "as_function", "cos", "cosh", "exp", "log", "parse", "phi", "rational", "sin", "sinh",
     "sqrt", "z",
 ]  # fmt: skip
+
+define_operators()

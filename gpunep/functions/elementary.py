@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from gpunep.errors import ArgumentError, ArgumentTypeError, check_integer, check_number
+from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError, check_integer, check_number
 from gpunep.functions.function import Function
 from gpunep.functions.singularities import BranchCut, Singularities
 from gpunep.functions.tree import Constant, Node, operand, z
@@ -124,11 +124,13 @@ def _folded(node: Applied) -> Function:
         return node
     value = node(0j)
     if not np.isfinite(value):
-        raise ArgumentError(f"{node!r} is not finite")
+        raise NotFiniteError(f"{node!r} is not finite")
     return Constant(value)
 
 
-def _apply(name: str, argument: Any) -> Function:
+def _apply(name: str, argument: Any) -> Any:
+    if getattr(argument, "shape", ()):
+        return Elementary(name, z)(argument)
     return _folded(Elementary(name, operand(argument)))
 
 

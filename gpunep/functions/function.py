@@ -8,16 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError
+from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError
 from gpunep.functions.ratio import Ratio
 from gpunep.functions.singularities import BranchCut, Singularities
 
-
-def _tree() -> Any:
-    """The module of the nodes, which are subclasses of Function and so cannot be imported first."""
-    from gpunep.functions import tree
-
-    return tree
+# How to build a sum, a product and so on. Those are subclasses of Function, so `operators.py` supplies them.
+OPERATIONS: dict[str, Callable[[Any, Any], Function]] = {}
 
 
 class Function:
@@ -93,43 +89,43 @@ class Function:
         return None
 
     def _compose(self, inner: Function) -> Function:
-        return self if inner is _tree().z else _tree().Composition(self, inner)
+        return OPERATIONS["of"](self, inner)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(z)"
 
     def __add__(self, other: Any) -> Function:
-        return _tree().add([self, _tree().operand(other)])
+        return OPERATIONS["+"](self, other)
 
     def __radd__(self, other: Any) -> Function:
-        return _tree().add([_tree().operand(other), self])
+        return OPERATIONS["+"](other, self)
 
     def __sub__(self, other: Any) -> Function:
-        return _tree().add([self, -_tree().operand(other)])
+        return OPERATIONS["-"](self, other)
 
     def __rsub__(self, other: Any) -> Function:
-        return _tree().add([_tree().operand(other), -self])
+        return OPERATIONS["-"](other, self)
 
     def __mul__(self, other: Any) -> Function:
-        return _tree().multiply([self, _tree().operand(other)])
+        return OPERATIONS["*"](self, other)
 
     def __rmul__(self, other: Any) -> Function:
-        return _tree().multiply([_tree().operand(other), self])
+        return OPERATIONS["*"](other, self)
 
     def __truediv__(self, other: Any) -> Function:
-        return _tree().multiply([self, _tree().power(_tree().operand(other), _tree().Constant(-1))])
+        return OPERATIONS["/"](self, other)
 
     def __rtruediv__(self, other: Any) -> Function:
-        return _tree().operand(other) / self
+        return OPERATIONS["/"](other, self)
 
     def __pow__(self, other: Any) -> Function:
-        return _tree().power(self, _tree().operand(other))
+        return OPERATIONS["**"](self, other)
 
     def __rpow__(self, other: Any) -> Function:
-        return _tree().power(_tree().operand(other), self)
+        return OPERATIONS["**"](other, self)
 
     def __neg__(self) -> Function:
-        return _tree().multiply([_tree().Constant(-1), self])
+        return OPERATIONS["*"](-1, self)
 
     def __pos__(self) -> Function:
         return self
@@ -147,7 +143,7 @@ class Opaque(Function):
     def _value(self, point: complex) -> complex:
         try:
             return complex(self.function(point))
-        except (ZeroDivisionError, OverflowError):  # plain Python's way of returning infinity
+        except (ZeroDivisionError, OverflowError, NotFiniteError):  # plain Python's way of returning infinity
             return complex(np.nan)
 
     def __repr__(self) -> str:

@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpunep.errors import ArgumentError, ArgumentTypeError, check_number
+from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError, check_number, check_real
 from gpunep.functions.function import Function, Opaque
 from gpunep.functions.ratio import MAX_DEGREE, Ratio
 from gpunep.functions.singularities import Singularities
-
-MAX_EXPONENT = 1000
 
 
 class Node(Function):
@@ -51,10 +49,29 @@ class Node(Function):
         return reduce(Singularities.merge, [part._singularities() for part in self.parts])
 
 
-class Constant(Node):
-    def __init__(self, value: Any) -> None:
-        # Adding zero clears a negative zero, which would select the wrong side of a cut.
-        self.value = check_number("a constant in a function", value) + 0j
+class Constant(Node, complex):  # type: ignore[misc]
+    """A constant function is also its number, so that `exp` and its kin serve inside a plain callable."""
+
+    def __new__(cls, value: Any) -> Constant:
+        try:
+            # Adding zero clears a negative zero, which would select the wrong side of a cut.
+            return complex.__new__(cls, check_number("a constant in a function", value) + 0j)
+        except ArgumentError as error:
+            raise NotFiniteError(str(error)) from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self.value,)
+
+    @property
+    def value(self) -> complex:
+        return complex(self.real, self.imag)
+
+    def __float__(self) -> float:
+        return check_real("a constant that is used as a float", self.value)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:  # type: ignore[override]
+        result = getattr(ufunc, method)(*(x.value if isinstance(x, Constant) else x for x in inputs), **options)
+        return Constant(result) if isinstance(result, complex) else result
 
     def evaluate(self, z: np.ndarray) -> Any:
         return np.full(np.shape(z), self.value)
@@ -235,23 +252,3 @@ def multiply(parts: Sequence[Function]) -> Function:
     if factor != 1:
         others.insert(0, Constant(factor))
     return others[0] if len(others) == 1 else Product(others)
-
-
-def power(base: Function, exponent: Function) -> Function:
-    from gpunep.functions.elementary import Power, exp, log
-
-    if not isinstance(exponent, Constant):
-        return exp(exponent * log(base))
-    p = exponent.value
-    if isinstance(base, Constant):
-        real = not base.value.imag and not p.imag
-        try:
-            return Constant(base.value.real**p.real if real else base.value**p)
-        except (OverflowError, ZeroDivisionError) as error:
-            cause = "overflows" if isinstance(error, OverflowError) else "divides by zero"
-            raise ArgumentError(f"({base!r})**{exponent!r} {cause}") from None
-    if p.imag or not p.real.is_integer():
-        return Power(base, p)
-    if abs(p) > MAX_EXPONENT:
-        raise ArgumentError(f"the exponent {exponent!r} exceeds the limit of {MAX_EXPONENT}")
-    return Constant(1) if p == 0 else base if p == 1 else IntegerPower(base, int(p.real))

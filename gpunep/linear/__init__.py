@@ -1,15 +1,15 @@
 """Linear solvers and preconditioners for T(σ). These names are public; the submodules are not."""
 
-from gpunep.linear.amg import AMG
-from gpunep.linear.cudss import CuDSS
-from gpunep.linear.cusolver import CuSolver
-from gpunep.linear.iterative import GMRES, BiCGStab
-from gpunep.linear.lapack import Banded, Dense
-from gpunep.linear.mumps import MUMPS
-from gpunep.linear.pardiso import Pardiso
-from gpunep.linear.preconditioners import BlockJacobi, Jacobi
+from gpunep.linear.direct.cudss import CuDSS
+from gpunep.linear.direct.cusolver import CuSolver
+from gpunep.linear.direct.lapack import Banded, Dense
+from gpunep.linear.direct.mumps import MUMPS
+from gpunep.linear.direct.pardiso import Pardiso
+from gpunep.linear.direct.superlu import SuperLU
+from gpunep.linear.iterative.amg import AMG
+from gpunep.linear.iterative.krylov import GMRES, BiCGStab
+from gpunep.linear.iterative.preconditioners import BlockJacobi, Jacobi
 from gpunep.linear.protocol import Factorization, LinearSolver
-from gpunep.linear.superlu import SuperLU
 
 __all__ = [
     "AMG", "GMRES", "MUMPS", "Banded", "BiCGStab", "BlockJacobi", "CuDSS", "CuSolver", "Dense",

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
+import numpy as np
+
 
 class Factorization(Protocol):
     """The state for one sparsity pattern and one dtype. Every rank makes every call."""
@@ -26,3 +28,10 @@ class LinearSolver(Protocol):
     """
 
     def analyse(self, matrix: Any) -> Factorization: ...
+
+
+def solve_any_dtype(factors: Factorization, dtype: np.dtype, b: Any, adjoint: bool) -> Any:
+    """Real factors take the two parts of a complex vector in turn."""
+    if dtype.kind == "f" and b.dtype.kind == "c":
+        return factors.solve(b.real.copy(), adjoint) + 1j * factors.solve(b.imag.copy(), adjoint)
+    return factors.solve(b.astype(dtype, copy=False), adjoint)

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpunep.errors import ArgumentTypeError, check_choice
-from gpunep.linear.cudss import CuDSS
-from gpunep.linear.cusolver import CuSolver
-from gpunep.linear.direct import Direct
-from gpunep.linear.iterative import GMRES, BiCGStab
-from gpunep.linear.lapack import Banded, Dense
+from gpunep.linear.direct.choice import Direct
+from gpunep.linear.direct.cudss import CuDSS
+from gpunep.linear.direct.cusolver import CuSolver
+from gpunep.linear.direct.lapack import Banded, Dense
+from gpunep.linear.direct.mumps import MUMPS
+from gpunep.linear.direct.pardiso import Pardiso
+from gpunep.linear.direct.superlu import SuperLU
+from gpunep.linear.iterative.krylov import GMRES, BiCGStab
 from gpunep.linear.matrix import ShiftedMatrix
-from gpunep.linear.mumps import MUMPS
-from gpunep.linear.pardiso import Pardiso
 from gpunep.linear.protocol import Factorization, LinearSolver
-from gpunep.linear.superlu import SuperLU
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
 from gpunep.distributed.terms import DiagonalTerm, Term, from_rows
 from gpunep.errors import ArgumentError, check_integer
-from gpunep.linear.checked import equilibrate
+from gpunep.linear.direct.checked import equilibrate
 from gpunep.methods.certify import certify
 from gpunep.methods.measure import EPS, place
 from gpunep.methods.moments import hankel_eigenvalues, quadrature

@@ -11,7 +11,7 @@ import numpy as np
 from gpunep.approximation.aaa import aaa
 from gpunep.approximation.cuts import sample_boundary
 from gpunep.errors import GpunepError, NotFiniteError
-from gpunep.linear.determinant import log_determinant
+from gpunep.linear.direct.determinant import log_determinant
 from gpunep.problems import Problem
 from gpunep.regions.cell import Cell
 from gpunep.regions.curves import Arc, Curve, polygon_edges

@@ -8,9 +8,8 @@ from typing import Any
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.errors import ArgumentError, NotFiniteError, SingularMatrixError
-from gpunep.linear.iterative import solve_any_dtype
 from gpunep.linear.matrix import ShiftedMatrix
-from gpunep.linear.protocol import LinearSolver
+from gpunep.linear.protocol import LinearSolver, solve_any_dtype
 from gpunep.problems.base import Problem
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import SingularMatrixError
-from gpunep.linear.checked import Checked, Strategy
-from gpunep.linear.cudss import require_cuda
+from gpunep.linear.direct.checked import Checked, Strategy
+from gpunep.linear.direct.cudss import require_cuda
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 

@@ -11,11 +11,11 @@ from gpunep.backends import Array
 from gpunep.distributed import rows as host
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import conjugate
-from gpunep.distributed.terms import from_rows, make_term
+from gpunep.distributed.terms import make_term
 from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_real
-from gpunep.linear.direct import Direct
+from gpunep.linear.direct.choice import factorize_rows
+from gpunep.linear.direct.superlu import superlu
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
-from gpunep.linear.superlu import superlu
 
 
 class Identity:
@@ -72,11 +72,7 @@ class _Blocks:
                 self._factors = space.backend.triangular_factors(factors)
             elif space.local:
                 self.release()
-                alone = space.serial(space.local)
-                local = ShiftedMatrix(TermSet([from_rows(block, alone)], alone), [1])
-                local = local.as_complex() if matrix.dtype.kind == "c" else local
-                self._factors = Direct().analyse(local)
-                self._factors.factorize(local)
+                self._factors = factorize_rows(block, space.serial(space.local), matrix.dtype)
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         if self._factors is None:

@@ -9,8 +9,8 @@ import scipy.sparse.csgraph
 from gpunep.backends.meter import count, phase
 from gpunep.distributed.rows import stack_rows
 from gpunep.errors import SingularMatrixError
+from gpunep.linear.direct.superlu import has_symmetric_pattern, superlu
 from gpunep.linear.matrix import ShiftedMatrix
-from gpunep.linear.superlu import has_symmetric_pattern, superlu
 
 
 def _is_odd(permutation: np.ndarray) -> bool:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpunep.driver.result import Result
-from gpunep.driver.storage import as_path, replacing
+from gpunep.backends import Communicator
 from gpunep.errors import ArgumentError, BackendError
 from gpunep.regions import Interval
+from gpunep.results.files import as_path, replacing
+from gpunep.results.record import Record, Trace
 
 
 def _figure_class() -> Any:
@@ -29,11 +30,11 @@ def picture_format(path: Any) -> str:
     return ending
 
 
-def _draw_spectrum(axes: Any, result: Result) -> None:
+def _draw_spectrum(axes: Any, result: Record, trace: Trace) -> None:
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
-    trace, values = result._trace, result.eigenvalues
+    values = result.eigenvalues
     shown = np.r_[values, trace.target]
     if isinstance(trace.region, Interval):
         axes.plot(
@@ -80,8 +81,8 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(chain)
 
 
-def _draw_history(axes: Any, result: Result) -> None:
-    solves, converged, residuals = result._trace.history.T
+def _draw_history(axes: Any, result: Record, trace: Trace) -> None:
+    solves, converged, residuals = trace.history.T
     axes.plot(solves, np.maximum(residuals, 1e-17), ".-", color="tab:blue")
     axes.set(yscale="log", xlabel="linear solves", title=f"convergence of {result.stats.method}")
     if not np.isfinite(residuals).any():
@@ -98,8 +99,7 @@ def _draw_history(axes: Any, result: Result) -> None:
     counts.yaxis.get_major_locator().set_params(integer=True)
 
 
-def plot_result(result: Result, path: Any = None) -> Any:
-    comm = result._space.comm
+def plot_record(result: Record, trace: Trace, comm: Communicator, path: Any) -> Any:
     with comm.guard():
         figure_class, layout = _figure_class(), {"figsize": (11, 4.4), "layout": "constrained"}
         if path is None:  # through pyplot, so that it can be shown
@@ -109,8 +109,8 @@ def plot_result(result: Result, path: Any = None) -> Any:
         else:
             figure = figure_class(**layout)
         spectrum, history = figure.subplots(1, 2, width_ratios=(5, 3))
-        _draw_spectrum(spectrum, result)
-        _draw_history(history, result)
+        _draw_spectrum(spectrum, result, trace)
+        _draw_history(history, result, trace)
         if path is not None and comm.rank == 0:
             kind = picture_format(path)
             with replacing(path) as file:

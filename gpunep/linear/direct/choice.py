@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Any
 
-from gpunep.linear.cudss import CuDSS
-from gpunep.linear.cusolver import CuSolver
-from gpunep.linear.lapack import Banded, Dense
-from gpunep.linear.matrix import ShiftedMatrix
-from gpunep.linear.mumps import MUMPS
-from gpunep.linear.pardiso import Pardiso
+import numpy as np
+
+from gpunep.distributed.space import Space
+from gpunep.distributed.terms import from_rows
+from gpunep.linear.direct.cudss import CuDSS
+from gpunep.linear.direct.cusolver import CuSolver
+from gpunep.linear.direct.lapack import Banded, Dense
+from gpunep.linear.direct.mumps import MUMPS
+from gpunep.linear.direct.pardiso import Pardiso
+from gpunep.linear.direct.superlu import SuperLU
+from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.linear.protocol import Factorization, LinearSolver
-from gpunep.linear.superlu import SuperLU
 
 
 def _has_pymumps() -> bool:
@@ -39,3 +44,12 @@ def choose_direct(matrix: ShiftedMatrix) -> LinearSolver:
 class Direct:
     def analyse(self, matrix: ShiftedMatrix) -> Factorization:
         return choose_direct(matrix).analyse(matrix)
+
+
+def factorize_rows(rows: Any, space: Space, dtype: np.dtype) -> Factorization:
+    """The factors of the matrix of which these are this rank's rows, for vectors of that dtype."""
+    matrix = ShiftedMatrix(TermSet([from_rows(rows, space)], space), [1])
+    matrix = matrix.as_complex() if dtype.kind == "c" else matrix
+    factors = Direct().analyse(matrix)
+    factors.factorize(matrix)
+    return factors

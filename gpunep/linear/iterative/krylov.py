@@ -16,11 +16,11 @@ from gpunep.backends.meter import count
 from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import Space, is_complex
 from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_integer
-from gpunep.linear.amg import AMG
-from gpunep.linear.direct import Direct
+from gpunep.linear.direct.choice import Direct
+from gpunep.linear.iterative.amg import AMG
+from gpunep.linear.iterative.preconditioners import BlockJacobi, Given, Identity, Jacobi
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
-from gpunep.linear.preconditioners import BlockJacobi, Given, Identity, Jacobi
-from gpunep.linear.protocol import Factorization, LinearSolver
+from gpunep.linear.protocol import Factorization, LinearSolver, solve_any_dtype
 
 Operator = Callable[[Array], Array]
 
@@ -43,13 +43,6 @@ def _preconditioner_matrix(matrix: ShiftedMatrix) -> ShiftedMatrix:
         return matrix
     part = ShiftedMatrix(TermSet([matrix.terms[i] for i in kept], matrix.space), [matrix.coefficients[i] for i in kept])
     return part if part.norm > 0.5 * matrix.norm else matrix
-
-
-def solve_any_dtype(factors: Factorization, dtype: np.dtype, b: Array, adjoint: bool) -> Array:
-    """Real factors take the two parts of a complex vector in turn."""
-    if dtype.kind == "f" and is_complex(b):
-        return factors.solve(b.real.copy(), adjoint) + 1j * factors.solve(b.imag.copy(), adjoint)
-    return factors.solve(b.astype(dtype, copy=False), adjoint)
 
 
 class _Iteration:

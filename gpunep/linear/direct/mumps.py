@@ -9,10 +9,10 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError
-from gpunep.linear.checked import Checked, Strategy
-from gpunep.linear.gather import Funnel
+from gpunep.linear.direct.checked import Checked, Strategy
+from gpunep.linear.direct.gather import Funnel
+from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
-from gpunep.linear.superlu import PIVOTING
 
 _ANALYSE, _FACTORIZE, _SOLVE = 1, 2, 3
 _FORWARD, _WORKSPACE, _DISTRIBUTION = 9, 14, 18  # ICNTL

@@ -7,14 +7,11 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import os
-import secrets
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -23,45 +20,15 @@ from gpunep import regions
 from gpunep.backends import Array, Communicator, select_backend
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
-from gpunep.driver.result import Result, Trace
-from gpunep.driver.stats import Stats
-from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError
+from gpunep.errors import ArgumentError, GpunepError
+from gpunep.results.files import as_path, replacing
+from gpunep.results.record import Record, Trace
+from gpunep.results.stats import Stats
 
 FORMAT_VERSION = 1
 _PER_PAIR = ("eigenvalues", "backward_errors", "error_estimates", "near_boundary", "defective")
 _TRACE = ("nodes", "poles", "history")
 _VECTORS = ("eigenvectors", "left_eigenvectors")
-
-
-def as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ArgumentTypeError(f"a path must be a string or a Path, not {type(path).__name__}")
-    return Path(path)
-
-
-@contextmanager
-def replacing(path: Any, *, dry_run: bool = False) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete. A dry run shows that it could."""
-    target = as_path(path)
-    temporary = None
-    try:
-        real = Path(os.path.realpath(target))
-        if real.exists() and not real.is_file():
-            raise ArgumentError(f"cannot write {target}: it is not a regular file")
-        if real.exists() and not os.access(real, os.W_OK):
-            raise ArgumentError(f"cannot write {target}: permission denied")
-        with open(name := real.with_name(f".gpunep-{secrets.token_hex(6)}.tmp"), "xb") as file:
-            temporary = name
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if not dry_run:
-            os.replace(temporary, real)
-    except OSError as error:
-        raise ArgumentError(f"cannot write {target}: {error.strerror or error}") from error
-    finally:
-        if temporary is not None:
-            temporary.unlink(missing_ok=True)
 
 
 def _plain(value: Any) -> Any:
@@ -74,8 +41,7 @@ def _revive(entry: dict[str, Any]) -> Any:
     return complex(entry["re"], entry["im"]) if set(entry) == {"re", "im"} else entry
 
 
-def save_result(result: Result, path: Any) -> None:
-    space, trace = result._space, result._trace
+def save_record(result: Record, space: Space, trace: Trace, path: Any) -> None:
     comm, region = space.comm, trace.region
     metadata = {
         "converged": result.converged, "complete": result.complete, "reason": result.reason,
@@ -154,13 +120,13 @@ def _read(path: Path, comm: Communicator) -> tuple[dict[str, Any], int]:
         region = metadata["region"]
         if region is not None:
             region = {name: getattr(regions, name) for name in regions.__all__}[region.pop("kind")](**region)
-        fields["_trace"] = Trace(region, metadata["target"], *map(array, _TRACE))
+        fields["_trace"] = Trace(region=region, target=metadata["target"], **{name: array(name) for name in _TRACE})
         fields |= {name: metadata[name] for name in ("converged", "complete", "reason")}
         return fields | {"stats": Stats(**metadata["stats"])}, size
 
 
-def load_result(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Result:
-    """A saved result, with its vectors split evenly over the ranks."""
+def load_fields(path: Any, backend: str, comm: Any) -> dict[str, Any]:
+    """The fields of the record in a file."""
     group = Communicator.of(comm)
     with group.guard():
         try:
@@ -184,4 +150,4 @@ def load_result(path: str | os.PathLike[str], *, backend: str = "auto", comm: An
     for name in _VECTORS:
         vectors: Array = fields[name]
         fields[name] = None if vectors is None else space.backend.to_device(vectors)
-    return Result(**fields, _space=space)
+    return fields | {"_space": space}

@@ -13,7 +13,7 @@ from gpunep.backends.meter import count, phase
 from gpunep.distributed import rows as host
 from gpunep.distributed.space import Space, conjugate
 from gpunep.errors import ArgumentError, BackendError, OutOfDeviceMemoryError, check_flag
-from gpunep.linear.checked import Checked, Strategy
+from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.matrix import Pattern, RowMatrix, ShiftedMatrix
 
 
@@ -46,7 +46,7 @@ class _Factors:
         self._prepare(False, matrix.pattern, matrix.values(), factorize=False)
 
     def _prepare(self, transposed: bool, pattern: Pattern, values: Array, factorize: bool = True) -> None:
-        from gpunep.linear.cudss_handle import Handle
+        from gpunep.linear.direct.cudss_handle import Handle
 
         while True:
             try:

@@ -9,44 +9,16 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.distributed.space import Space
-from gpunep.driver.arguments import local_vector
-from gpunep.driver.stats import Stats
+from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError, check_number
-from gpunep.regions import Region
-
-
-@dataclass(frozen=True)
-class Trace:
-    """What the picture of a solve shows besides the eigenvalues."""
-
-    region: Region | None
-    target: complex
-    nodes: np.ndarray
-    poles: np.ndarray
-    history: np.ndarray  # rows of (linear solves, converged pairs, largest wanted residual)
+from gpunep.results.plotting import plot_record
+from gpunep.results.record import Record
+from gpunep.results.storage import load_fields, save_record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Record):
     """Eigenpairs, best first. Under MPI the methods are collective, and the vectors are this rank's rows."""
-
-    eigenvalues: np.ndarray
-    eigenvectors: Array
-    left_eigenvectors: Array | None
-    backward_errors: np.ndarray
-    error_estimates: np.ndarray
-    near_boundary: np.ndarray  # True for an eigenvalue that may lie just outside the region
-    defective: np.ndarray  # True for the copies of an eigenvalue that has fewer eigenvectors
-    converged: bool
-    complete: bool | None
-    reason: str
-    stats: Stats
-    _space: Space
-    _trace: Trace
-
-    def __len__(self) -> int:
-        return len(self.eigenvalues)
 
     def __bool__(self) -> bool:
         """An empty region is a normal answer, so a result is never false."""
@@ -92,15 +64,11 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, that `load_result` reads on any number of ranks."""
-        from gpunep.driver.storage import save_result
-
-        save_result(self, path)
+        save_record(self, self._space, self._trace, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A Matplotlib figure of the spectrum and the convergence. Rank 0 writes it to `path`, if given."""
-        from gpunep.plotting import plot_result
-
-        return plot_result(self, path)
+        return plot_record(self, self._trace, self._space.comm, path)
 
     def __str__(self) -> str:
         lines = [f"{'#':>3}  {'eigenvalue':<42}  backward error  error estimate"] * bool(len(self))
@@ -123,3 +91,8 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result: {len(self)} eigenvalues, converged={self.converged}, complete={self.complete}>"
+
+
+def load_result(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Result:
+    """A saved result, with its vectors split evenly over the ranks."""
+    return Result(**load_fields(path, backend, comm))

@@ -11,7 +11,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
-from gpunep.linear.gather import Gathered
+from gpunep.linear.direct.gather import Gathered
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 

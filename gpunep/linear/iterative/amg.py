@@ -13,10 +13,9 @@ from gpunep.distributed import rows as host
 from gpunep.distributed.halo import HaloMatrix
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space, conjugate
-from gpunep.distributed.terms import from_rows
 from gpunep.errors import BackendError, LinearSolveError, check_integer, check_real
-from gpunep.linear.direct import Direct
-from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.linear.direct.choice import factorize_rows
+from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 
 
@@ -110,11 +109,7 @@ class _Hierarchy:
             rows = host.multiply(host.transpose(prolongator, coarse), host.multiply(rows, prolongator, layout), layout)
             layout = coarse
         # The coarsest level is solved exactly, which takes care of the modes that make T(σ) indefinite.
-        space = Space(layout, backend)
-        coarsest = ShiftedMatrix(TermSet([from_rows(rows, space)], space), [1])
-        coarsest = coarsest.as_complex() if matrix.dtype.kind == "c" else coarsest
-        self._coarsest = Direct().analyse(coarsest)
-        self._coarsest.factorize(coarsest)
+        self._coarsest = factorize_rows(rows, Space(layout, backend), matrix.dtype)
 
     def _cycle(self, depth: int, b: Array, adjoint: bool) -> Array:
         if depth == len(self._levels):

@@ -12,9 +12,9 @@ import scipy.sparse.csgraph
 from gpunep.backends.meter import count, phase
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError, check_choice
-from gpunep.linear.checked import Checked, HostFactors, Strategy
+from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
+from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import Pattern, RowMatrix, ShiftedMatrix
-from gpunep.linear.superlu import PIVOTING
 
 # Indices into iparm, counted from zero.
 _ORDERING, _PIVOT_EXPONENT, _SCALING, _TRANSPOSE, _MATCHING, _PERTURBED, _BUNCH_KAUFMAN = (

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from gpunep.errors import SingularMatrixError
-from gpunep.linear.checked import Checked, HostFactors, Strategy
+from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 _MOST_SIGN_CHANGES = 200

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from gpunep.errors import SingularMatrixError
-from gpunep.linear.checked import Checked, HostFactors, Strategy
+from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 

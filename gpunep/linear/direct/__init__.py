@@ -1,0 +1,1 @@
+"""Factorizations of T(σ), each wrapped in a check of its solutions."""

@@ -1,0 +1,1 @@
+"""GMRES, BiCGStab and their preconditioners."""
