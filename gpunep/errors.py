@@ -26,8 +26,20 @@ class SingularityError(ArgumentError):
     """A branch cut or an essential singularity lies in the region."""
 
 
+class CutError(SingularityError):
+    """A branch cut passes through `place`, along `direction` if that is known."""
+
+    def __init__(self, message: str, place: complex = 0j, direction: complex = 0j) -> None:
+        super().__init__(message)
+        self.place, self.direction = place, direction
+
+
 class NotFiniteError(ArgumentError):
     """T(z) holds NaN or Inf at the point asked for."""
+
+
+class UserCodeError(GpunepError):
+    """The user's own function raised, and its exception is the cause."""
 
 
 class BackendError(GpunepError):
@@ -112,4 +124,4 @@ def user_code(what: str) -> Iterator[None]:
     except GpunepError:
         raise
     except Exception as error:
-        raise GpunepError(f"{what} raised {type(error).__name__}: {error}") from error
+        raise UserCodeError(f"{what} raised {type(error).__name__}: {error}") from error

@@ -84,4 +84,4 @@ def aaa(w: np.ndarray, values: np.ndarray, norms: np.ndarray, real: bool, max_de
         cauchy = 1 / (poles[:, None] - nodes)
         residues = np.abs(cauchy @ (weights[:, None] * at_nodes)).max(axis=1) / np.abs(cauchy**2 @ weights)
     genuine = residues > 1e-15  # a pole on a node belongs to a weight of zero
-    return Barycentric(nodes, poles[genuine], residues[genuine], error)
+    return Barycentric(nodes=nodes, poles=poles[genuine], residues=residues[genuine], error=error)

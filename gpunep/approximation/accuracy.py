@@ -7,10 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpunep.approximation.interpolant import Unserved
-from gpunep.problems import Problem
+from gpunep.backends.agreement import decision
+from gpunep.problems import MatrixFunction
+from gpunep.problems.samples import Samples, sample
 from gpunep.regions.cell import Cell
 
+# An interpolant good to 1e-14 of its largest value is then good to 1e-9 everywhere, which polishing can mend.
 _LARGEST_RANGE = 1e5
+# More samples than this share cannot all have hit poles or removable singularities by chance.
+_MOST_NOT_FINITE = 0.1
 
 
 def sizes(values: np.ndarray) -> np.ndarray:
@@ -38,43 +43,62 @@ def plateau(errors: Sequence[float]) -> int | None:
     return None
 
 
-def finite_rows(problem: Problem, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Which samples can be used. A few may hit a pole or a removable singularity."""
-    finite = np.isfinite(values).all(axis=1)
+def require_finite(T: MatrixFunction, samples: Samples) -> np.ndarray:
+    """Which samples can be used."""
+    finite = np.isfinite(samples.values).all(axis=1)
     if not finite.any():
-        problem._at(complex(points[0]))  # raises, and names the term
-    if finite.mean() < 0.9:
-        raise Unserved(f"T is NaN or Inf near z = {points[~finite][0]:.6g}")
+        T.at(complex(samples.points[0]))  # raises, and names the term
+    if finite.mean() < 1 - _MOST_NOT_FINITE:
+        raise Unserved(f"T is NaN or Inf near z = {samples.points[~finite][0]:.6g}")
     return finite
 
 
-def spans_too_much(points: np.ndarray, values: np.ndarray, weights: np.ndarray, radius: float) -> bool:
+def _varies_along_real_axis(points: np.ndarray, levels: np.ndarray) -> bool | None:
+    """Whether the levels follow the real parts of the points or the imaginary ones, if either clearly."""
+    misfits = []
+    for x in (points.real, points.imag):
+        powers = np.vander((x - x.mean()) / (np.ptp(x) or 1.0), 3)
+        misfits.append(np.linalg.norm(levels - powers @ np.linalg.lstsq(powers, levels)[0]))
+    return bool(misfits[0] < misfits[1]) if 2 * min(misfits) < max(misfits) else None
+
+
+@decision
+def require_narrow_range(points: np.ndarray, values: np.ndarray, weights: np.ndarray, radius: float) -> None:
     """One interpolant errs by rounding times the largest values, also where T hardly changes.
 
     Such an error moves eigenvalues by its size over T′, which is what is compared. The points follow
     the boundary; percentiles let single poles and zeros pass.
     """
     scaled = values / sizes(values)
-    weights = weights * sizes(values) / sizes(values).max()
+    weights = weights * (sizes(values) / sizes(values).max())
     steps = np.abs(np.diff(points))
     apart = steps > 1e-9 * radius
     slopes = (np.abs(np.diff(scaled, axis=0)) @ weights)[apart] / steps[apart]
     low, high = np.percentile(slopes, [5, 95])
     # Differences at the level of rounding say nothing of T′.
-    return bool(high > _LARGEST_RANGE * low and high * radius > 1e-9 * weights.sum())
+    if high > _LARGEST_RANGE * low and high * radius > 1e-9 * weights.sum():
+        vertical = _varies_along_real_axis(points[1:][apart], np.log(slopes + np.finfo(float).tiny))
+        raise Unserved("T spans too many orders of magnitude", vertical)
 
 
-def is_real(problem: Problem, cell: Cell) -> bool:
+@decision
+def _mirrored_points(cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the cell with their mirror images and real parts, and the place of the image of each."""
+    inner = cell.interior_points
+    inner = inner[(np.arange(count) * 2 + 1) * len(inner) // (2 * count + 1)]
+    points = np.unique(np.r_[inner, inner.conj(), inner.real])
+    return points, np.searchsorted(points, points.conj())
+
+
+def is_real(T: MatrixFunction, cell: Cell) -> bool:
     """Whether T(z̄) is the conjugate of T(z), in the cell and on the real axis."""
-    if not problem._has_real_matrices():
-        return False
-    comm = problem._space.comm
-    points = comm.agree(cell.interior_points[:: max(1, len(cell.interior_points) // 6)])
-    if cell.flat:
-        values = mirrored = problem._sample(points)
-    else:
-        points = np.r_[points, points.real]
-        values, mirrored = problem._sample(points), problem._sample(points.conj())
+    points, images = _mirrored_points(cell, 2 if T.costly else 6)
+    samples = sample(T, points)
+    return samples.real_matrices and _are_conjugate(samples.values, samples.values[images])
+
+
+@decision
+def _are_conjugate(values: np.ndarray, mirrored: np.ndarray) -> bool:
     finite = np.isfinite(values).all(axis=1) & np.isfinite(mirrored).all(axis=1)
     gap = np.abs(values[finite] - mirrored[finite].conj())
-    return comm.agree(bool(finite.any() and (gap <= 4e-15 * sizes(values[finite])).all()))
+    return bool(finite.any() and (gap <= 4e-15 * sizes(values[finite])).all())

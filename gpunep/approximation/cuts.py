@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpunep.approximation.accuracy import sizes
-from gpunep.errors import SingularityError
+from gpunep.backends.agreement import decision
+from gpunep.errors import ArgumentError, CutError, SingularityError
 from gpunep.functions.singularities import BranchCut
-from gpunep.problems import Problem
+from gpunep.problems import MatrixFunction, SplitForm
+from gpunep.problems.samples import Samples, sample
 from gpunep.regions.cell import Cell
-from gpunep.regions.curves import Curve
+from gpunep.regions.curves import Curve, nearest_points
 
 _ADVICE = "choose a region that avoids it, or rewrite the function so that the cut leads away"
+_EIGHTHS = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
+# These bring a jump to within 1e-12 radii, well inside the gap that a cell leaves beside a cut.
+_BISECTIONS = 36
+# A part of T that depends on conj(z) counts from this size on, relative to T: far above rounding.
+_NOT_ANALYTIC = 1e-10
 
 
 def _places_on_cut(cut: BranchCut, cell: Cell) -> np.ndarray:
@@ -39,80 +44,175 @@ def _places_on_cut(cut: BranchCut, cell: Cell) -> np.ndarray:
     return points[cell.distance(points) <= 1e-12 * cell.radius] if len(points) else points
 
 
-def _jumps_in_cell(evaluate: Callable[[np.ndarray], np.ndarray], places: np.ndarray, cell: Cell) -> np.ndarray:
+def _jumps_in_cell(T: SplitForm, term: int, places: np.ndarray, cell: Cell) -> np.ndarray:
     """Where the function really jumps. It does not for cos(sqrt(z)), nor within a cell that ends at the cut."""
     spread = []
     for step in (1e-6, 1e-8):
-        around = places[:, None] + step * cell.radius * np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
-        values = evaluate(around.ravel()).reshape(around.shape)
+        around = places[:, None] + step * cell.radius * _EIGHTHS
+        values = T.values(around.ravel())[:, term].reshape(around.shape)
         inside = cell.contains(around.ravel()).reshape(around.shape) | cell.flat
         gaps = np.abs(values[:, :, None] - values[:, None, :]) * (inside[:, :, None] & inside[:, None, :])
         spread.append(gaps.max(axis=(1, 2)) / np.abs(values).max(axis=1))
     return places[(spread[1] > 0.3 * spread[0]) & (spread[1] > 1e-12)]
 
 
-def refuse_known_cuts(problem: Problem, cell: Cell) -> None:
-    comm = problem._space.comm
-    for i, function in enumerate(problem._functions):
-        known = function._singularities()
+def _nearest_axis(direction: complex) -> complex:
+    return 1 + 0j if abs(direction.real) >= abs(direction.imag) else 1j
+
+
+def _direction_of(cut: BranchCut, place: complex, radius: float) -> complex:
+    """Along the cut its argument stays real."""
+    slope = complex((cut.value(place + 1e-3 * radius * _EIGHTHS) / _EIGHTHS).mean())
+    direction = slope.conjugate() / abs(slope)
+    return _nearest_axis(direction) if abs(direction.real * direction.imag) < 1e-10 else direction
+
+
+@decision
+def refuse_known_cuts(T: MatrixFunction, cell: Cell) -> None:
+    if not isinstance(T, SplitForm):
+        return
+    for i, known in enumerate(T.term_singularities):
         for point in known.essential:
-            if comm.agree(cell.distance(np.array([point]))[0] == 0):
+            if cell.distance(np.array([point]))[0] == 0:
                 raise SingularityError(
-                    f"the function of term {i + 1}, {function!r}, has an essential singularity at z = {point:.6g}, "
-                    "in the region; choose a region that avoids it"
+                    f"the function of term {i + 1}, {T.functions[i]!r}, has an essential singularity at "
+                    f"z = {point:.6g}, in the region; choose a region that avoids it"
                 )
         for cut in known.cuts:
             with np.errstate(all="ignore"):
-                places = comm.agree(_places_on_cut(cut, cell))
-                if len(places):
-                    places = places[:: 1 + len(places) // 32]
-                    places = comm.agree(_jumps_in_cell(lambda z, i=i: problem._sample(z)[:, i], places, cell))  # type: ignore[misc]
+                places = _places_on_cut(cut, cell)
+                places = _jumps_in_cell(T, i, places[:: 1 + len(places) // 32], cell) if len(places) else places
             if len(places):
-                raise SingularityError(
-                    f"the branch cut of {cut.name} in term {i + 1} crosses the region, "
-                    f"at z = {places[0]:.6g}; {_ADVICE}"
-                )
+                message = f"the branch cut of {cut.name} in term {i + 1} crosses the region, at z = {places[0]:.6g}"
+                clear = np.abs(places[:, None] - cut.branch_points).min(axis=1)
+                place = complex(places[clear.argmax()])
+                raise CutError(f"{message}; {_ADVICE}", place, _direction_of(cut, place, clear.max()))
 
 
-def refuse_jumps(problem: Problem, curve: Curve, t: np.ndarray, values: np.ndarray) -> None:
-    """Find a cut that no tree shows: a step between two samples that bisection does not shrink."""
-    comm, finite = problem._space.comm, np.isfinite(values).all(axis=1)
+@decision
+def _suspects(t: np.ndarray, values: np.ndarray) -> list[tuple[int, int]]:
+    """The three steps, each with its function, that stand out most from the slopes on both sides."""
+    steps = np.diff(values / sizes(values), axis=0)
+    kinks = np.pad(np.abs(np.diff(steps / np.diff(t)[:, None], axis=0)), ((1, 1), (0, 0)), mode="edge")
+    oddness = np.minimum(kinks[1:], kinks[:-1]) * np.diff(t)[:, None] * (np.abs(steps) > 1e-9)
+    worst = oddness.max(axis=1)
+    return [(int(j), int(oddness[j].argmax())) for j in np.argsort(-worst)[:3] if worst[j] > 0]
+
+
+@decision
+def _point_on(curve: Curve, t: float) -> np.ndarray:
+    return np.array([curve.point(t)], complex)
+
+
+def _jump_between(
+    samples: Samples, column: int, curve: Curve, ends: list[float], at_ends: list[complex]
+) -> float | None:
+    """The parameter of a step that bisection neither shrinks, as on a slope, nor blows up, as at a pole."""
+    gaps = [abs(at_ends[1] - at_ends[0])]
+    for _ in range(_BISECTIONS):
+        middle = (ends[0] + ends[1]) / 2
+        value = complex(samples.at(_point_on(curve, middle))[0, column])
+        side = int(abs(value - at_ends[0]) > abs(value - at_ends[1]))
+        ends[side], at_ends[side] = middle, value
+        gaps.append(abs(at_ends[1] - at_ends[0]))
+        if not 0.02 * gaps[0] < gaps[-1] < 1e3 * gaps[0]:
+            return None
+    return ends[0] if gaps[-1] > 0.9 * gaps[-6] else None
+
+
+def refuse_jumps(samples: Samples, curve: Curve, t: np.ndarray, values: np.ndarray) -> None:
+    """Find a cut that no tree shows, from the values at the parameters t of a curve."""
+    finite = np.isfinite(values).all(axis=1)
     t, values = t[finite], values[finite]
-    if len(t) < 4:
-        return
-    scale = sizes(values)
-    steps = np.abs(np.diff(values / scale, axis=0))
-    slopes = np.diff(values / scale, axis=0) / np.diff(t)[:, None]
-    # A jump stands out from the slopes on both sides of it.
-    kinks = np.pad(np.abs(np.diff(slopes, axis=0)), ((1, 1), (0, 0)), mode="edge")
-    oddness = np.minimum(kinks[1:], kinks[:-1]) * np.diff(t)[:, None] * (steps > 1e-9)
-    for flat_index in comm.agree([int(i) for i in np.argsort(-oddness, axis=None)[:3] if oddness.flat[i] > 0]):
-        j, i = divmod(flat_index, values.shape[1])
-        ends, at_ends = [t[j], t[j + 1]], [values[j, i], values[j + 1, i]]
-        gaps = []
-        for _ in range(36):
-            middle = (ends[0] + ends[1]) / 2
-            value = problem._sample(comm.agree(np.array([curve.point(middle)], complex)))[0, i]
-            side = comm.agree(int(abs(value - at_ends[0]) > abs(value - at_ends[1])))
-            ends[side], at_ends[side] = middle, value
-            gaps.append(abs(at_ends[1] - at_ends[0]) / scale[i])
-            if comm.agree(not 0.02 * steps[j, i] < gaps[-1] < 1e3):
-                break
-        else:
-            if comm.agree(gaps[-1] > 0.9 * gaps[-6]):
-                what = f"the function of term {i + 1}, {problem._functions[i]!r}," if problem._functions else "T(z)"
-                raise SingularityError(
-                    f"a branch cut crosses the region: {what} jumps at z = {curve.point(ends[0]):.6g}; {_ADVICE}"
-                )
+    for j, column in _suspects(t, values) if len(t) >= 4 else []:
+        found = _jump_between(samples, column, curve, t[j : j + 2].tolist(), values[j : j + 2, column].tolist())
+        if found is not None:
+            place = complex(_point_on(curve, found)[0])
+            # Nothing shows where it leads from here; most cuts run along an axis.
+            direction = _nearest_axis(1j * complex(curve.tangent(found)))
+            message = f"a branch cut crosses the region: {samples.name(column)} jumps at z = {place:.6g}; {_ADVICE}"
+            raise CutError(message, place, direction)
 
 
-def sample_boundary(problem: Problem, cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points along the boundary and the problem's functions there, which must not jump."""
-    comm, samples = problem._space.comm, []
-    for curve, t in zip(cell.curves, comm.agree(cell.parameters(count)), strict=True):
-        points = comm.agree(curve.point(t))
-        samples.append((points, problem._sample(points)))
-        if not problem._singularities.complete:
-            refuse_jumps(problem, curve, t, samples[-1][1])
-    points, values = (np.concatenate(parts) for parts in zip(*samples, strict=True))
-    return points, values
+@decision
+def _ends_in_cell(cell: Cell, place: complex, direction: complex) -> list[complex]:
+    """The ends of the part of a line that lies in the cell, a little inside, with the nearer one to `place` first."""
+    points = place + direction * cell.radius * np.linspace(-2, 2, 801)
+    inside = points[cell.contains(points)]
+    return sorted(inside[[0, -1]].tolist(), key=lambda z: abs(z - place)) if len(inside) else []
+
+
+def end_of_cut(T: MatrixFunction, cell: Cell, place: complex, direction: complex) -> complex | None:
+    """The branch point of a cut that no tree shows, if it runs straight from the boundary and ends in the cell."""
+
+    def jumps(z: complex) -> bool:
+        across = 1j * direction * cell.radius * np.array([1e-9, -1e-9, 1e-7, -1e-7])
+        return _is_a_step(sample(T, z + across).values)
+
+    ends = _ends_in_cell(cell, place, direction)
+    if not ends or not jumps(ends[0]) or jumps(ends[1]):
+        return None
+    for _ in range(_BISECTIONS * 2 // 3):
+        middle = (ends[0] + ends[1]) / 2
+        ends[not jumps(middle)] = middle
+    return ends[1]
+
+
+@decision
+def _is_a_step(values: np.ndarray) -> bool:
+    """Whether a function changes as much between the first two points as between the two that are farther apart."""
+    near, far = np.abs(values[0] - values[1]), np.abs(values[2] - values[3])
+    return bool(((near > 0.3 * far) & (near > 1e-13 * sizes(values))).any())
+
+
+@decision
+def boundary_samples(cell: Cell, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """About so many parameters of the boundary, curve by curve, and their points."""
+    grids = cell.parameters(count)
+    return grids, cell.points_at(grids)
+
+
+def refuse_jumps_on_boundary(samples: Samples, cell: Cell, grids: list[np.ndarray], values: np.ndarray) -> None:
+    ends = np.cumsum([len(t) for t in grids])
+    for curve, t, part in zip(cell.curves, grids, np.split(values, ends), strict=False):
+        refuse_jumps(samples, curve, t, part)
+
+
+def sample_boundary(T: MatrixFunction, cell: Cell, count: int) -> Samples:
+    """The functions along the boundary, where they must not jump."""
+    grids, points = boundary_samples(cell, count)
+    samples = sample(T, points)
+    if not T.singularities.complete:
+        refuse_jumps_on_boundary(samples, cell, grids, samples.values)
+    return samples
+
+
+@decision
+def _small_circles(cell: Cell) -> np.ndarray:
+    """Two circles about each of two inner points."""
+    inner = cell.interior_points
+    depths = np.abs(inner - nearest_points(cell.curves, inner))
+    deep = np.argsort(-depths)[: max(2, len(inner) // 2)][[0, -1]]
+    return inner[deep, None, None] + (depths[deep, None] * [1e-2, 1e-3])[:, :, None] * _EIGHTHS
+
+
+@decision
+def _depends_on_conjugate(values: np.ndarray) -> np.ndarray:
+    """For each function: whether its Fourier coefficient of order −1 is proportional to the circle's radius.
+
+    That coefficient is the radius times ∂f/∂z̄. For an analytic f it is rounding, or of the seventh order.
+    """
+    large, small = np.abs(np.einsum("prkf,k->rpf", values, _EIGHTHS)) / 8
+    return ((large > _NOT_ANALYTIC * np.abs(values).max(axis=(1, 2))) & (np.abs(10 * small - large) < 0.1 * large)).all(
+        axis=0
+    )
+
+
+def refuse_non_analytic(T: MatrixFunction, cell: Cell) -> None:
+    circles = _small_circles(cell)
+    samples = sample(T, circles.ravel())
+    for column in np.flatnonzero(_depends_on_conjugate(samples.values.reshape(*circles.shape, -1)))[:1]:
+        raise ArgumentError(
+            f"{samples.name(column)} is not analytic near z = {circles[0].mean():.6g}: it depends on conj(z), as "
+            "z.real, z.imag and abs(z) do. Write it in terms of z alone"
+        )

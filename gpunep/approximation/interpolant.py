@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from gpunep.backends.agreement import decision
 from gpunep.distributed.terms import Term
-from gpunep.problems import Problem
+from gpunep.problems.samples import Samples
 
 
 class Unserved(Exception):
-    """One interpolant or one shift cannot serve the cell, which should be split. Says why."""
+    """One interpolant or one shift cannot serve the cell, which should be divided.
+
+    `vertical` says whether the line between the halves should be so, if anything is known of that.
+    """
+
+    def __init__(self, cause: str, vertical: bool | None = None) -> None:
+        super().__init__(cause)
+        self.vertical = vertical
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fit:
     """Sampled functions as `coefficients` times b(w), for a basis b₀ = 1, …, b_d with (M − wN) b(w) = 0.
 
@@ -34,7 +43,7 @@ class Fit:
         return len(self.M)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Interpolant:
     """R(z) = Σᵢ Aᵢ (Pᵢ − wQᵢ) b(w), where b has d entries, b₀ = 1 and (M − wN) b(w) = 0."""
 
@@ -47,6 +56,7 @@ class Interpolant:
     radius: float
     nodes: np.ndarray
     poles: np.ndarray
+    stiffness: float  # the size of T over the part of it that varies
 
     @property
     def degree(self) -> int:
@@ -56,11 +66,36 @@ class Interpolant:
     def real(self) -> bool:
         return self.P.dtype.kind == "f"
 
+    @decision
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """The coefficients of the terms in R′, with a row for each point."""
+        rows = []
+        for w in (points - self.center) / self.radius:
+            small = self.M - w * self.N
+            b = np.r_[1, np.linalg.lstsq(small[:, 1:], -small[:, 0], rcond=0)[0]]
+            db = np.r_[0, np.linalg.lstsq(small[:, 1:], self.N @ b, rcond=0)[0]]
+            rows.append(((self.P - w * self.Q) @ db - self.Q @ b) / self.radius)
+        return np.array(rows)
+
     @staticmethod
-    def of(problem: Problem, fit: Fit, points: np.ndarray, center: complex, radius: float) -> Interpolant:
-        """The last relation eliminates b_d, which saves a block in the linearization."""
-        terms, C = problem._expand(points, fit.values, fit.coefficients)
-        last = C[:, -1:] / fit.M[-1, -1]
-        P, Q = C[:, :-1] - last * fit.M[-1, :-1], -last * fit.N[-1, :-1]
-        nodes, poles = center + radius * fit.nodes, center + radius * fit.poles
-        return Interpolant(terms, P, Q, fit.M[:-1, :-1], fit.N[:-1, :-1], center, radius, nodes, poles)
+    def of(samples: Samples, fit: Fit, points: np.ndarray, center: complex, radius: float) -> Interpolant:
+        terms, C = samples.expand(points, fit.values, fit.coefficients)
+        return Interpolant(
+            terms=terms, center=center, radius=radius, **_pencil(fit, C, samples.weights, center, radius)
+        )
+
+
+@decision
+def _pencil(fit: Fit, C: np.ndarray, weights: np.ndarray, center: complex, radius: float) -> dict[str, Any]:
+    """The last relation eliminates b_d, which saves a block in the linearization."""
+    last = C[:, -1:] / fit.M[-1, -1]
+    sizes = weights @ np.abs(fit.coefficients)
+    return {
+        "stiffness": float(sizes.sum() / (sizes[1:].sum() or sizes.sum() or 1.0)),
+        "P": C[:, :-1] - last * fit.M[-1, :-1],
+        "Q": -last * fit.N[-1, :-1],
+        "M": fit.M[:-1, :-1],
+        "N": fit.N[:-1, :-1],
+        "nodes": center + radius * fit.nodes,
+        "poles": center + radius * fit.poles,
+    }

@@ -2,43 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpunep.approximation.aaa import aaa
-from gpunep.approximation.accuracy import finite_rows, spans_too_much
-from gpunep.approximation.cuts import refuse_jumps
+from gpunep.approximation.accuracy import require_finite, require_narrow_range
+from gpunep.approximation.cuts import refuse_jumps_on_boundary, refuse_non_analytic
 from gpunep.approximation.interpolant import Fit, Interpolant, Unserved
 from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.rational_basis import fit_with_poles
+from gpunep.backends.agreement import decision
 from gpunep.functions.ratio import union
-from gpunep.problems import Problem
+from gpunep.functions.singularities import Singularities
+from gpunep.problems import MatrixFunction
+from gpunep.problems.samples import sample
 from gpunep.regions.cell import Cell
+from gpunep.regions.curves import nearest_points
 
 # Up to these degrees AAA is not tried: with all singularities known, and without.
 _FAIR_DEGREE, _LOW_DEGREE = 30, 16
-
-
-class Sampler:
-    """Values of the problem's functions. No point is evaluated twice, since a callback is costly."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._known: dict[complex, np.ndarray] = {}
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        if self.problem._functions and self.problem._singularities.complete:
-            return self.problem._sample(points)
-        missing = [z for z in dict.fromkeys(points.tolist()) if z not in self._known]
-        if missing:
-            self._known.update(zip(missing, self.problem._sample(np.array(missing, complex)), strict=True))
-        return np.array([self._known[z] for z in points.tolist()])
-
-    def refuse_jumps(self, cell: Cell, grids: list[np.ndarray]) -> None:
-        for curve, t in zip(cell.curves, grids, strict=True):
-            refuse_jumps(self.problem, curve, t, self(self.problem._space.comm.agree(curve.point(t))))
+# A polynomial that errs by more at some point may be missing a pole, which AAA would find.
+_CLEAN = 1e-11
+# The poles of AAA are worth a fit if its own error is below this.
+_PROMISING = 1e-8
+# Points on the boundary: four for each degree that is allowed by default; for a callback, at first.
+_SAMPLES, _FIRST_SAMPLES = 256, 24
+# Of a callback's points between the samples, and of its inner points, so many are checked.
+_SPOT_CHECKS = 8
+# A fit may be worse between its samples by this factor, as interpolation in good points is.
+_BETWEEN_SAMPLES = 30
+# The error allowed at inner points, which the poles that AAA scatters in the cell make larger.
+_INNER_ERROR = 1e-9
+_MOST_REFINEMENTS = 8
 
 
 def _graded(cell: Cell, count: int, singular: np.ndarray) -> list[np.ndarray]:
@@ -57,111 +56,196 @@ def _graded(cell: Cell, count: int, singular: np.ndarray) -> list[np.ndarray]:
     return grids
 
 
-def _on_curves(cell: Cell, grids: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([curve.point(t) for curve, t in zip(cell.curves, grids, strict=True)])
-
-
 def _upper_half(poles: Any) -> list[complex]:
     """One of each conjugate pair, for a real basis."""
     poles = [complex(p.real) if abs(p.imag) <= 1e-14 * max(1, abs(p)) else complex(p) for p in poles]
     return list(union([p for p in poles if p.imag >= 0], [p.conjugate() for p in poles if p.imag < 0]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Task:
-    """The host's part of the work, in the variable w."""
+    """The choice of poles, in the variable w = (z − center)/radius."""
 
+    center: complex
+    radius: float
     exact: list[complex]
     candidates: np.ndarray
     binding: bool  # the user's candidates, which AAA must not replace
     trusted: bool  # the poles and candidates are all the singularities that there are
     only_aaa: bool
-    weights: np.ndarray
     real: bool
     tolerance: float
     max_degree: int
 
-    def fit(self, w: np.ndarray, values: np.ndarray, count: int) -> tuple[Fit, np.ndarray] | None:
-        best, limit = None, min(self.max_degree + len(self.exact) * (1 + self.real), count // 2)
-        if not self.only_aaa:
+    def fit(self, w: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> tuple[Fit, np.ndarray] | None:
+        """Leja–Bagby poles if they need a low degree, else those of AAA, else Leja–Bagby's to the limit."""
+        known = len(self.exact) * (1 + self.real)
+        limit = min(self.max_degree + known, count // 2)
+
+        def with_poles(poles: Iterable[complex], required: int, most: int) -> tuple[Fit, np.ndarray] | None:
+            return fit_with_poles(w, values, count, iter(poles), required, self.real, self.tolerance, most)
+
+        def leja_bagby(most: int) -> tuple[Fit, np.ndarray] | None:
             points = LejaBagby(w[:count], self.candidates, self.exact, self.real)
-            best = fit_with_poles(w, values, count, iter(points), len(self.exact), self.real, self.tolerance, limit)
-            if best is not None:
-                points.add_node()
-                best = replace(best[0], nodes=np.array(points.nodes[: best[0].degree + 1])), best[1]
-                degree = best[0].degree - len(self.exact) * (1 + self.real)
-                if degree <= _FAIR_DEGREE if self.trusted else degree <= _LOW_DEGREE and best[1].max() < 1e-11:
-                    return best
-                if self.binding:
-                    return best
-                limit = best[0].degree - 1 if best[1].max() < 1e-11 else limit
-        found = aaa(w[:count], values[:count], self.weights, self.real, limit)
-        poles = _upper_half(found.poles) if self.real else found.poles.tolist()
-        other = None
-        if found.error < 1e-8:
-            other = fit_with_poles(w, values, count, iter(poles), len(poles), self.real, self.tolerance, limit)
-        return best if other is None else (replace(other[0], nodes=found.nodes), other[1])
+            if self.only_aaa or (found := with_poles(points, len(self.exact), most)) is None:
+                return None
+            points.add_node()
+            return replace(found[0], nodes=np.array(points.nodes[: found[0].degree + 1])), found[1]
+
+        low = limit if self.binding else min(limit, known + (_FAIR_DEGREE if self.trusted else _LOW_DEGREE))
+        first = leja_bagby(low)
+        if first is not None and (self.trusted or self.binding or first[1].max() < _CLEAN):
+            return first
+        barycentric = aaa(w[:count], values[:count], weights, self.real, limit)
+        poles = _upper_half(barycentric.poles) if self.real else barycentric.poles.tolist()
+        if barycentric.error < _PROMISING and (found := with_poles(poles, len(poles), limit)) is not None:
+            return replace(found[0], nodes=barycentric.nodes), found[1]
+        return first or (leja_bagby(limit) if low < limit else None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Grid:
+    """Where T is sampled: at parameters of the boundary for the fit, then between them and inside as checks."""
+
+    cell: Cell
+    parameters: list[np.ndarray]
+    inner: np.ndarray
+    avoided: np.ndarray  # close to a pole the samples would drown all others, and a known pole needs none of them
+    clearance: float
+    thorough: bool  # whether every point between two samples is checked
+
+    @cached_property
+    def on_boundary(self) -> np.ndarray:
+        return self.cell.points_at(self.parameters)
+
+    @cached_property
+    def between(self) -> np.ndarray:
+        points = self.cell.points_at([(t[1:] + t[:-1]) / 2 for t in self.parameters])
+        return points if self.thorough else points[1 :: max(1, len(points) // _SPOT_CHECKS)]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return np.r_[self.on_boundary, self.between, self.inner]
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        return np.abs(self.points[:, None] - self.avoided).min(axis=1, initial=np.inf) > self.clearance
+
+    def settled(self) -> _Grid:
+        """Itself with its points computed, so that they are the same for whoever receives it."""
+        _ = self.usable
+        return self
+
+    def refined(self, marked: np.ndarray | None = None) -> _Grid:
+        """With three more samples in each marked step, or with one more in every step."""
+        marks = np.ones(sum(len(t) - 1 for t in self.parameters), bool) if marked is None else marked
+        parts = np.split(marks, np.cumsum([len(t) - 1 for t in self.parameters])[:-1])
+        finer = []
+        for t, part in zip(self.parameters, parts, strict=True):
+            middle = ((t[1:] + t[:-1]) / 2)[part]
+            quarters = [] if marked is None else [(t[1:][part] + middle) / 2, (t[:-1][part] + middle) / 2]
+            finer.append(np.unique(np.concatenate([t, middle, *quarters])))
+        return replace(self, parameters=finer).settled()
+
+
+def _points_on_cuts(known: Singularities, cell: Cell, center: complex, radius: float) -> tuple[np.ndarray, bool]:
+    """Candidates for poles, and whether every cut has some. One that the cell borders on has none."""
+    kept = []
+    for cut in known.cuts:
+        points = cut.points(center, radius)
+        distances = cell.distance(points)
+        if np.count_nonzero(distances <= 1e-6 * radius) < 4:
+            kept.append(points[distances > 1e-9 * radius])
+    return np.concatenate([np.zeros(0), *kept]), len(kept) == len(known.cuts)
+
+
+@decision
+def _plan(
+    known: Singularities, cell: Cell, real: bool, costly: bool, singularities: Any, tolerance: float, max_degree: int
+) -> tuple[_Task, _Grid]:
+    center = complex(cell.center.real) if real else cell.center
+    radius = cell.radius + abs(cell.center - center)
+    given = singularities is not None and not isinstance(singularities, str)
+    singular, all_cuts = (singularities, True) if given else _points_on_cuts(known, cell, center, radius)
+    exact = np.array(known.poles, complex)
+    scaled, candidates = (exact - center) / radius, (singular - center) / radius
+    task = _Task(
+        center=center,
+        radius=radius,
+        exact=_upper_half(scaled) if real else scaled.tolist(),
+        candidates=np.where(np.abs(candidates.imag) <= 1e-14, candidates.real, candidates).astype(complex),
+        binding=given,
+        trusted=known.complete and all_cuts,
+        only_aaa=isinstance(singularities, str),
+        real=real,
+        tolerance=tolerance,
+        max_degree=max_degree,
+    )
+    inner = np.zeros(0) if known.complete or cell.flat else cell.interior_points
+    grid = _Grid(
+        cell=cell,
+        parameters=_graded(cell, (_FIRST_SAMPLES if costly else _SAMPLES) + 4 * len(exact), singular),
+        inner=inner[:: max(2, len(inner) // _SPOT_CHECKS if costly else 0)],
+        avoided=np.r_[exact, singular if given else []],
+        clearance=(1e-9 if given else 1e-3) * cell.radius,
+        thorough=not costly,
+    )
+    return task, grid.settled()
+
+
+@decision
+def _attempt(task: _Task, grid: _Grid, kept: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Fit | _Grid:
+    """A fit that has passed its checks, or a grid on which to try again. `kept` indexes the grid's points."""
+    count = len(grid.on_boundary)
+    fitted, coarse = int(np.searchsorted(kept, count)), count < _SAMPLES // 2
+    require_narrow_range(grid.points[kept[:fitted]], values[:fitted], weights, grid.cell.radius)
+    with np.errstate(all="ignore"):
+        outcome = task.fit((grid.points[kept] - task.center) / task.radius, values, weights, fitted)
+    if outcome is None:
+        if coarse:
+            return grid.refined()
+        raise Unserved(f"no rational function of degree {task.max_degree} resolves T")
+    fit, errors = outcome
+    poles = task.center + task.radius * fit.poles
+    # The error of a fitted pole's place shows with the inverse square of the distance from it.
+    to_poles = np.abs(grid.points[kept, None] - poles).min(axis=1, initial=np.inf) / (0.3 * grid.cell.radius)
+    errors = np.where(kept < count + len(grid.between), errors, errors * np.minimum(1, to_poles) ** 2)
+    poor = kept[~(errors <= _BETWEEN_SAMPLES * max(fit.error, task.tolerance))] - count
+    if not len(poor) or (poor.min() >= len(grid.between) and errors.max() < _INNER_ERROR):
+        step = np.abs(np.diff(grid.on_boundary)).max()
+        beside = np.abs(poles - nearest_points(grid.cell.curves, poles)) < 2 * step
+        return replace(grid, thorough=True).settled() if beside.any() and not grid.thorough else fit
+    if coarse:
+        return grid.refined()
+    if not grid.thorough:
+        return replace(grid, thorough=True).settled()
+    if poor.min() >= len(grid.between):
+        raise Unserved("the approximation of T fails inside the cell")
+    return grid.refined(np.isin(np.arange(len(grid.between)), poor))
 
 
 def rational_interpolant(
-    problem: Problem, cell: Cell, real: bool, singularities: Any, tolerance: float, max_degree: int
+    T: MatrixFunction, cell: Cell, real: bool, singularities: Any, tolerance: float, max_degree: int
 ) -> Interpolant:
     """`singularities` is None for those of the function trees, "aaa", or points from the user."""
-    comm, known, sample = problem._space.comm, problem._singularities, Sampler(problem)
-    center, radius = complex(cell.center.real) if real else cell.center, cell.radius
-    radius += abs(cell.center - center)
-    given = singularities is not None and not isinstance(singularities, str)
-    exact = np.array(known.poles, complex)
-    singular = np.concatenate(
-        [np.zeros(0), *([singularities] if given else (c.points(center, radius) for c in known.cuts))]
-    )
-    cheap = bool(problem._functions) and known.complete
-    grids = comm.agree(_graded(cell, (256 if cheap else 160) + 4 * len(exact), singular))
-    if not known.complete:
-        sample.refuse_jumps(cell, grids)
-    scaled = (exact - center) / radius
-    candidates = (singular - center) / radius
-    if len(singular) and not given:
-        candidates = candidates[cell.distance(singular) > 1e-9 * radius]
-    task = _Task(
-        _upper_half(scaled) if real else scaled.tolist(),
-        np.where(np.abs(candidates.imag) <= 1e-14, candidates.real, candidates).astype(complex),
-        given, known.complete, isinstance(singularities, str), problem._weights(), real, tolerance, max_degree,
-    )  # fmt: skip
-    # Close to a pole the samples would drown all others, and a known pole needs none of them.
-    avoided = np.r_[exact, singular if given else []]
-
-    def usable(points: np.ndarray) -> np.ndarray:
-        return np.abs(points[:, None] - avoided).min(axis=1, initial=np.inf) > (1e-9 if given else 1e-3) * cell.radius
-
-    for attempt in range(5):
-        between = [(t[1:] + t[:-1]) / 2 for t in grids]
-        on_boundary, checks = _on_curves(cell, grids), _on_curves(cell, between)
-        inner = np.zeros(0) if known.complete or cell.flat else cell.interior_points[::2]
-        points = np.r_[on_boundary, checks, inner]
-        points, kept, count = comm.agree((points, np.flatnonzero(usable(points)), len(on_boundary)))
-        values = sample(points[kept])
-        finite = finite_rows(problem, points[kept], values)
-        kept, values = kept[finite], values[finite]
-        fitted = int(np.searchsorted(kept, count))
-        if not attempt and comm.agree(
-            spans_too_much(points[kept[:fitted]], values[:fitted], task.weights, cell.radius)
-        ):
-            raise Unserved("T spans too many orders of magnitude")
-        with np.errstate(all="ignore"):
-            outcome = comm.agree(task.fit((points[kept] - center) / radius, values, fitted))
-        if outcome is None:
-            raise Unserved(f"no rational function of degree {max_degree} resolves T")
-        fit, errors = outcome
-        poor = kept[~(errors <= 30 * max(fit.error, tolerance))] - count
-        if not len(poor):
-            return Interpolant.of(problem, fit, points[kept[:fitted]], center, radius)
-        if poor.min() >= len(checks):
-            if errors.max() < 1e-9:  # inner points close to a pole that is known only to rounding
-                return Interpolant.of(problem, fit, points[kept[:fitted]], center, radius)
-            break
-        marked = np.isin(np.arange(len(checks)), poor)
-        for i, part in enumerate(np.split(marked, np.cumsum([len(t) for t in between])[:-1])):
-            left, right = grids[i][:-1][part], grids[i][1:][part]
-            grids[i] = np.union1d(grids[i], (left + np.outer([0.25, 0.5, 0.75], right - left)).ravel())
+    task, grid = _plan(T.singularities, cell, real, T.costly, singularities, tolerance, max_degree)
+    continuous, analytic = T.singularities.complete, T.singularities.complete or cell.flat
+    for _ in range(_MOST_REFINEMENTS):
+        samples, count = sample(T, grid.points[grid.usable]), len(grid.on_boundary)
+        finite = require_finite(T, samples)
+        kept = np.flatnonzero(grid.usable)[finite]
+        # These two checks take further samples, so a callback is spared them as long as it is easy to fit.
+        troubled = grid.thorough or count >= _SAMPLES // 2
+        if troubled and not continuous:
+            values = np.full((len(grid.points), samples.values.shape[1]), np.nan + 0j)
+            values[grid.usable] = samples.values
+            refuse_jumps_on_boundary(samples, cell, grid.parameters, values)
+            continuous = True
+        if troubled and not analytic:
+            refuse_non_analytic(T, cell)
+            analytic = True
+        outcome = _attempt(task, grid, kept, samples.values[finite], samples.weights)
+        if isinstance(outcome, Fit):
+            return Interpolant.of(samples, outcome, grid.points[kept[kept < count]], task.center, task.radius)
+        grid = outcome
     raise Unserved("the approximation of T fails between its samples")

@@ -132,7 +132,16 @@ def fit_with_poles(
             ]
             C = (np.r_[coefficients[:size], [extra]] * scale).T
             columns = np.c_[basis.values[:count, :size], last[:count]]
-            return Fit(M, N, C, columns, np.zeros(0), np.array(finite, complex), level), errors
+            fit = Fit(
+                M=M,
+                N=N,
+                coefficients=C,
+                values=columns,
+                nodes=np.zeros(0),
+                poles=np.array(finite, complex),
+                error=level,
+            )
+            return fit, errors
         if not np.isfinite(worst).all():
             break
         used.append(next(poles, INFINITY))

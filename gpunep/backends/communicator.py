@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property
 from typing import Any, TypeVar
@@ -37,6 +37,13 @@ def _attribute_key() -> int:
     return int(_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, wrapper: wrapper.free()))
 
 
+def _portable(error: BaseException | None) -> BaseException | None:
+    """The error in a form that is sure to be pickled."""
+    if error is None or type(error).__module__.split(".")[0] in ("gpunep", "builtins", "numpy"):
+        return error
+    return errors.GpunepError(f"{type(error).__name__}: {error}")
+
+
 class Communicator:
     """A private duplicate of an MPI communicator, or a single process that never loads MPI."""
 
@@ -47,6 +54,7 @@ class Communicator:
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
         self.transports: dict[str, Any] = {}
+        self._deciding = False
 
     @staticmethod
     def of(comm: Any) -> Communicator:
@@ -124,6 +132,27 @@ class Communicator:
         """Rank 0's copy of what every rank computed, so that different CPUs cannot drift apart."""
         return value if self.mpi is None else self.mpi.bcast(value)
 
+    def decide(self, compute: Callable[[], T]) -> T:
+        """Compute on every rank, with no communication, and take what came of it on rank 0: value or error.
+
+        An error in the user's own code counts on whichever rank it is raised.
+        """
+        if self.mpi is None or self._deciding:
+            return compute()
+        value, failure, self._deciding = None, None, True
+        try:
+            value = compute()
+        except BaseException as error:
+            if self.rank == 0 or isinstance(error, errors.UserCodeError) or not isinstance(error, Exception):
+                failure = error
+        finally:
+            self._deciding = False
+        outcomes = self.mpi.allgather((None if self.rank else value, _portable(failure)))
+        for rank, (_, report) in enumerate(outcomes):
+            if report is not None:
+                raise failure if failure is not None and rank == self.rank else report
+        return value if self.rank == 0 else outcomes[0][0]  # type: ignore[return-value]
+
     def allgather(self, value: T) -> list[T]:
         return [value] if self.mpi is None else self.mpi.allgather(value)
 
@@ -152,17 +181,21 @@ class Communicator:
         return all(self.allgather(bool(flag)))
 
     def require_same(self, value: Any, what: str) -> None:
-        values = self.allgather(value)
-        for rank, other in enumerate(values):
-            if other != values[0]:
-                raise errors.ArgumentError(
-                    f"{what} must be the same on every rank: rank 0 has {values[0]}, rank {rank} has {other}"
-                )
+        self.require_all_same({what: value})
+
+    def require_all_same(self, values: dict[str, Any]) -> None:
+        tables = self.allgather(values)
+        for what, first in tables[0].items():
+            for rank, table in enumerate(tables):
+                if (other := table.get(what)) != first:
+                    raise errors.ArgumentError(
+                        f"{what} must be the same on every rank: rank 0 has {first}, rank {rank} has {other}"
+                    )
 
     @contextmanager
     def guard(self) -> Iterator[None]:
         """Run code that may fail on some ranks only, and raise on all of them if it does."""
-        if self.mpi is None:
+        if self.mpi is None or self._deciding:
             yield
             return
         try:

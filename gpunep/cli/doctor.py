@@ -20,7 +20,7 @@ from gpunep.driver.solve import solve
 from gpunep.errors import GpunepError
 from gpunep.functions import z
 from gpunep.linear.selection import select_solver
-from gpunep.problems import SplitProblem
+from gpunep.problems import SplitProblem, matrix_function
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions import Disk
 from gpunep.version import __version__
@@ -52,9 +52,9 @@ def _matrices() -> Iterator[tuple[str, Any]]:
 def _check(matrix: Any, backend: str, comm: Communicator) -> tuple[str, list[float]]:
     """The solver in use, and the errors of a solve, an adjoint solve and eigenvalues against LAPACK on the CPU."""
     problem = SplitProblem([(matrix, 1), (scipy.sparse.eye_array(_SIZE), -z)], backend=backend, comm=comm)
-    space, dense = problem._space, matrix.toarray() - _SHIFT * np.eye(_SIZE)
+    space, dense = matrix_function(problem).space, matrix.toarray() - _SHIFT * np.eye(_SIZE)
     b = np.exp(1j * np.arange(_SIZE))
-    solver, errors = ShiftedSolver(problem, select_solver("auto"), 1e-12), []
+    solver, errors = ShiftedSolver(matrix_function(problem), select_solver("auto"), 1e-12), []
     try:
         solver.move(_SHIFT)
         for adjoint in (False, True):

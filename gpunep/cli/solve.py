@@ -19,8 +19,8 @@ from gpunep.driver.arguments import METHODS
 from gpunep.driver.solve import solve
 from gpunep.errors import ArgumentError
 from gpunep.io import read_matrix
+from gpunep.job.job import Progress
 from gpunep.linear.selection import SOLVERS
-from gpunep.methods.request import Progress
 from gpunep.problems import SplitProblem
 from gpunep.results.files import replacing
 from gpunep.results.plotting import picture_format

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,25 @@ class Space:
         else:
             total = self.inner(left.astype(complex, copy=False), right.astype(complex, copy=False))
         return total.reshape(a.shape[1:] + b.shape[1:])[()]
+
+    def dots(self, pairs: Iterable[tuple[Array, Array]]) -> np.ndarray:
+        """aᴴ b for each pair of vectors, in one reduction. A generator holds only one pair at a time."""
+        parts = []
+        for a, b in pairs:
+            dtype = np.result_type(a.dtype, b.dtype)
+            a, b = (_matrix(x.astype(dtype, copy=False)) for x in (a, b))
+            parts.append(self.backend.adjoint_product(a, b)[:, 0].astype(complex))
+        return self.reduce(self.xp.concatenate(parts)) if parts else np.zeros(0, complex)
+
+    def all_normalized(self, vectors: Sequence[Array]) -> list[Array]:
+        squares = self.dots((x, x) for x in vectors).real
+        return [x * (1 / (math.sqrt(square) or 1.0)) for x, square in zip(vectors, squares, strict=True)]
+
+    def extremes(self, *vectors: Array) -> np.ndarray:
+        """A row for each real vector: its least and its largest entry."""
+        own = [(float(x.min()), float(x.max())) if x.size else (np.inf, -np.inf) for x in vectors]
+        table = np.array(self.comm.allgather(own))
+        return np.c_[table[:, :, 0].min(axis=0), table[:, :, 1].max(axis=0)]
 
     def norm(self, x: Array) -> float:
         return math.sqrt(self.inner(x, x).real)

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from gpunep.backends import Array
+from gpunep.backends.cpu import CpuBackend
 from gpunep.backends.meter import phase
 from gpunep.distributed import rows as host
-from gpunep.distributed.halo import HaloMatrix
+from gpunep.distributed.halo import Halo, HaloMatrix
 from gpunep.distributed.matrix import Action, DistributedMatrix, host_array
 from gpunep.distributed.space import Space, conjugate, is_complex
 from gpunep.errors import ArgumentError, NotFiniteError, user_code
@@ -61,16 +62,41 @@ class Term(ABC):
         return self.norm
 
     @cached_property
+    def _survey(self) -> np.ndarray:
+        """A row for each rank: its least and largest row sum, its two bandwidths, and its entries."""
+        sums = self.row_sums
+        if isinstance(sums, float):
+            extremes = sums, sums
+        else:
+            extremes = (float(sums.min()), float(sums.max())) if len(sums) else (np.inf, 0.0)
+        return np.array(self.space.comm.allgather((*extremes, *self._own_band())))
+
+    def _own_band(self) -> tuple[int, int, int]:
+        return 0, 0, self.space.local
+
+    @property
     def norm(self) -> float:
         """The ∞-norm."""
-        return self.space.largest(self.row_sums)
+        return float(self._survey[:, 1].max())
 
-    @cached_property
+    @property
     def evenly_scaled(self) -> bool:
         """Whether the norm is a fair measure of every row."""
-        sums = self.row_sums
-        least = sums if isinstance(sums, float) else float(sums.min()) if len(sums) else np.inf
-        return self.space.comm.all(least >= self.norm / 3)
+        return bool(self._survey[:, 0].min() >= self.norm / 3)
+
+    @property
+    def band(self) -> tuple[int, int, int]:
+        """The lower and the upper bandwidth, and the number of entries."""
+        return int(self._survey[:, 2].max()), int(self._survey[:, 3].max()), int(self._survey[:, 4].sum())
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Term:
+        """diag(rows) A diag(columns), for this rank's entries of both on the host."""
+        block = self.rows()
+        halo = Halo(block.indices, self.space.layout, CpuBackend())
+        factors = np.repeat(rows, np.diff(block.indptr)) * halo.extend(columns)[halo.renumber(block.indices)]
+        return from_rows(
+            scipy.sparse.csr_array((block.data * factors, block.indices, block.indptr), block.shape), self.space
+        )
 
     @cached_property
     def _symmetries(self) -> tuple[bool, bool]:
@@ -80,12 +106,11 @@ class Term(ABC):
         x = self.space.random(1)
         forward, backward = self.apply(x), self.apply_transpose(x)
         slack = self.row_sums * (8 * _EPS)
-
-        def equal(other: Array) -> bool:
-            return self.space.comm.all((abs(forward - other) <= slack).all())
-
-        symmetric = equal(backward)
-        return symmetric, symmetric if self.real else equal(backward.conj())
+        others = [backward] if self.real else [backward, backward.conj()]
+        equal = np.all(
+            self.space.comm.allgather([bool((abs(forward - other) <= slack).all()) for other in others]), axis=0
+        )
+        return bool(equal[0]), bool(equal[-1])
 
     @property
     def symmetric(self) -> bool:
@@ -94,18 +119,6 @@ class Term(ABC):
     @property
     def hermitian(self) -> bool:
         return self._symmetries[1]
-
-    @cached_property
-    def band(self) -> tuple[int, int, int]:
-        """The lower and the upper bandwidth, and the number of entries."""
-        rows, start = self.rows(), self.space.layout.start
-        filled = np.flatnonzero(np.diff(rows.indptr))
-        whole = len(filled) == rows.shape[0]
-        first, last = (rows.indptr[:-1], rows.indptr[1:]) if whole else (rows.indptr[filled], rows.indptr[filled + 1])
-        lower = (filled - rows.indices[first]).max(initial=-start) + start
-        upper = (rows.indices[last - 1] - filled).max(initial=start) - start
-        table = np.array(self.space.comm.allgather((lower, upper, rows.nnz)))
-        return int(table[:, 0].max()), int(table[:, 1].max()), int(table[:, 2].sum())
 
 
 class SparseTerm(Term):
@@ -142,6 +155,15 @@ class SparseTerm(Term):
     def rows(self) -> Any:
         return self._rows
 
+    def _own_band(self) -> tuple[int, int, int]:
+        rows, start = self._rows, self.space.layout.start
+        filled = np.flatnonzero(np.diff(rows.indptr))
+        whole = len(filled) == rows.shape[0]
+        first, last = (rows.indptr[:-1], rows.indptr[1:]) if whole else (rows.indptr[filled], rows.indptr[filled + 1])
+        lower = (filled - rows.indices[first]).max(initial=-start) + start
+        upper = (rows.indices[last - 1] - filled).max(initial=start) - start
+        return int(lower), int(upper), rows.nnz
+
 
 class DiagonalTerm(Term):
     """A diagonal matrix. `entries` is a number for a multiple of the identity."""
@@ -152,7 +174,7 @@ class DiagonalTerm(Term):
         self._values = values[0].item() if constant else values
         self.is_identity = constant and self._values == 1
         self.entries = self._values if constant else space.backend.to_device(values)
-        vars(self).update(band=(0, 0, space.size), _symmetries=(True, self.real))
+        self._symmetries = True, self.real
 
     def apply(self, x: Array) -> Array:
         return self.entries * x
@@ -169,10 +191,6 @@ class DiagonalTerm(Term):
 
     def diagonal(self, offset: int) -> Any:
         return 0.0 if offset else self._values
-
-    @cached_property
-    def norm(self) -> float:
-        return self.space.comm.max(np.abs(self._values).max(initial=0.0))
 
     def rows(self) -> Any:
         return host.diagonal_rows(self._values * np.ones(self.space.local), self.space.layout)

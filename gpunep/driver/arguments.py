@@ -15,12 +15,12 @@ from gpunep.errors import (
     check_number,
 )
 from gpunep.functions.parser import parse_number
+from gpunep.job.request import WHICH
 from gpunep.linear.selection import select_solver
 from gpunep.methods.contour import Contour
 from gpunep.methods.interpol import Interpol
 from gpunep.methods.narnoldi import NArnoldi
 from gpunep.methods.nleigs import NLEIGS
-from gpunep.methods.request import WHICH
 from gpunep.methods.rii import RII
 from gpunep.methods.slp import SLP
 from gpunep.problems import Problem
@@ -68,7 +68,7 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
         if given[name] is not None:
             settings[name] = check_integer(name, given[name], least)
     if region is not None:
-        settings["radius"] = check_region(region)._radius
+        check_region(region)
     elif given["nev"] is None:
         settings["nev"] = 1
     target = given["target"]
@@ -86,6 +86,7 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
     if not callable(given["convergence"]):
         check_choice("convergence", given["convergence"], CONVERGENCE_TESTS)
     settings["verify"] = settings["nev"] is None if given["verify"] is None else check_flag("verify", given["verify"])
+    settings["copies"] = given["verify"] is None or settings["verify"]
     settings["tol"], settings["seed"] = (
         check_fraction("tol", given["tol"]),
         check_integer("seed", given["seed"], 0),

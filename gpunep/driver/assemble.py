@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import Meter
+from gpunep.certify.certify import certify
 from gpunep.distributed.matrix import host_array
 from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError, check_number
-from gpunep.methods.certify import certify
-from gpunep.methods.pairs import Outcome, Pair, best_first, groups
-from gpunep.methods.request import Request
+from gpunep.job.job import Job
+from gpunep.job.pairs import Outcome, Pair, best_first, errors_of, groups, values_of
+from gpunep.job.request import Request
+from gpunep.regions.cell import Cell
 from gpunep.results.record import Trace
 from gpunep.results.result import Result
 from gpunep.results.stats import Stats
 
 
-def outcome_of_user_method(request: Request, answer: Any) -> Outcome:
+@decision
+def _extent(request: Request, values: np.ndarray) -> float:
+    """A radius for work on these eigenvalues."""
+    radius = float(np.abs(np.r_[values, values - request.target]).max(initial=0))
+    return (radius or 1.0) if request.region is None else min(radius or np.inf, Cell(request.region).radius)
+
+
+def outcome_of_user_method(job: Job, answer: Any) -> Outcome:
     """(eigenvalues, eigenvectors) from another method are polished on T, and kept only if they are right."""
-    with request.comm.guard():
+    comm = job.space.comm
+    with comm.guard():
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise ArgumentError("a method's run() must return (eigenvalues, eigenvectors)")
         values, vectors = np.ravel(host_array(answer[0])), np.asarray(host_array(answer[1]))
@@ -29,35 +41,56 @@ def outcome_of_user_method(request: Request, answer: Any) -> Outcome:
                 f"the method returned {len(values)} eigenvalues, and eigenvectors of shape {vectors.shape}"
             )
         values = np.array([check_number("an eigenvalue from the method", value) for value in values], complex)
-    values = request.comm.agree(values)
-    if request.region is None:
-        request.radius = float(np.abs(np.r_[values, values - request.target]).max(initial=0)) or 1.0
+    values = comm.agree(values)
     candidates = [
-        Pair(value, local_vector(request.space, "an eigenvector from the method", vectors[:, j])[0], 0.0)
+        Pair(value=value, vector=local_vector(job.space, "an eigenvector from the method", vectors[:, j])[0], error=0.0)
         for j, value in enumerate(values.tolist())
     ]
-    verdict = certify(request, candidates, trusted=False)
-    failure = verdict.failure
-    if verdict.lost or len(verdict.pairs) < (request.nev or 0):
-        failure = failure or f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
-    return Outcome(verdict.pairs, failure, "the method offers no evidence that nothing was missed")
+    local = job.around(job.request.target, _extent(job.request, values))
+    verdict, failure = certify(local, local.adopt(candidates, job)), ""
+    if verdict.lost or len(verdict.pairs) < (job.request.nev or 0):
+        failure = f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
+    unverified = "the method offers no evidence that nothing was missed"
+    return Outcome(pairs=job.adopt(verdict.pairs, local), failure=failure, unverified=unverified)
 
 
-def _normalize_left(request: Request, pairs: list[Pair]) -> None:
+@decision
+def _dual(overlaps: np.ndarray) -> np.ndarray:
+    return np.linalg.pinv(overlaps).conj().T
+
+
+def _with_left_normalized(job: Job, pairs: list[Pair]) -> list[Pair]:
     """Make Yᴴ T′(λ) X the identity within each eigenvalue. A defective one has no such scaling."""
-    space = request.space
-    for group in groups(request, pairs):
+    space, pairs = job.space, list(pairs)
+    job = replace(job, radius=_extent(job.request, values_of(pairs)), fitted_poles=tuple(job.log.poles))
+    for group in groups(pairs):
         copies = [pairs[i] for i in group]
         if not any(pair.defective for pair in copies):
             left = space.stack([pair.left for pair in copies])
-            images = [request.problem._slope(p.value, request.length(p.value)).apply(p.vector) for p in copies]
-            mixing = request.comm.agree(np.linalg.pinv(space.inner(left, space.stack(images))).conj().T)
-            for j, pair in enumerate(copies):
-                pair.left = space.combine(left, mixing[:, j])
+            images = [job.T.slope(pair.value, job.length(pair.value)).apply(pair.vector) for pair in copies]
+            mixing = _dual(space.inner(left, space.stack(images)))
+            for j, i in enumerate(group):
+                pairs[i] = replace(pairs[i], left=space.combine(left, mixing[:, j]))
+    return pairs
 
 
-def _reason(request: Request, outcome: Outcome, pairs: list[Pair]) -> tuple[str, bool | None]:
-    count, edge = len(pairs), [pair.value for pair in pairs if pair.on_boundary]
+def finished(job: Job, outcome: Outcome) -> Outcome:
+    """The outcome with the pairs of the result: the best, as far as they pass."""
+    request = job.request
+    pairs = best_first(request, [pair for pair in outcome.pairs if pair.inside and not pair.doubtful])
+    pairs = (_with_left_normalized(job, pairs) if request.two_sided else pairs)[: request.nev]
+    failure = outcome.failure
+    for pair in (pair for pair in pairs if not pair.passes and not failure):
+        failure = (
+            f"the eigenvalue near {pair.value:.6g} does not meet tol = {request.tol:g}: "
+            f"rounding leaves a backward error of {pair.backward_error:.1e}; raise tol"
+            + (" or relax `convergence`" * (request.convergence != "backward"))
+        )
+    return replace(outcome, pairs=[pair for pair in pairs if pair.passes], failure=failure)
+
+
+def _reason(request: Request, outcome: Outcome) -> tuple[str, bool | None]:
+    count, edge = len(outcome.pairs), [pair.value for pair in outcome.pairs if pair.on_boundary]
     if outcome.failure:
         found = f"{count} of {request.nev}" if request.nev else str(count)
         return f"{found} eigenvalues found; {outcome.failure}", False if request.verify else None
@@ -80,44 +113,58 @@ def _reason(request: Request, outcome: Outcome, pairs: list[Pair]) -> tuple[str,
     return reason, not (edge or outcome.unverified) if request.verify else None
 
 
-def final_pairs(request: Request, outcome: Outcome) -> list[Pair]:
-    pairs = best_first(request, [pair for pair in outcome.pairs if pair.passes and pair.inside and not pair.doubtful])
-    if request.two_sided:
-        _normalize_left(request, pairs)
-    return pairs[: request.nev]
-
-
-def make_result(
-    request: Request, outcome: Outcome, pairs: list[Pair], method: str, meter: Meter, history: Any
-) -> Result:
-    space, log, counts = request.space, request.log, dict(meter.counts)
-    reason, complete = _reason(request, outcome, pairs)
+def _stats(job: Job, method: str, meter: Meter) -> Stats:
+    space, log, counts = job.space, job.log, dict(meter.counts)
     dtypes = {dtype for solver in log.solvers for dtype in solver.dtypes}
+    meter.switch("other")
+    return Stats(
+        method=method,
+        backend=space.backend.name,
+        linear_solver=next((solver.name for solver in log.solvers if solver.name), "none"),
+        transport=space.transport.name,
+        ranks=space.comm.size,
+        arithmetic=" and ".join(
+            word for word, name in (("real", "float64"), ("complex", "complex128")) if name in dtypes
+        ),
+        iterations=log.iterations,
+        linear_solves=counts.pop("linear_solves", 0),
+        factorizations=counts.pop("factorizations", 0),
+        degree=log.degree,
+        cells=log.cells,
+        seconds=sum(meter.seconds.values()),
+        times=dict(meter.seconds),
+        counters={name: int(value) for name, value in counts.items()},
+    )
+
+
+def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: Any) -> Result:
+    space, request, pairs = job.space, job.request, outcome.pairs
+    reason, complete = _reason(request, outcome)
     with space.backend.allocating(f"{len(pairs)} eigenvectors", "lower nev or use more ranks"):
         right = space.stack([pair.vector for pair in pairs])
         left = space.stack([pair.left for pair in pairs]) if request.two_sided else None
-    meter.switch("other")
-    stats = Stats(
-        method, space.backend.name, next((solver.name for solver in log.solvers if solver.name), "none"),
-        space.transport.name, space.comm.size,
-        " and ".join(word for word, name in (("real", "float64"), ("complex", "complex128")) if name in dtypes),
-        log.iterations, counts.pop("linear_solves", 0), counts.pop("factorizations", 0), log.degree, log.cells,
-        sum(meter.seconds.values()), dict(meter.seconds), {name: int(value) for name, value in counts.items()},
-    )  # fmt: skip
-
-    def column(name: str, dtype: Any) -> np.ndarray:
-        return request.comm.agree(np.array([getattr(pair, name) for pair in pairs], dtype))
-
-    points = (np.array(values, complex) for values in (log.nodes, log.poles))
+    columns = {
+        "eigenvalues": values_of(pairs),
+        "backward_errors": np.array([pair.backward_error for pair in pairs], float),
+        "error_estimates": errors_of(pairs),
+        "near_boundary": np.array([pair.on_boundary for pair in pairs], bool),
+        "defective": np.array([pair.defective for pair in pairs], bool),
+    }
     trace = Trace(
         region=request.region,
         target=request.target,
-        nodes=next(points),
-        poles=next(points),
+        nodes=np.array(job.log.nodes, complex),
+        poles=np.array(job.log.poles, complex),
         history=np.array(history, float).reshape(-1, 3),
     )
     return Result(
-        column("value", complex), right, left, column("backward_error", float), column("error", float),
-        column("on_boundary", bool), column("defective", bool), not outcome.failure, complete, reason, stats,
-        space, trace,
-    )  # fmt: skip
+        **space.comm.agree(columns),
+        eigenvectors=right,
+        left_eigenvectors=left,
+        converged=not outcome.failure,
+        complete=complete,
+        reason=reason,
+        stats=_stats(job, method, meter),
+        _space=space,
+        _trace=trace,
+    )

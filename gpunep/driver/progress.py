@@ -12,7 +12,7 @@ import numpy as np
 
 from gpunep.backends import Communicator
 from gpunep.errors import user_code
-from gpunep.methods.request import Progress
+from gpunep.job.job import Progress
 
 # Seconds of silence at first and between two reports, on a terminal and in a log.
 _BAR = (1.0, 0.1)

@@ -8,33 +8,48 @@ from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from gpunep.approximation.cuts import refuse_known_cuts
+from gpunep.backends.agreement import agreeing
 from gpunep.backends.meter import metering
+from gpunep.certify.winding import count_in_cell
 from gpunep.distributed.vectors import local_vector
 from gpunep.driver import arguments
-from gpunep.driver.assemble import final_pairs, make_result, outcome_of_user_method
+from gpunep.driver.assemble import finished, make_result, outcome_of_user_method
 from gpunep.driver.progress import Observer
-from gpunep.errors import ArgumentError, ConvergenceWarning, LinearSolveError, check_flag, user_code
+from gpunep.errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    LinearSolveError,
+    SingularMatrixError,
+    check_flag,
+    user_code,
+)
+from gpunep.job.job import Job, Progress, active
+from gpunep.job.pairs import Outcome
+from gpunep.job.request import Request
+from gpunep.job.shifts import factorize_near, regular_point
 from gpunep.linear.selection import select_solver
-from gpunep.methods.neighbourhood import NUDGES
 from gpunep.methods.nleigs import NLEIGS
-from gpunep.methods.pairs import Outcome
-from gpunep.methods.request import Progress, Request
-from gpunep.methods.winding import count_in_cell
-from gpunep.problems import Problem
+from gpunep.problems import Problem, matrix_function
 from gpunep.regions import Region
-from gpunep.regions.cell import Cell
 from gpunep.results.result import Result
+from gpunep.search.search import root_task
+
+# From this order on, a solve costs less than the determinants that its eigenvalues save as hints.
+_WORTH_HINTS = 500
 
 
 @contextmanager
-def _running(request: Request) -> Iterator[None]:
+def _running(job: Job) -> Iterator[None]:
     """Errors reach all ranks before the factorizations are released, since releasing may be collective."""
-    memory = request.space.backend.allocating("the solver's work vectors", "lower nev or ncv, or use more ranks")
+    comm = job.space.comm
+    memory = job.space.backend.allocating("the solver's work vectors", "lower nev or ncv, or use more ranks")
+    job.T.forget()
     try:
-        with request.comm.share_cores(), request.comm.guard(), memory:
+        with comm.share_cores(), comm.guard(), memory, agreeing(comm), active(job):
             yield
     finally:
-        for solver in request.log.solvers:
+        job.T.forget()
+        for solver in job.log.solvers:
             solver.release()
 
 
@@ -66,7 +81,8 @@ def solve(
     tol: the bound on the backward error on the true T, and roughly on the eigenvalues' relative error.
     method, linear_solver: a name, or an object with options.
     two_sided: also compute left eigenvectors, scaled to yᴴT′(λ)x = 1.
-    verify: search on until nothing was missed, and set `complete`. The default for `nev=None`.
+    verify: True, the default for `nev=None`, gathers the evidence for `complete`. False waives the search
+        for further copies of multiple eigenvalues.
     ncv: the size of the Krylov basis. max_iterations: restarts, or Newton steps for each eigenvalue.
     v0: a start vector, whole or this rank's rows. seed: of the random vectors.
     monitor, stop: called on every rank with the progress; the solve ends when `stop` returns true.
@@ -76,8 +92,8 @@ def solve(
 
     Under MPI every rank makes the same call.
     """
-    space = arguments.check_problem(problem)._space
-    comm = space.comm
+    T = matrix_function(arguments.check_problem(problem))
+    space, comm = T.space, T.space.comm
     with comm.guard():
         given = dict(nev=nev, target=target, region=region, which=which, tol=tol, linear_solver=linear_solver)
         given |= dict(two_sided=two_sided, verify=verify, ncv=ncv, max_iterations=max_iterations, seed=seed)
@@ -87,10 +103,8 @@ def solve(
         arguments.check_callable("stop", stop)
         progress = None if progress is None else check_flag("progress", progress)
     if comm.size > 1:
-        shared = {name: value for name, value in settings.items() if name != "radius"}
-        for name, value in (shared | {"method": method, "giving v0": v0 is not None}).items():
-            comm.require_same(arguments.summary(value), name)
-        settings["radius"] = comm.agree(settings.get("radius", 1.0))
+        shared = settings | {"method": method, "giving v0": v0 is not None}
+        comm.require_all_same({name: arguments.summary(value) for name, value in shared.items()})
         if comm.any(monitor or stop):
             # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
             monitor = monitor or (lambda progress: None)
@@ -100,18 +114,17 @@ def solve(
             raise ArgumentError("v0 must not be zero")
 
     observer = Observer(comm, settings["nev"], monitor, stop, progress)
-    request = Request(problem, v0=v0, observe=observer, **settings)
+    job = Job.begin(Request(v0=v0, **settings), T, observer)
     with metering() as meter:
         try:
-            with _running(request):
+            with _running(job):
                 built_in = type(method) in arguments.METHODS.values()
                 with nullcontext() if built_in else user_code(f"the method {type(method).__name__}"):
-                    answer = method.run(problem, request)
-                outcome = answer if isinstance(answer, Outcome) else outcome_of_user_method(request, answer)
-                pairs = final_pairs(request, outcome)
+                    answer = method.run(problem, job.request)
+                outcome = finished(job, answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer))
         finally:
             observer.close()
-        result = make_result(request, outcome, pairs, type(method).__name__.lower(), meter, observer.history)
+        result = make_result(job, outcome, type(method).__name__.lower(), meter, observer.history)
     if not result.converged:
         warnings.warn(result.reason, ConvergenceWarning, stacklevel=2)
     return result
@@ -123,28 +136,27 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
     It rests on no interpolant, and raises where it cannot be sure. Determinants are taken on the host of
     one rank, a few hundred of them. An Interval stands for a strip of 1e-5 times its length.
     """
-    comm = arguments.check_problem(problem)._space.comm
-    with comm.guard():
+    T = matrix_function(arguments.check_problem(problem))
+    with T.space.comm.guard():
         arguments.check_region(region)
-    comm.require_same(repr(region), "region")
-    cell = comm.agree(Cell(region))
-    request = Request(
-        problem,
-        None,
-        complex(region.center),
-        region,
-        "nearest",
-        1e-8,
-        select_solver("auto"),
-        radius=cell.radius,
+    T.space.comm.require_same(repr(region), "region")
+    job = Job.begin(
+        Request(
+            nev=None, target=complex(region.center), region=region, linear_solver=select_solver("auto"), copies=False
+        ),
+        T,
     )
-    with metering(), _running(request):
-        refuse_known_cuts(problem, cell)
-        hints = []
-        if problem._at(cell.point_near(cell.center) + 1.234e-3 * cell.radius).assembled:
+    with metering(), _running(job):
+        cell, hints = root_task(region).cell, []
+        refuse_known_cuts(T, cell)
+        local, point = job.within(cell), cell.point_near(cell.center) + 1.234e-3 * cell.radius
+        if T.at(point).assembled:
             # The determinant of a T that is singular everywhere is noise, and would be followed in vain.
-            request.solver.move_to_first(cell.point_near(cell.center) + nudge * cell.radius for nudge in NUDGES[1:])
-            if problem.n > 500:  # then a solve costs less than the determinants that it saves
+            try:
+                factorize_near(local, cell, point)
+            except SingularMatrixError:
+                regular_point(local, point, cell.radius)
+            if T.n > _WORTH_HINTS:
                 with suppress(LinearSolveError):
-                    hints = [pair.value for pair in NLEIGS().run(problem, request).pairs]
-        return count_in_cell(problem, cell, hints)
+                    hints = [pair.value for pair in NLEIGS().find(job).pairs]
+        return count_in_cell(local.T, cell, hints)

@@ -2,13 +2,44 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.linalg
 
 from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.distributed.basis import TallBasis
 from gpunep.krylov.linearization import Linearization
+
+
+@decision
+def _orthogonalized(G: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The coordinates of g in the rows of G, the length of the rest or zero if that is noise, and the rest."""
+    h, lengths = np.zeros(len(G), G.dtype), [np.linalg.norm(g)]
+    for _ in range(2):
+        correction = (G @ g.conj()).conj()
+        g = g - correction @ G
+        h += correction
+        lengths.append(np.linalg.norm(g))
+    new = lengths[2] > 1e-14 * lengths[0] and lengths[2] > 0.5 * lengths[1] and len(G) < len(g)
+    return h, float(lengths[2] * new), g
+
+
+@decision
+def _compressed(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The directions of U that these vectors use, and the vectors in them.
+
+    Their number is len(G) + d − 1 at most, but for the errors of locking.
+    """
+    blocks = G.transpose(1, 0, 2).reshape(G.shape[1], -1)
+    triangle = np.asarray(np.linalg.qr(blocks.T, mode="r")).T
+    left, singular, _ = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
+    left = left[:, : min(np.count_nonzero(singular > 1e-15 * singular[0]), len(G) + 2 * G.shape[2])]
+    return left, left.conj().T @ G
 
 
 class CompactBasis:
@@ -24,51 +55,48 @@ class CompactBasis:
     def G(self) -> np.ndarray:
         return self._G[: self.size, : self.tall.rank]
 
-    def _append(self, u: Array, known: np.ndarray | None) -> tuple[np.ndarray, float]:
-        """Orthogonalize the vector with the blocks U known + u b(σ)ᵀ, and keep it if it is new."""
-        g = np.outer(self.tall.append(u), self.operator.b).astype(self.dtype)
+    def _append(self, u: Array, b: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, float]:
+        """Orthogonalize the vector with the blocks U known + u bᵀ, and keep it if it is new."""
+        g = np.outer(self.tall.append(u), b).astype(self.dtype)
         with phase("dense"):
             if known is not None:
                 g[: len(known)] += known
             if self.size == len(self._G) or len(g) > self._G.shape[1]:
                 spare = (0, 16 * (self.size == len(self._G))), (0, 16 * (len(g) > self._G.shape[1])), (0, 0)
                 self._G = np.pad(self._G, spare)
-            G, rest = self.G.reshape(self.size, g.size), g.ravel()
-            h, lengths = np.zeros(self.size, self.dtype), [np.linalg.norm(g)]
-            for _ in range(2):
-                correction = (G @ rest.conj()).conj()
-                rest = rest - correction @ G
-                h += correction
-                lengths.append(np.linalg.norm(rest))
-            new = lengths[2] > 1e-14 * lengths[0] and lengths[2] > 0.5 * lengths[1] and self.size < g.size
-            h, beta, rest = self.operator.space.comm.agree((h, float(lengths[2] * new), rest))
+            h, beta, rest = _orthogonalized(self.G.reshape(self.size, g.size), g.ravel())
             if beta:
                 self._G[self.size, : len(g)] = rest.reshape(g.shape) / beta
                 self.size += 1
         return h, beta
 
-    def inject(self, vector: Array) -> bool:
-        """The start vector b(σ) ⊗ vector has rank one, so that U grows by one column and not by d."""
-        return self._append(vector, None)[1] > 0
+    def inject(self, vector: Array, random_part: float) -> bool:
+        """The start vector has rank one, so that U grows by one column and not by d."""
+        return self._append(vector, self.operator.start_blocks(self.size, random_part), None)[1] > 0
 
     def extend(self) -> tuple[np.ndarray, float]:
         last, operator = self.G[-1], self.operator
-        return self._append(operator.solve(self.tall.columns, self.tall.factor @ last), last @ operator.K.T)
+        return self._append(operator.solve(self.tall.columns, self.tall.factor @ last), operator.b, last @ operator.K.T)
 
     def rotate(self, Q: np.ndarray, compress: bool) -> None:
         G = np.tensordot(Q.T, self.G, 1)
         if compress and not len(G):
             self.tall.truncate(0)
         elif compress:
-            # What is kept has the rank len(G) + d − 1 at most, but for the errors of locking.
-            blocks = G.transpose(1, 0, 2).reshape(G.shape[1], -1)
-            triangle = np.asarray(np.linalg.qr(blocks.T, mode="r")).T
-            left, singular, _ = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
-            left = left[:, : min(np.count_nonzero(singular > 1e-15 * singular[0]), len(G) + 2 * G.shape[2])]
-            left, G = self.operator.space.comm.agree((left, left.conj().T @ G))
+            left, G = _compressed(G)
             self.tall.rotate(left)
         self._G[:], self.size = 0, len(G)
         self._G[: self.size, : G.shape[1]] = G
+
+    @contextmanager
+    def branch(self, Q: np.ndarray) -> Iterator[CompactBasis]:
+        """A basis that starts as V Q and borrows U, which is as before when the block ends."""
+        other, rank = copy.copy(self), self.tall.rank
+        other._G, other.size = np.tensordot(Q.T, self.G[: len(Q)], 1), Q.shape[1]
+        try:
+            yield other
+        finally:
+            self.tall.truncate(rank)
 
     def extract(self, coordinates: np.ndarray) -> list[Array]:
         first_blocks = self.G[:, :, 0].T @ coordinates[: self.size]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Ritz:
     """The Ritz pairs of a decomposition, in the order of its Schur form Qᴴ H Q = T."""
 
@@ -53,7 +53,14 @@ def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
         # One more application of the operator is free, and damps what the start vector left behind.
         tail = H[m] @ vectors / np.where(values == 0, 1e-150, values)
         conditions = np.nan_to_num(np.linalg.norm(left, axis=1), nan=1e16, posinf=1e16)
-    return Ritz(values, np.r_[vectors, [tail]], np.abs(tail), np.clip(conditions, 1, 1e16), T, Q)
+    return Ritz(
+        values=values,
+        vectors=np.r_[vectors, [tail]],
+        residuals=np.abs(tail),
+        conditions=np.clip(conditions, 1, 1e16),
+        T=T,
+        Q=Q,
+    )
 
 
 def reorder(T: np.ndarray, Q: np.ndarray, locked: int, groups: np.ndarray) -> list[int]:

@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import Space
 from gpunep.krylov.linearization import Linearization
+
+
+@decision
+def _column(h: np.ndarray, size: int) -> tuple[np.ndarray, float]:
+    return h[:size], float(h[size].real) if len(h) > size else 0.0
 
 
 class FullBasis:
@@ -20,14 +26,14 @@ class FullBasis:
         self.space, self._apply, self.dtype = space, apply, np.dtype(dtype)
         self.tall = TallBasis(space, capacity + 1, dtype, rows, explicit=True)
 
-    def inject(self, vector: Array) -> bool:
+    def inject(self, vector: Array, random_part: float) -> bool:
         before = self.tall.rank
         return len(self.tall.append(vector)) > before
 
     def extend(self) -> tuple[np.ndarray, float]:
         size = self.tall.rank
-        h = self.space.comm.agree(self.tall.append(self._apply(self.tall.columns[:, size - 1])))
-        return h[:size], float(h[size].real) if len(h) > size else 0.0
+        h = self.tall.append(self._apply(self.tall.columns[:, size - 1]))
+        return _column(h, size)
 
     def rotate(self, Q: np.ndarray, compress: bool) -> None:
         self.tall.rotate(Q)
@@ -43,17 +49,19 @@ class BlockBasis(FullBasis):
         super().__init__(operator.space, self._step, operator.space.local * operator.degree, capacity, dtype)
         self.operator = operator
 
-    def _spread(self, u: Array) -> Array:
-        return self.space.combine(u[:, None], self.operator.b[None, :])
+    def _spread(self, u: Array, b: np.ndarray) -> Array:
+        return self.space.combine(u[:, None], b[None, :])
 
     def _step(self, vector: Array) -> Array:
         operator, space = self.operator, self.space
         blocks = vector.reshape((space.local, operator.degree), order="F")
         u = operator.solve(blocks, np.eye(operator.degree))
-        return (space.combine(blocks, operator.K.T) + self._spread(u)).ravel("F")
+        return (space.combine(blocks, operator.K.T) + self._spread(u, operator.b)).ravel("F")
 
-    def inject(self, vector: Array) -> bool:
-        return super().inject(self._spread(vector).ravel("F"))
+    def inject(self, vector: Array, random_part: float) -> bool:
+        return super().inject(
+            self._spread(vector, self.operator.start_blocks(self.tall.rank, random_part)).ravel("F"), random_part
+        )
 
     def extract(self, coordinates: np.ndarray) -> list[Array]:
         return [self.space.normalized(vector[: self.space.local]) for vector in super().extract(coordinates)]

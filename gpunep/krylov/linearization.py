@@ -17,6 +17,7 @@ import numpy as np
 
 from gpunep.approximation.interpolant import Interpolant
 from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.distributed.space import conjugate, narrow
 from gpunep.distributed.stacked import StackedTerms
 from gpunep.problems.shifted import ShiftedSolver
@@ -26,7 +27,7 @@ class Linearization:
     """With `transpose` it is that of Tᵀ, whose eigenvectors are the conjugates of the left ones of T."""
 
     def __init__(self, interpolant: Interpolant, solver: ShiftedSolver, transpose: bool = False) -> None:
-        self.interpolant, self.transpose, self.space = interpolant, transpose, solver.problem._space
+        self.interpolant, self.transpose, self.space = interpolant, transpose, solver.T.space
         self.degree = interpolant.degree
         varying = np.flatnonzero(interpolant.Q.any(axis=1) | interpolant.P[:, 1:].any(axis=1))
         self._stacked = StackedTerms([interpolant.terms[i] for i in varying], self.space, transpose)
@@ -35,20 +36,33 @@ class Linearization:
 
     def _set_shift(self, solver: ShiftedSolver) -> None:
         assert solver.shift is not None
-        fit, self.solver, self.shift = self.interpolant, solver, solver.shift
-        w = narrow((solver.shift - fit.center) / fit.radius)
+        self.solver, self.shift = solver, solver.shift
+        self.b, self.K, self.E = self._small_matrices()
+        self.dtype = np.result_type(self.b, self.E)
+
+    @decision
+    def _small_matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        fit = self.interpolant
+        w = narrow((self.shift - fit.center) / fit.radius)
         small = fit.M - w * fit.N
         solved = np.linalg.solve(small[:, 1:], np.c_[-small[:, 0], fit.N])
-        b, K = np.r_[1, solved[:, 0]], np.r_[np.zeros((1, self.degree)), solved[:, 1:]]
-        E = (fit.Q - (fit.P - w * fit.Q) @ K)[self._rows]
-        self.b, self.K, self.E = self.space.comm.agree((b, K, E))
-        self.dtype = np.result_type(b, E)
+        K = np.r_[np.zeros((1, self.degree)), solved[:, 1:]]
+        return np.r_[1, solved[:, 0]], K, (fit.Q - (fit.P - w * fit.Q) @ K)[self._rows]
 
     def at(self, solver: ShiftedSolver) -> Linearization:
         """The operator for another shift, which shares the stacked matrix."""
         other = copy.copy(self)
         other._set_shift(solver)
         return other
+
+    @decision
+    def start_blocks(self, label: int, random_part: float) -> np.ndarray:
+        """The g of a start vector g ⊗ v: b(σ), as if S had been applied once, and a random part.
+
+        With b(σ) alone, the overlap with every eigenvector would be as small as T′(σ) is beside T′ elsewhere.
+        """
+        random = np.random.default_rng(label).choice([-1.0, 1.0], self.degree) * np.linspace(0.6, 0.9, self.degree)
+        return self.b / np.linalg.norm(self.b) + random_part * random / np.sqrt(self.degree)
 
     def solve(self, W: Array, blocks: np.ndarray) -> Array:
         """u for the vector with the blocks X = W `blocks`."""
@@ -59,7 +73,3 @@ class Linearization:
 
     def eigenvalues(self, ritz_values: np.ndarray) -> np.ndarray:
         return self.shift + self.interpolant.radius / np.where(np.abs(ritz_values) < 1e-100, 1e-100, ritz_values)
-
-    def ritz_values(self, points: np.ndarray) -> np.ndarray:
-        offsets = (points - self.shift) / self.interpolant.radius
-        return 1 / np.where(np.abs(offsets) < 1e-30, 1e-30, offsets)

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.linalg
 
-from gpunep.backends import Array, Communicator
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.krylov.dense import Ritz, reorder, ritz_pairs
 from gpunep.krylov.witness import Witness
@@ -18,7 +19,7 @@ class KrylovBasis(Protocol):
 
     dtype: np.dtype
 
-    def inject(self, vector: Array) -> bool:
+    def inject(self, vector: Array, random_part: float) -> bool:
         """Append a start vector, unless it lies in the span."""
 
     def extend(self) -> tuple[np.ndarray, float]:
@@ -34,8 +35,10 @@ class KrylovBasis(Protocol):
 class KrylovSchur:
     """S V = [V v] H for `size` vectors V, of which the first `locked` span an invariant subspace."""
 
-    def __init__(self, basis: KrylovBasis, comm: Communicator, witness: Witness | None = None) -> None:
-        self.basis, self.comm, self.witness = basis, comm, witness or Witness(np.zeros(0))
+    def __init__(self, basis: KrylovBasis) -> None:
+        self.basis = basis
+        self.witnesses: list[Witness] = []  # one for each start vector
+        self.shift = 0j  # from the first one
         self.H: Any = np.zeros((1, 0), basis.dtype)
         self.locked = 0
         self.open = False  # whether there is a next vector v
@@ -44,11 +47,11 @@ class KrylovSchur:
     def size(self) -> int:
         return self.H.shape[1]
 
-    def start(self, vector: Array) -> bool:
+    def start(self, vector: Array, random_part: float = 1.0) -> bool:
         """Go on from a new vector. False if V already spans all that it can reach."""
-        self.open = self.basis.inject(vector)
+        self.open = self.basis.inject(vector, random_part)
         if self.open:
-            self.witness.start(self.size)
+            self.witnesses.append(Witness(self.size, random_part))
         return self.open
 
     def expand(self) -> None:
@@ -56,11 +59,12 @@ class KrylovSchur:
         H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
         H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
         self.H, self.open = H, beta > 0
-        self.witness.step(h, beta)
+        self.witnesses[-1].step(h, beta, self.shift)
 
+    @decision
     def ritz(self) -> Ritz:
         with phase("dense"):
-            return self.comm.agree(ritz_pairs(self.H, self.locked))
+            return ritz_pairs(self.H, self.locked)
 
     def shrink(self, ritz: Ritz, keep: np.ndarray, lock: np.ndarray, tolerance: float, *, close: bool = False) -> bool:
         """Keep the marked Ritz values, and lock those of `lock` whose Schur residual is within the tolerance.
@@ -68,7 +72,7 @@ class KrylovSchur:
         Returns whether all of them were. If so, `close` drops everything else, ready for `start`.
         """
         with phase("restart"):
-            H, Q, self.locked, complete = self.comm.agree(self._truncated(ritz, keep, lock, tolerance))
+            H, Q, self.locked, complete = self._truncated(ritz, keep, lock, tolerance)
             was_open = self.open
             if close and complete:
                 H, Q, self.open = H[: self.locked + 1, : self.locked], Q[:, : self.locked], False
@@ -77,9 +81,10 @@ class KrylovSchur:
             self.H = H
             self.basis.rotate(Q, compress=True)
             if self.open:
-                self.witness.rotate(Q)
+                self.witnesses[-1].rotate(Q)
         return complete
 
+    @decision
     def _truncated(self, ritz: Ritz, keep: np.ndarray, lock: np.ndarray, tolerance: float) -> tuple[Any, ...]:
         T, Q, locked = ritz.T.copy(), ritz.Q.copy(), self.locked
         lockable, kept = reorder(T, Q, locked, np.where(lock, 0, np.where(keep, 1, 2)))
@@ -98,11 +103,16 @@ class KrylovSchur:
         For S = (𝒜 − σℬ)⁻¹ℬ, the new operator maps [V v](I − step H) to [V v] H.
         """
         with phase("restart"):
-            Q, R = scipy.linalg.qr(np.eye(self.size + 1, self.size) - step * self.H)
-            H = scipy.linalg.solve_triangular(R[:-1], (Q.conj().T @ self.H).T, trans="T").T
-            if self.locked:  # keep the zeros of the Schur form exact
-                block = self.H[:, : self.locked]
-                H[:, : self.locked] *= np.triu(np.ones_like(block, bool)) | (block != 0)
-            self.H, Q = self.comm.agree((H, Q))
+            self.H, Q = self._shifted(step)
+            self.shift += step
             self.basis.rotate(Q, compress=False)
-            self.witness.rotate(Q)
+            self.witnesses[-1].rotate(Q)
+
+    @decision
+    def _shifted(self, step: complex) -> tuple[np.ndarray, np.ndarray]:
+        Q, R = scipy.linalg.qr(np.eye(self.size + 1, self.size) - step * self.H)
+        H = scipy.linalg.solve_triangular(R[:-1], (Q.conj().T @ self.H).T, trans="T").T
+        if self.locked:  # keep the zeros of the Schur form exact
+            block = self.H[:, : self.locked]
+            H[:, : self.locked] *= np.triu(np.ones_like(block, bool)) | (block != 0)
+        return H, Q

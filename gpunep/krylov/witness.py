@@ -8,29 +8,51 @@ polynomials that vanish only at Ritz values, so a test on the boundary of a set 
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
+_PLENTY = 1e30  # of growth; more would soon overflow
 
+
+@dataclass(frozen=True, kw_only=True)
+class _Step:
+    h: np.ndarray
+    beta: float
+    shift: complex
+
+
+@dataclass
 class Witness:
-    def __init__(self, points: np.ndarray) -> None:
-        self.points = points
-        self.growth = np.ones(len(points))
-        self._multiples = np.zeros((len(points), 0), complex)
+    """The history of one random start vector, from which tⱼ can be had at any point, then or later.
 
-    def start(self, position: int) -> None:
-        """A random vector has been put behind an invariant subspace, to which y is orthogonal."""
-        self._multiples = np.zeros((len(self.points), position + 1), complex)
-        self._multiples[:, position] = self.growth[:] = 1
+    The vector was put behind `position` vectors of an invariant subspace, to which y is orthogonal.
+    """
 
-    def step(self, h: np.ndarray, beta: float) -> None:
-        if not beta:  # the start vector lies in an invariant subspace, and all of that is known
-            self.growth[:] = np.inf
-            return
-        t = self._multiples
-        new = (self.points * t[:, -1] - t @ h) / beta
-        self.growth = np.maximum(self.growth, np.abs(new))
-        self._multiples = np.c_[t, new]
-        self._multiples[self.growth > 1e30] = 0  # settled, and about to overflow
+    position: int
+    random_part: float = 1.0  # of the vector; the rest is no evidence
+    _events: list[_Step | np.ndarray] = field(default_factory=list)
+
+    def step(self, h: np.ndarray, beta: float, shift: complex) -> None:
+        self._events.append(_Step(h=h, beta=beta, shift=shift))
 
     def rotate(self, Q: np.ndarray) -> None:
-        self._multiples = self._multiples[:, : len(Q)] @ Q
+        self._events.append(Q)
+
+    def growth(self, points: np.ndarray) -> np.ndarray:
+        """The largest |tⱼ| at each point w, whose θ is 1/(w − shift)."""
+        growth, size = np.ones(len(points)), self.position + 1
+        t = np.zeros((size + len(self._events), len(points)), complex)
+        t[self.position] = self.random_part
+        for event in self._events:
+            if isinstance(event, np.ndarray):
+                t[: event.shape[1]], size = event.T @ t[: len(event)], event.shape[1]
+            elif not event.beta:  # the start vector lies in an invariant subspace, and all of that is known
+                return np.full(len(points), np.inf)
+            else:
+                offsets = points - event.shift
+                t[size] = (t[size - 1] / np.where(offsets == 0, 1 / _PLENTY, offsets) - event.h @ t[:size]) / event.beta
+                growth, size = np.maximum(growth, np.abs(t[size])), size + 1
+                if growth.max(initial=0) > _PLENTY:
+                    t[:size, np.abs(t[size - 1]) > _PLENTY] = 0
+        return growth

@@ -126,6 +126,7 @@ class ShiftedMatrix(RowMatrix):
         self.dtype = np.dtype(float if real and all(term.real for term in self.terms) else complex)
         self.assembled = all(term.assembled for term in self.terms)
         self.preconditioner = preconditioner
+        self.scales: tuple[Array, Array] | None = None  # of the rows and columns, if T is known to need them
 
     @cached_property
     def symmetric(self) -> bool:  # type: ignore[override]
@@ -199,16 +200,14 @@ class ShiftedMatrix(RowMatrix):
             total += term.row_sums if abs(c) == 1 else abs(c) * term.row_sums
         return total
 
-    def rounding_form(self, right: Array, left: Array | None = None) -> float:
-        """|y|ᵀ|T||x| for unit vectors, where y is by default x. Norms overstate it on a badly scaled T.
+    def rounding(self, sizes: Array, even: bool = False) -> Array:
+        """|T| times the sizes. With `even`, its norm stands in for each term that is scaled evenly."""
 
-        They are used for those terms alone that are scaled evenly or add little.
-        """
-        total, sizes = 0.0, None
-        for c, term in sorted(self._active(), key=lambda entry: -abs(entry[0]) * entry[1].norm):
-            if abs(c) * term.norm <= 0.1 * total or (left is None and term.evenly_scaled):
-                total += abs(c) * term.norm
-            else:
-                sizes = sizes or (abs(right), None if left is None else abs(left))
-                total += abs(c) * float(self.space.inner(sizes[left is not None], term.magnitude(sizes[0])))
-        return total
+        def product(term: Term) -> Array:
+            return term.norm * sizes if even and term.evenly_scaled else term.magnitude(sizes)
+
+        return self._sum(float, product, absolute=True)
+
+    def rounding_form(self, right: Array, left: Array) -> float:
+        """|y|ᵀ|T||x|, which no scaling of rows and columns changes."""
+        return float(self.space.inner(abs(left), self.rounding(abs(right))))

@@ -1,1 +1,1 @@
-"""The eigensolvers. Each is an immutable record of options with `run(problem, request)`."""
+"""The algorithms: a file for each, and the two bases that they share."""

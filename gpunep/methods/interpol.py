@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpunep.approximation.chebyshev import chebyshev_interpolant
 from gpunep.approximation.interpolant import Interpolant
+from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError, check_fraction, check_integer
-from gpunep.methods.pairs import Outcome
+from gpunep.job.job import Job
+from gpunep.job.pairs import Outcome
+from gpunep.methods.base import Method
 from gpunep.methods.pencil import PencilServer
-from gpunep.methods.request import Request
-from gpunep.methods.search import search_region
-from gpunep.problems import Problem
-from gpunep.regions import Interval
+from gpunep.problems import MatrixFunction
+from gpunep.regions import Interval, Rectangle
 from gpunep.regions.cell import Cell
+from gpunep.search.search import search_region
 
 
 @dataclass(frozen=True, kw_only=True)
-class Interpol:
+class Interpol(Method):
     """
     degree: a fixed degree; by default it follows from `interpolation_tol`.
     max_degree: the degree beyond which the interval is split.
@@ -33,17 +35,20 @@ class Interpol:
         check_fraction("interpolation_tol", self.interpolation_tol)
         check_integer("max_degree", self.max_degree)
 
-    def _interpolate(self, request: Request, cell: Cell, real: bool) -> Interpolant:
-        return chebyshev_interpolant(request.problem, cell, real, self.degree, self.interpolation_tol, self.max_degree)
+    def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool) -> Interpolant:
+        real = real and not sum(cell.bounds[2:])  # on the real axis
+        return chebyshev_interpolant(T, cell, real, self.degree, self.interpolation_tol, self.max_degree)
 
-    def run(self, problem: Problem, request: Request) -> Outcome:
-        region = request.region
-        if not isinstance(region, Interval):
-            raise ArgumentError(f"the method interpol needs an Interval as its region, not {region!r}; use nleigs")
-        for pole in problem._singularities.poles:
+    def find(self, job: Job) -> Outcome:
+        region = job.request.region
+        if not isinstance(region, Interval | Rectangle):
+            raise ArgumentError(
+                f"the method interpol needs an Interval or a thin Rectangle as its region, not {region!r}; use nleigs"
+            )
+        for pole in job.T.singularities.poles:
             if region.contains(pole):
-                raise ArgumentError(f"no polynomial can follow the pole at {pole.real:.6g} in the interval; use nleigs")
-        outcome = search_region(request, PencilServer(self._interpolate))
-        if self.degree is not None:
-            outcome.unverified = "a fixed degree need not resolve T"
-        return outcome
+                raise ArgumentError(
+                    f"no polynomial can follow the pole at {narrow(pole):.6g} in the region; use nleigs"
+                )
+        outcome = search_region(job, PencilServer(interpolate=self._interpolate))
+        return outcome if self.degree is None else replace(outcome, unverified="a fixed degree need not resolve T")

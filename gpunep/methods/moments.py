@@ -4,11 +4,64 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
+from gpunep.backends.agreement import decision
+from gpunep.job.job import Job
+from gpunep.job.pairs import EPS
+from gpunep.job.shifts import factorize_near
+from gpunep.problems.balance import carried
+from gpunep.problems.replicas import Replica
+from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.regions.curves import Arc
 
+# Two rules agree if no eigenvalue moves by more than this, in radii; polishing does the rest.
+_AGREEMENT = 1e-4
+# The singular values of the moments that are taken for noise lie between these, relative to the integrand.
+_LEAST_NOISE, _MOST_NOISE = 1e-11, 1e-5
 
+
+class Sketch:
+    """UᵀT(z)⁻¹V for random U and V, scaled so that every row and column of a badly scaled T shows in it."""
+
+    def __init__(self, job: Job, replica: Replica, solver: ShiftedSolver, cell: Cell, width: int) -> None:
+        self._replica, self._solver, self._radius = replica, solver, cell.radius
+        ones, space = job.space.xp.ones(job.space.local), replica.space
+        scales = [replica.vector(1 / carried(ones, job.T, job.T.original, left)) for left in (True, False)]
+        self._right, self._left = (
+            space.stack([scale * space.random(job.request.seed, 50 + side, j) for j in range(width)])
+            for side, scale in enumerate(scales)
+        )
+        self.noise = _noise(job, cell)
+        self._known: dict[complex, np.ndarray] = {}
+
+    def _at_node(self, z: complex) -> np.ndarray:
+        space, solver = self._replica.space, self._solver
+        solver.move_to_first((z + step * self._radius for step in (0, 1e-12, 1e-9)), "quadrature", regular=False)
+        return space.inner(
+            self._left, space.stack([solver.solve(self._right[:, j]) for j in range(self._right.shape[1])])
+        )
+
+    def at(self, nodes: np.ndarray) -> np.ndarray:
+        missing, width = [z for z in nodes.tolist() if z not in self._known], self._right.shape[1]
+        values = self._replica.share_out((len(missing), width, width), lambda i: self._at_node(missing[i]))
+        self._known.update(zip(missing, values, strict=True))
+        return np.array([self._known[z] for z in nodes.tolist()])
+
+
+def _noise(job: Job, cell: Cell) -> float:
+    """Rounding moves the eigenvalues by about this part of the cell, from one node to the next."""
+    space, solver, x = job.space, job.solver, job.start_vector(53)
+    shift = factorize_near(job, cell, cell.point_near(cell.center) + 1.3e-4 * cell.radius)
+    slope = job.T.slope(shift, job.length(shift))
+    for _ in range(2):
+        x = space.normalized(solver.solve(slope.apply(x)))
+    floor = EPS * solver.matrix.rounding_form(x, x) / max(space.norm(slope.apply(x)) * cell.radius, 1e-300)
+    return min(_MOST_NOISE, max(_LEAST_NOISE, floor, 10 * solver.tolerance * solver.inexact))
+
+
+@decision
 def quadrature(cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
     """About `count` nodes on the boundary, and their weights. On closed curves, doubling keeps the old nodes.
 
@@ -28,10 +81,12 @@ def quadrature(cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def hankel_eigenvalues(
-    w: np.ndarray, weights: np.ndarray, sketches: np.ndarray, blocks: int, noise: float
+@decision
+def estimate(
+    cell: Cell, nodes: np.ndarray, weights: np.ndarray, sketches: np.ndarray, count: int, noise: float
 ) -> tuple[np.ndarray, bool]:
     """The poles of the sketched resolvent, and whether the moments had room for all of them."""
+    w, blocks = (nodes - cell.center) / cell.radius, min(max(2, count // 4), max(10, 16 // sketches.shape[1]))
     moments = np.tensordot(weights * w ** np.arange(2 * blocks)[:, None], sketches, 1)
     first, second = (
         np.block([[moments[i + j + shift] for j in range(blocks)] for i in range(blocks)]) for shift in (0, 1)
@@ -40,4 +95,19 @@ def hankel_eigenvalues(
     # Relative to the integrand and not to the integral, which is zero for an empty cell.
     rank = np.count_nonzero(singular > noise * np.abs(weights) @ np.linalg.norm(sketches, axis=(1, 2)))
     small = left[:, :rank].conj().T @ second @ right[:rank].conj().T / singular[:rank]
-    return np.linalg.eigvals(small), bool(rank < len(singular))
+    return cell.center + cell.radius * np.linalg.eigvals(small), bool(rank < len(singular))
+
+
+@decision
+def compare(cell: Cell, old: np.ndarray | None, new: np.ndarray) -> tuple[np.ndarray, float | None]:
+    """The new eigenvalues in the cell, and how far they have moved since the last rule if they are the same ones."""
+    near, moves = new[cell.distance(new) <= 2 * _AGREEMENT * cell.radius], [0.0]
+    if old is None:
+        return near, None
+    for these, others in ((old, new), (new, old)):
+        inside = these[cell.distance(these) <= _AGREEMENT * cell.radius]
+        if len(inside) > len(others):
+            return near, None
+        gaps = np.abs(inside[:, None] - others)
+        moves += gaps[scipy.optimize.linear_sum_assignment(gaps)].tolist()
+    return near, max(moves) if max(moves) <= _AGREEMENT * cell.radius else None

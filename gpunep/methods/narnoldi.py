@@ -8,20 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from gpunep.backends import Array, Communicator
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import narrow
 from gpunep.errors import check_integer
-from gpunep.methods.deflation import Deflation
-from gpunep.methods.newton import Iterate, NewtonMethod, linear_error
-from gpunep.methods.request import Request
-from gpunep.methods.rii import LaggedShift
+from gpunep.job.job import Job
+from gpunep.methods.newton import NewtonMethod
+from gpunep.newton.convergence import Iterate, linear_error
+from gpunep.newton.deflation import Deflation
+from gpunep.newton.shift import LaggedShift
 from gpunep.problems.projection import Projection, project
 
 SmallProblem = Callable[[complex, bool], np.ndarray]
 
 
+@decision
 def _tangent_step(matrix: np.ndarray, slope: np.ndarray, length: float) -> tuple[complex, np.ndarray]:
     rows = np.abs(matrix).max(axis=1, keepdims=True) + length * np.abs(slope).max(axis=1, keepdims=True) + 1e-300
     with np.errstate(all="ignore"):
@@ -30,13 +33,13 @@ def _tangent_step(matrix: np.ndarray, slope: np.ndarray, length: float) -> tuple
     return (complex(length * steps[best]) if np.isfinite(steps[best]) else 0j), narrow(vectors[:, best])
 
 
-def dense_slp(comm: Communicator, problem: SmallProblem, value: complex, length: float) -> tuple[complex, np.ndarray]:
+def dense_slp(problem: SmallProblem, value: complex, length: float) -> tuple[complex, np.ndarray]:
     """The eigenpair near the value of a small problem(z, derivative), by successive linear problems."""
     last = np.inf
     for _ in range(20):
         matrices = problem(value, False), problem(value, True)
         with phase("dense"):
-            step, y = comm.agree(_tangent_step(*matrices, length))
+            step, y = _tangent_step(*matrices, length)
         if abs(step) >= last:
             break
         value, last = value - step, abs(step)
@@ -72,9 +75,9 @@ class NArnoldi(NewtonMethod):
         if self.lag is not None:
             check_integer("lag", self.lag, 0)
 
-    def _iterates(self, request: Request, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
-        space, capacity = request.space, request.ncv or 12
-        shift = LaggedShift(request, deflation, self.lag)
+    def _iterates(self, job: Job, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
+        space, capacity = job.space, job.request.ncv or 12
+        shift = LaggedShift(job, deflation, self.lag)
         basis = projection = None
         while True:
             correction = shift.solver_for(value)(deflation.apply(value, u))[: space.local]
@@ -83,14 +86,14 @@ class NArnoldi(NewtonMethod):
                 basis.append(u[: space.local])
             basis.append(correction)
             if not basis.rank:  # the eigenvector lies in the span of X
-                basis.append(request.start_vector(44))
+                basis.append(job.start_vector(44))
             V = basis.columns
             if projection is None:
-                projection = project(request.problem, V, V, deflation.length, capacity)
+                projection = project(job.T, V, V, deflation.length, capacity)
             elif basis.rank > projection.right.shape[1]:
                 projection.update(V, V)
             previous = value
-            value, y = dense_slp(request.comm, _extended(projection, deflation), value, deflation.length)
+            value, y = dense_slp(_extended(projection, deflation), value, deflation.length)
             u = space.normalized(space.append_small(space.combine(V, y[: basis.rank]), y[basis.rank :]))
             shift.changes.append(abs(value - previous))
             yield value, u, linear_error(shift.changes)

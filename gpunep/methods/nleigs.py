@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,14 @@ from gpunep.errors import (
     check_integer,
     check_number,
 )
-from gpunep.methods.iteration import BasisOptions
-from gpunep.methods.neighbourhood import search_anywhere
-from gpunep.methods.pairs import Outcome
+from gpunep.job.job import Job
+from gpunep.job.pairs import Outcome
+from gpunep.krylov.iteration import Settings
+from gpunep.methods.base import Method
 from gpunep.methods.pencil import PencilServer
-from gpunep.methods.request import Request
-from gpunep.methods.search import search_region
-from gpunep.problems import Problem
+from gpunep.problems import MatrixFunction
 from gpunep.regions.cell import Cell
+from gpunep.search.outward import search_anywhere
 
 
 def _points(name: str, values: Any) -> tuple[complex, ...]:
@@ -36,7 +35,7 @@ def _points(name: str, values: Any) -> tuple[complex, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NLEIGS:
+class NLEIGS(Method):
     """
     full_basis: store Krylov vectors in full, and not in the compact TOAR form.
     shifts: cycle through these shifts (rational Krylov), each with its own factorization.
@@ -66,15 +65,12 @@ class NLEIGS:
         elif self.singularities is not None:
             object.__setattr__(self, "singularities", _points("singularities", self.singularities))
 
-    def _interpolate(self, request: Request, cell: Cell, real: bool) -> Interpolant:
+    def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool) -> Interpolant:
         given = np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
-        return rational_interpolant(request.problem, cell, real, given, self.interpolation_tol, self.max_degree)
+        return rational_interpolant(T, cell, real, given, self.interpolation_tol, self.max_degree)
 
-    def _search(self, request: Request, rough: bool = False) -> Outcome:
-        server = PencilServer(
-            self._interpolate, BasisOptions(self.full_basis, self.max_projected), self.shifts or (), rough
+    def find(self, job: Job, rough: bool = False) -> Outcome:
+        settings = Settings(full_basis=self.full_basis, max_projected=self.max_projected)
+        return search_anywhere(
+            job, PencilServer(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
         )
-        return search_anywhere(request, partial(search_region, serve=server))
-
-    def run(self, problem: Problem, request: Request) -> Outcome:
-        return self._search(request)

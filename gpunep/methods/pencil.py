@@ -3,151 +3,182 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.optimize
 
 from gpunep.approximation.accuracy import is_real
-from gpunep.approximation.interpolant import Interpolant, Unserved
+from gpunep.approximation.interpolant import Interpolant
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
+from gpunep.certify.certify import Verdict, certify
+from gpunep.certify.measure import Aids
 from gpunep.distributed.space import conjugate
+from gpunep.job.job import Job
+from gpunep.job.pairs import EPS, Pair, errors_of, values_of
+from gpunep.job.request import Request
+from gpunep.job.shifts import factorize_near
+from gpunep.krylov.domain import Domain
+from gpunep.krylov.iteration import Findings, Iteration, Settings
 from gpunep.krylov.linearization import Linearization
-from gpunep.methods.certify import certify
-from gpunep.methods.iteration import BasisOptions, Iteration, ShiftTooClose
-from gpunep.methods.measure import EPS
-from gpunep.methods.neighbourhood import NUDGES
-from gpunep.methods.pairs import Pair
-from gpunep.methods.request import Request
-from gpunep.methods.search import Report
-from gpunep.methods.selection import Selection, Status, pole_orders
+from gpunep.krylov.selection import Goals, Selection
+from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.problems import MatrixFunction
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
+from gpunep.search import leftovers
+from gpunep.search.division import ZOOM
+from gpunep.search.tasks import Report, Task
+
+# The digits of evidence against an overlooked eigenvalue: for start values, by default, and for `complete`.
+_ROUGH_DIGITS, _DIGITS, _VERIFIED_DIGITS = 2.0, 3.0, 6.0
+# The goal for Ritz residuals: for start values, at most, and at most for `complete`. Eigenvalues closer than
+# the residual look like one.
+_ROUGH_GOAL, _GOAL, _VERIFIED_GOAL = 1e-3, 1e-6, 1e-9
+# A larger residual would spoil what is found after locking.
+_LOOSEST = 1e-5
+# Without symmetry the goal is lower by this, so that the checks on T pass with no left vector.
+_MARGIN = 100.0
+# Rounding grows with the ratio of the operator's size to its least wanted eigenvalue. Beyond the first of these
+# the shift moves by the first share of the reach; and so on. The last ratio leaves four digits.
+_DOMINANCES, _MOVES = (1e5, 1e7, 1e12), (0.0113, 0.29)
 
 
-def _shifts_near(request: Request, cell: Cell, poles: np.ndarray, shift: complex) -> Iterator[complex]:
-    """The shift, then others for when it is a pole or an eigenvalue. Real steps keep a real shift real."""
-    inward = 1 if cell.center.real >= shift.real else -1
-    for nudge in NUDGES:
-        moved = shift + inward * nudge * cell.radius
-        moved = request.comm.agree(cell.point_near(moved) if abs(nudge) > 1e-3 else moved)
-        if request.comm.agree((np.abs(poles - moved) > 1e-6 ** (1 / pole_orders(poles, cell)) * cell.radius).all()):
-            yield moved
+@decision
+def first_shifts(request: Request, task: Task, given: tuple[complex, ...], present: complex | None) -> list[complex]:
+    """The target serves those who want the eigenvalues near it; anything else is best seen from the centre."""
+    cell = task.cell
+    near = [shift for shift in given if cell.distance(np.array([shift]))[0] <= 0.1 * cell.radius]
+    if near:
+        return list(dict.fromkeys(cell.point_near(shift) for shift in near))
+    if task.aim is not None:
+        return [cell.point_near(task.aim)]
+    aimed = request.nev is not None and (request.focus is not None or request.target != cell.region.center)
+    target = request.target if request.focus is None else request.focus
+    if not (aimed and (task.root or cell.distance(np.array([target]))[0] == 0)):
+        return [cell.point_near(cell.center)]
+    if present is not None and abs(present - target) < 1e-2 * cell.radius and cell.contains(np.array([present]))[0]:
+        return [present]  # which is factorized already, and was put beside the target for a reason
+    return [cell.point_near(target)]
 
 
-def _require_resolution(request: Request, cell: Cell, poles: np.ndarray) -> None:
-    """In a cell so large that target and pole merge, the eigenvalues between them would pass for the pole."""
-    gaps = np.abs(poles - request.target)
-    apart = gaps > 1e-3 * np.maximum(np.abs(poles), abs(request.target))
-    if request.nev is not None and request.comm.agree(bool((apart & (gaps < 1e-4 * cell.radius)).any())):
-        raise Unserved("a pole is too near the target")
+def goals(request: Request, interpolant: Interpolant, symmetric: bool) -> Goals:
+    """A T with a large constant part leaves less to converge. If that is too generous, the checks on T show it."""
+    relative = min(request.tol, _VERIFIED_GOAL if request.verify else _GOAL)
+    stiffness = interpolant.stiffness if request.convergence == "backward" else 0.0
+    return Goals(
+        relative=relative,
+        margin=0.0 if symmetric else _MARGIN,
+        floor=0.5 * EPS * stiffness * interpolant.radius,
+        loosest=min(_LOOSEST, 0.1 * relative * stiffness / (1.0 if symmetric else _MARGIN)),
+    )
 
 
-def _attach_left(request: Request, pairs: list[Pair], transposed: list[Pair]) -> None:
+@decision
+def _rivals(request: Request, task: Task, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The keys of the eigenvalues that this task will not find again."""
+    keys = request.key(values)
+    return keys[(task.cell.distance(values) > 10 * errors) | (keys < task.above)]
+
+
+@decision
+def _partners(values: np.ndarray, others: np.ndarray, radius: float) -> list[tuple[int, int]]:
+    gaps = np.abs(values[:, None] - others)
+    return [
+        (i, j) for i, j in zip(*scipy.optimize.linear_sum_assignment(gaps), strict=True) if gaps[i, j] <= 1e-4 * radius
+    ]
+
+
+def _with_left_vectors(pairs: list[Pair], transposed: list[Pair], radius: float) -> list[Pair]:
     """Pair off the eigenvalues of T and Tᵀ. One that finds no partner is polished, which supplies it."""
-    if pairs and transposed:
-        gaps = np.abs(np.array([p.value for p in pairs])[:, None] - np.array([p.value for p in transposed]))
-        for i, j in request.comm.agree(list(zip(*scipy.optimize.linear_sum_assignment(gaps), strict=True))):
-            if request.comm.agree(gaps[i, j] <= 1e-4 * request.scale(pairs[i].value)):
-                pairs[i].left = conjugate(transposed[j].vector)
+    partners = dict(_partners(values_of(pairs), values_of(transposed), radius))
+    return [
+        replace(p, left=conjugate(transposed[partners[i]].vector)) if i in partners else p for i, p in enumerate(pairs)
+    ]
 
 
-def _allowances(request: Request, interpolant: Interpolant, solver: ShiftedSolver) -> tuple[float, float]:
-    """What a T with a large constant part leaves no need to converge: the rounding floor, and a residual.
+def _aids(job: Job, interpolant: Interpolant) -> Aids:
+    """The derivative of the interpolant saves four calls of a callback for each pair."""
 
-    Both rest on norms and may be too generous; the pairs are then found wanting on T, and polished.
-    """
-    norms = np.array([term.norm for term in interpolant.terms])
-    variation = norms @ (np.abs(interpolant.P[:, 1:]).sum(axis=1) + np.abs(interpolant.Q).sum(axis=1))
-    ratio = solver.matrix.norm / max(variation, 1e-300)
-    return request.comm.agree((0.5 * EPS * ratio * interpolant.radius, min(1e-5, 0.1 * request.tol * ratio)))
+    def slopes(points: np.ndarray) -> Iterator[ShiftedMatrix]:
+        terms = TermSet(interpolant.terms, job.space)
+        return (ShiftedMatrix(terms, row) for row in interpolant.slopes(points))
+
+    return Aids(slopes=slopes if job.T.costly else None, factorized=True)
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class PencilServer:
     """`rough` returns unchecked Ritz pairs, as start values for another method."""
 
-    interpolate: Callable[[Request, Cell, bool], Interpolant]
-    basis: BasisOptions = BasisOptions()
+    interpolate: Callable[[MatrixFunction, Cell, bool], Interpolant]
+    settings: Settings = field(default_factory=Settings)
     shifts: tuple[complex, ...] = ()
     rough: bool = False
 
-    def _first_shifts(self, request: Request, cell: Cell) -> list[complex]:
-        given = [shift for shift in self.shifts if cell.distance(np.array([shift]))[0] <= 0.1 * cell.radius]
-        if given:
-            return list(dict.fromkeys(cell.point_near(shift) for shift in given))
-        # The target serves those who want the eigenvalues near it; anything else is best seen from the centre.
-        assert request.region is not None
-        aimed = request.nev is not None and (request.which == "nearest" or request.target != request.region.center)
-        within = cell.depth == 0 or cell.distance(np.array([request.target]))[0] == 0
-        return [cell.point_near(request.target if aimed and within and cell.depth < 12 else cell.center)]
-
-    def __call__(self, request: Request, cell: Cell, bound: float, found: int) -> Report:
-        shifts, log = request.comm.agree(self._first_shifts(request, cell)), request.log
+    def __call__(self, job: Job, task: Task, found: list[Pair], bound: float) -> Report:
+        cell, log = task.cell, job.log
+        shifts = first_shifts(job.request, task, self.shifts, job.solver.shift)
         with phase("interpolate"):
-            real = not any(shift.imag for shift in shifts) and is_real(request.problem, cell)
-            interpolant = self.interpolate(request, cell, real)
-        _require_resolution(request, cell, interpolant.poles)
+            local = job.within(cell)
+            interpolant = self.interpolate(local.T, cell, not any(s.imag for s in shifts) and is_real(local.T, cell))
         log.degree = max(log.degree, interpolant.degree)
         log.nodes += interpolant.nodes.tolist()
         log.poles += interpolant.poles.tolist()
-        solvers = [request.solver, *(request.new_solver() for _ in shifts[1:])]
-        count, moves = request.nev, 0
-        for _ in range(6):
-            for i, solver in enumerate(solvers):
-                shifts[i] = solver.move_to_first(_shifts_near(request, cell, interpolant.poles, shifts[i]))
-            try:
-                report, status, missing = self._attempt(
-                    request, cell, interpolant, solvers, count, bound, found, moves < 2
-                )
-            except ShiftTooClose as signal:
-                moves += 1
-                inward = 1 if cell.center.real >= shifts[0].real else -1
-                shifts = request.comm.agree([shift + inward * 0.0113 * moves * signal.args[0] for shift in shifts])
-                continue
-            if not (missing and count and status.bound < bound) or report.unserved or report.failure:
+        local = replace(local, fitted_poles=tuple(interpolant.poles.tolist()))
+        solvers = [local.solver, *(local.new_solver() for _ in shifts[1:])]
+        try:
+            report = self._serve(local, task, interpolant, solvers, shifts, found, bound)
+        finally:
+            for solver in solvers[1:]:
+                solver.release()
+        return replace(report, pairs=job.adopt(report.pairs, local))
+
+    def _serve(
+        self,
+        job: Job,
+        task: Task,
+        interpolant: Interpolant,
+        solvers: list[ShiftedSolver],
+        shifts: list[complex],
+        found: list[Pair],
+        bound: float,
+    ) -> Report:
+        request, cell = job.request, task.cell
+        digits = _ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS
+        rivals = _rivals(request, task, values_of(found), errors_of(found)) if found and request.nev else np.zeros(0)
+
+        def iterate(dominance: float, transpose: bool = False) -> Findings:
+            first = Linearization(interpolant, solvers[0], transpose)
+            settings = replace(self.settings, digits=digits, dominance=dominance)
+            return Iteration(job, [first, *map(first.at, solvers[1:])], selection, settings, len(found)).run()
+
+        for dominance, move in zip(_DOMINANCES, (*_MOVES, None), strict=True):
+            shifts = [factorize_near(job, cell, shift, solver) for shift, solver in zip(shifts, solvers, strict=True)]
+            symmetric = job.solver.matrix.symmetric
+            selection = Selection(
+                domain=Domain(request=request, cell=cell, above=task.above),
+                goals=Goals(relative=_ROUGH_GOAL, margin=1.0) if self.rough else goals(request, interpolant, symmetric),
+                count=request.nev and request.nev + task.extra,
+                bound=bound,
+                rivals=rivals,
+                poles=interpolant.poles,
+                noise=EPS * job.solver.growth,
+            )
+            if not (findings := iterate(dominance)).spoiled:
                 break
-            count += missing  # some that were counted lie outside after all
-        else:
-            report.unserved = "too many of its Ritz values lie just outside"
-        for solver in solvers[1:]:
-            solver.release()
-        return report
+            reach = findings.status.reach
+            focus = leftovers.focus(task, shifts[0], reach) if interpolant.degree > 1 else None
+            if focus is not None or move is None:
+                return Report(unserved="rounding spoils the iteration at this scale", focus=focus)
+            shifts = [shift + move * reach * (1 if cell.center.real >= shift.real else -1) for shift in shifts]
 
-    def _iterate(
-        self, request: Request, selection: Selection, interpolant: Interpolant, solvers: list[ShiftedSolver],
-        found: int, may_move: bool, transpose: bool = False,
-    ) -> tuple[list[Pair], Status, str]:  # fmt: skip
-        first = Linearization(interpolant, solvers[0], transpose)
-        iteration = Iteration(request, [first, *map(first.at, solvers[1:])], selection, self.basis, found)
-        return *iteration.run(request.verify, may_move), iteration.unserved
-
-    def _attempt(
-        self, request: Request, cell: Cell, interpolant: Interpolant, solvers: list[ShiftedSolver],
-        count: int | None, bound: float, found: int, may_move: bool,
-    ) -> tuple[Report, Status, int]:  # fmt: skip
-        solver = solvers[0]
-        assert solver.shift is not None
-        shift, symmetric = solver.shift, solver.matrix.symmetric
-        selection = Selection(request, cell, interpolant.poles, solver.shift, count, bound)
+        pairs, interrupted = findings.pairs, not (findings.status.settled or findings.unserved) or job.log.stopped
         if self.rough:
-            selection.goal, selection.margin, selection.evidence = 1e-3, 1.0, 0.1 * selection.evidence
-        elif not symmetric:
-            selection.margin = 100.0
-        elif not request.verify and request.convergence == "backward":
-            selection.floor, selection.loosest = _allowances(request, interpolant, solver)
-        if request.verify:
-            selection.goal, selection.evidence = min(selection.goal, 1e-9), 1e3 * selection.evidence
-        pairs, status, unserved = self._iterate(request, selection, interpolant, solvers, found, may_move)
-        failure = "" if status.settled or unserved else request.interruption()
-        if self.rough:
-            return Report(pairs, unserved, failure), status, 0
-        if request.two_sided and not symmetric and pairs and not failure:
-            _attach_left(request, pairs, self._iterate(request, selection, interpolant, solvers, found, False, True)[0])
-        verdict = certify(request, pairs, solver)
-        # A low-rank term leaves eigenvalues of the linearization at its pole, which T does not share.
-        lost = [z for z in verdict.lost if np.abs(interpolant.poles - z).min(initial=np.inf) > 1e-2 * abs(z - shift)]
-        if request.comm.agree(bool(lost)):
-            unserved = unserved or "the interpolant has eigenvalues that T has not"
-        missing = max(0, (request.nev or 0) - len(verdict.pairs))
-        return Report(verdict.pairs, unserved, failure or verdict.failure), status, missing
+            pairs = [replace(pair, error=pair.error * pair.condition) for pair in pairs]
+            return leftovers.report(job, task, selection, findings, Verdict(pairs=pairs), interrupted)
+        if request.two_sided and not symmetric and pairs and not interrupted:
+            pairs = _with_left_vectors(pairs, iterate(np.inf, transpose=True).pairs, cell.radius)
+        verdict = certify(job, pairs, _aids(job, interpolant), zoom=leftovers.may_zoom(task), widest=ZOOM * task.whole)
+        return leftovers.report(job, task, selection, findings, verdict, interrupted)

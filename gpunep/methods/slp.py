@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gpunep.backends import Array
-from gpunep.methods.deflation import Deflation
-from gpunep.methods.dominant import dominant_pair
-from gpunep.methods.newton import Iterate, NewtonMethod, move_near
-from gpunep.methods.request import Request
+from gpunep.job.job import Job
+from gpunep.methods.newton import NewtonMethod
+from gpunep.newton.convergence import Iterate
+from gpunep.newton.deflation import Deflation
+from gpunep.newton.dominant import dominant_pair
+from gpunep.newton.shift import move_near
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,13 +21,11 @@ class SLP(NewtonMethod):
     With `two_sided`, the last linear problem is also solved from the left.
     """
 
-    def _iterates(self, request: Request, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
+    def _iterates(self, job: Job, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
         while True:
-            shift = move_near(request, deflation, value, 0.0)
-            theta, u = dominant_pair(
-                request.space, deflation.tangent(request.solver), u, max(1e-13, 1e-2 * request.tol)
-            )
-            previous, value = value, request.comm.agree(shift - 1 / (theta or 1e-300))
+            shift = move_near(job, deflation, value, 0.0)
+            theta, u = dominant_pair(job.space, deflation.tangent(job.solver), u, max(1e-13, 1e-2 * job.request.tol))
+            previous, value = value, shift - 1 / (theta or 1e-300)
             # Convergence is quadratic; the factor allows for a T that bends within a fraction of `length`.
             step = abs(value - shift)
             yield value, u, min(abs(value - previous) + 1e-3 * step, 1e3 * step**2 / deflation.length)

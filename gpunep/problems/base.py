@@ -1,26 +1,103 @@
-"""What the methods need of a problem, in whichever form it was given."""
+"""The public face of a problem, and the interface through which the methods see it."""
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
+from gpunep.backends import Array
 from gpunep.distributed.space import Space
 from gpunep.distributed.terms import Term
 from gpunep.errors import check_number
-from gpunep.functions import Function
 from gpunep.functions.singularities import Singularities
 from gpunep.linear.matrix import ShiftedMatrix
 
 
-class Problem(ABC):
-    """T(λ)x = 0. Members with an underscore are for the methods, and all are collective."""
+class MatrixFunction(ABC):
+    """T(z), in whichever form it was given. Every method is collective.
 
-    _space: Space
-    _functions: list[Function]  # empty unless T is in split form
+    A scaled one is diag(r) T(z) diag(c) for the `original` T and `scales` = (r, c).
+    """
+
+    space: Space
+    scales: tuple[Array, Array] | None = None
+    costly = False  # whether each value of T is a matrix to be assembled
+    _original: Self | None = None
+
+    @property
+    def n(self) -> int:
+        return self.space.size
+
+    @property
+    def original(self) -> Self:
+        return self._original or self
+
+    def at(self, z: complex) -> ShiftedMatrix:
+        return next(self.at_each([z]))
+
+    @abstractmethod
+    def at_each(self, points: Iterable[complex]) -> Iterator[ShiftedMatrix]:
+        """T at one point after the other."""
+
+    @abstractmethod
+    def slope(self, z: complex, length: float) -> ShiftedMatrix:
+        """T′(z). A numerical derivative takes steps that are small beside `length`."""
+
+    def slope_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
+        return map(self.slope, points, lengths)
+
+    @abstractmethod
+    def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
+        """A matrix whose `magnitude` is that of T around these points; None if T is finite at none."""
+
+    def preconditioner(self, z: complex) -> ShiftedMatrix | None:
+        """A matrix near T(z) for iterative solvers to precondition with."""
+        return None
+
+    @cached_property
+    def singularities(self) -> Singularities:
+        return Singularities(complete=False)
+
+    def rank_at(self, pole: complex) -> int:
+        """A bound on the rank of the part of T that has this pole."""
+        return self.n
+
+    def forget(self) -> None:
+        """Drop what has been remembered of the user's functions, which may change between solves."""
+        return
+
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        """diag(rows) T diag(columns)."""
+        original = self.original
+        scaled = copy.copy(original)
+        scaled._original = original
+        scaled.scales = (rows, columns) if self.scales is None else (rows * self.scales[0], columns * self.scales[1])
+        on_host = [self.space.backend.to_host(scale) for scale in scaled.scales]
+        scaled._transform(lambda term: term.scaled(*on_host))
+        return scaled
+
+    @abstractmethod
+    def _transform(self, change: Callable[[Term], Term]) -> None:
+        """Make this fresh copy one whose matrices are changed."""
+
+    @abstractmethod
+    def moved(self, space: Space, move: Callable[[Term], Term]) -> Self:
+        """The same T in another space; move(term) gives the term there."""
+
+
+class Problem:
+    """T(λ)x = 0."""
+
+    _function: MatrixFunction
+
+    @property
+    def _space(self) -> Space:
+        return self._function.space
 
     @property
     def n(self) -> int:
@@ -37,42 +114,9 @@ class Problem(ABC):
 
     def at(self, z: complex) -> ShiftedMatrix:
         """T(z), as linear solvers receive it."""
-        return self._at(check_number("z", z))
+        return self._function.at(check_number("z", z))
 
-    @abstractmethod
-    def _at(self, z: complex) -> ShiftedMatrix: ...
 
-    @abstractmethod
-    def _slope(self, z: complex, length: float) -> ShiftedMatrix:
-        """T′(z). A numerical derivative takes steps that are small beside `length`."""
-
-    @abstractmethod
-    def _sample(self, points: np.ndarray) -> np.ndarray:
-        """Scalar functions, a column each, that an approximation of T has to capture. Not all finite."""
-
-    @abstractmethod
-    def _weights(self) -> np.ndarray:
-        """The norm of the matrix that each sampled function stands for."""
-
-    @abstractmethod
-    def _has_real_matrices(self) -> bool:
-        """False if T cannot be real on the real axis, whatever the sampled functions are."""
-
-    @abstractmethod
-    def _expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
-        """T as Σᵢ Aᵢ Σⱼ Cᵢⱼ bⱼ(z): the Aᵢ and C, from bⱼ at the points and the samples' coefficients."""
-
-    @abstractmethod
-    def _on(self, space: Space, move: Any) -> Problem:
-        """The same problem in another space; move(term) gives the term there."""
-
-    def _preconditioner(self, z: complex) -> ShiftedMatrix | None:
-        """A matrix near T(z) for iterative solvers to precondition with."""
-        return None
-
-    @cached_property
-    def _singularities(self) -> Singularities:
-        merged = Singularities(complete=bool(self._functions))
-        for function in self._functions:
-            merged = merged.merge(function._singularities())
-        return self._space.comm.agree(merged)
+def matrix_function(problem: Problem) -> MatrixFunction:
+    """The one way from a user's problem to its inside."""
+    return problem._function

@@ -3,32 +3,117 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
 
-from gpunep.backends import Communicator, select_backend
+from gpunep.backends import Array, Communicator, select_backend
+from gpunep.backends.meter import count
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
 from gpunep.distributed.terms import Term, make_term
-from gpunep.errors import (
-    ArgumentError,
-    ArgumentTypeError,
-    GpunepError,
-    NotFiniteError,
-    check_integer,
-    user_code,
-)
+from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, check_integer, user_code
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
-from gpunep.problems.base import Problem
+from gpunep.problems.base import MatrixFunction, Problem
 
-_PROBES = 4
+# Enough matrices for a value and the four of its numerical derivative.
 _REMEMBERED = 6
+# The step of that derivative, in lengths over which T is smooth: about the fifth root of rounding.
+_STEP = 1e-3
 # Where the function is first called, to learn how its rows are split. The points mean nothing.
 _FIRST_POINTS = (0.7390851 + 0.4170220j, 317.5 - 41.3j)
+
+
+def _is_function(source: Any) -> bool:
+    return callable(source) and not hasattr(source, "shape")
+
+
+class Callback(MatrixFunction):
+    costly = True
+
+    def __init__(self, sources: dict[str, Any], space: Space) -> None:
+        self._sources, self.space = sources, space
+        self._change: Callable[[Term], Term] | None = None
+        self.forget()
+        if space.comm.size > 1:
+            self.space = Space(self._first_layout(), space.backend)
+
+    def forget(self) -> None:
+        self._recent: dict[tuple[str, complex], TermSet] = {}
+        self.products: dict[complex, Array] = {}  # T(z) times one vector, which `samples.py` keeps here
+
+    def _first_layout(self) -> Layout:
+        for point in _FIRST_POINTS:
+            with suppress(GpunepError):  # outside the function's domain, or a fault that the solve will report
+                return self._call("function", point)._layout
+        return self.space.layout
+
+    def _call(self, source: str, z: complex) -> DistributedMatrix:
+        given, comm = self._sources[source], self.space.comm
+        name = f"the matrix from the callback `{source}` at z = {z}"
+        count("callback_calls")
+        with comm.guard(), user_code(f"the callback `{source}` at z = {z}"), np.errstate(all="ignore"):
+            try:
+                matrix = given(complex(z)) if _is_function(given) else given
+            except (ZeroDivisionError, OverflowError) as error:
+                raise NotFiniteError(f"{name} is not finite: {error}") from error
+        spread = distribute(matrix, comm, name)[0]
+        if spread.shape[0] != self.n:
+            raise ArgumentError(f"{name} has shape {spread.shape}, but n is {self.n}")
+        return spread
+
+    def _evaluate(self, source: str, z: complex) -> TermSet:
+        # Ranks that differed in the last bit of z would differ in what they remember, and so in their calls.
+        z = self.space.comm.agree(complex(z)) if _is_function(self._sources[source]) else 0j
+        terms = self._recent.pop((source, z), None)
+        if terms is None and self._change is not None:
+            terms = TermSet([self._change(self.original._evaluate(source, z).terms[0])], self.space)
+        elif terms is None:
+            name = f"the operator from the callback `{source}`"
+            terms = TermSet([make_term(self._call(source, z), self.space, name)], self.space)
+        self._recent[source, z] = terms
+        if len(self._recent) > _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
+        return terms
+
+    def at_each(self, points: Iterable[complex]) -> Iterator[ShiftedMatrix]:
+        return (ShiftedMatrix(self._evaluate("function", z), [1]) for z in points)
+
+    def preconditioner(self, z: complex) -> ShiftedMatrix | None:
+        if self._sources["preconditioner"] is None:
+            return None
+        return ShiftedMatrix(self._evaluate("preconditioner", z), [1])
+
+    def slope(self, z: complex, length: float) -> ShiftedMatrix:
+        if self._sources["derivative"] is not None:
+            return ShiftedMatrix(self._evaluate("derivative", z), [1])
+        # Fourth order, and along the real direction so that real problems stay real.
+        h = _STEP * length
+        terms = [self._evaluate("function", z + k * h).terms[0] for k in (-2, -1, 1, 2)]
+        return ShiftedMatrix(TermSet(terms, self.space), np.array([1, -8, 8, -1]) / (12 * h))
+
+    def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
+        terms: list[Term] = []
+        for z in points:
+            if len(terms) < 2:  # at one point alone an entry may vanish
+                with suppress(NotFiniteError):
+                    terms += self._evaluate("function", z).terms
+        return ShiftedMatrix(TermSet(terms, self.space), np.ones(len(terms)) / len(terms)) if terms else None
+
+    def _transform(self, change: Callable[[Term], Term]) -> None:
+        self._change = change
+        self.forget()
+
+    def moved(self, space: Space, move: Callable[[Term], Term]) -> Self:
+        if any(isinstance(source, DistributedMatrix) for source in self._sources.values()):
+            raise ArgumentError("groups of ranks need a preconditioner that is given as a whole matrix")
+        moved = copy.copy(self)
+        moved.space = space
+        moved.forget()
+        return moved
 
 
 class CallbackProblem(Problem):
@@ -51,105 +136,11 @@ class CallbackProblem(Problem):
         with (group := Communicator.of(comm)).guard():
             n = check_integer("n", n)
             for name, value in (("function", function), ("derivative", derivative or function)):
-                if not callable(value) or hasattr(value, "shape"):
+                if not _is_function(value):
                     raise ArgumentTypeError(f"{name} must be a function of z that returns a matrix")
         group.require_same(n, "n")
-        self._functions = []
-        self._sources = {"function": function, "derivative": derivative, "preconditioner": preconditioner}
-        self._space = Space(Layout.even(n, group), select_backend(backend, group))
-        self._recent: dict[tuple[str, complex], TermSet] = {}
-        self._probes: Any = None
-        if group.size > 1:
-            self._space = Space(self._first_layout(), self._space.backend)
-
-    def _first_layout(self) -> Layout:
-        for point in _FIRST_POINTS:
-            try:
-                return self._call("function", point)._layout
-            except GpunepError:
-                continue  # outside the function's domain, or a fault that the solve will report
-        return self._space.layout
-
-    def _call(self, source: str, z: complex) -> DistributedMatrix:
-        given, comm = self._sources[source], self._space.comm
-        name = f"the matrix from the callback `{source}` at z = {z}"
-        with comm.guard(), user_code(f"the callback `{source}` at z = {z}"), np.errstate(all="ignore"):
-            try:
-                matrix = given(complex(z)) if callable(given) and not hasattr(given, "shape") else given
-            except (ZeroDivisionError, OverflowError) as error:
-                raise NotFiniteError(f"{name} is not finite: {error}") from error
-        spread = distribute(matrix, comm, name)[0]
-        if spread.shape[0] != self.n:
-            raise ArgumentError(f"{name} has shape {spread.shape}, but n is {self.n}")
-        return spread
-
-    def _evaluate(self, source: str, z: complex) -> TermSet:
-        given = self._sources[source]
-        key = (source, complex(z) if callable(given) and not hasattr(given, "shape") else 0j)
-        terms = self._recent.pop(key, None)
-        if terms is None:
-            name = f"the operator from the callback `{source}`"
-            terms = TermSet([make_term(self._call(source, z), self._space, name)], self._space)
-        self._recent[key] = terms
-        if len(self._recent) > _REMEMBERED:
-            del self._recent[next(iter(self._recent))]
-        return terms
-
-    def _at(self, z: complex) -> ShiftedMatrix:
-        return ShiftedMatrix(self._evaluate("function", z), [1])
-
-    def _preconditioner(self, z: complex) -> ShiftedMatrix | None:
-        return (
-            None if self._sources["preconditioner"] is None else ShiftedMatrix(self._evaluate("preconditioner", z), [1])
-        )
-
-    def _slope(self, z: complex, length: float) -> ShiftedMatrix:
-        if self._sources["derivative"] is not None:
-            return ShiftedMatrix(self._evaluate("derivative", z), [1])
-        # Fourth order, and along the real direction so that real problems stay real.
-        h = 1e-3 * length
-        terms = [self._evaluate("function", z + k * h).terms[0] for k in (-2, -1, 1, 2)]
-        return ShiftedMatrix(TermSet(terms, self._space), np.array([1, -8, 8, -1]) / (12 * h))
-
-    def _sample(self, points: np.ndarray) -> np.ndarray:
-        """uᵀT(z)v for a few random u and v, which any approximation of T has to capture."""
-        space = self._space
-        if self._probes is None:
-            self._probes = space.stack([space.random(4, j) for j in range(_PROBES)]), space.random(5)
-        left, right = self._probes
-        values = np.full((len(points), _PROBES), np.nan + 0j)
-        for i, z in enumerate(points):
-            try:
-                values[i] = space.inner(left, self._evaluate("function", z).terms[0].apply(right))
-            except NotFiniteError:
-                continue
-        return values
-
-    def _weights(self) -> np.ndarray:
-        return np.ones(_PROBES)
-
-    def _has_real_matrices(self) -> bool:
-        return True
-
-    def _expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
-        """Interpolate: the Aᵢ are T at well-spread points, or its real and imaginary parts there."""
-        real = coefficients.dtype.kind == "f"
-        rows = np.r_[basis.real, basis.imag] if real else basis
-        order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]
-        chosen = self._space.comm.agree(np.sort(order[: basis.shape[1]]))
-        terms = []
-        for row in chosen:
-            imaginary, index = divmod(int(row), len(points))
-            term = self._evaluate("function", points[index]).terms[0]
-            terms.append(term.part(bool(imaginary)) if real and (imaginary or not term.real) else term)
-        return terms, self._space.comm.agree(np.linalg.inv(rows[chosen]).T)
-
-    def _on(self, space: Space, move: Any) -> CallbackProblem:
-        if any(isinstance(source, DistributedMatrix) for source in self._sources.values()):
-            raise ArgumentError("groups of ranks need a preconditioner that is given as a whole matrix")
-        moved = copy.copy(self)
-        moved._space, moved._recent, moved._probes = space, {}, None
-        return moved
+        sources = {"function": function, "derivative": derivative, "preconditioner": preconditioner}
+        self._function = Callback(sources, Space(Layout.even(n, group), select_backend(backend, group)))
 
     def __repr__(self) -> str:
         return f"<CallbackProblem n={self.n} on {self.backend}>"

@@ -7,26 +7,25 @@ from typing import Any
 
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
-from gpunep.errors import ArgumentError, NotFiniteError, SingularMatrixError
+from gpunep.errors import NotFiniteError, SingularMatrixError
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
-from gpunep.problems.base import Problem
+from gpunep.problems.base import MatrixFunction
 
 
-class ShiftedSolver:
-    """One factorization at a time; `tolerance` is what iterative solvers aim for."""
+class _Held:
+    """One factorization of T as the user gave it, which the solvers for all scalings of T share."""
 
-    def __init__(self, problem: Problem, solver: LinearSolver, tolerance: float) -> None:
-        self.problem, self._solver, self.tolerance = problem, solver, tolerance
+    def __init__(self, solver: LinearSolver) -> None:
+        self.solver, self.name = solver, ""
+        self.factors: Any = None
         self.shift: complex | None = None
-        self.name = ""
-        self._factors: Any = None
-        self._analysed: ShiftedMatrix | None = None
         self.dtypes: set[str] = set()
+        self._analysed: ShiftedMatrix | None = None
 
     @property
     def inexact(self) -> bool:
-        return bool(getattr(self._factors, "inexact", False))
+        return bool(getattr(self.factors, "inexact", False))
 
     def _fits_analysis(self, matrix: ShiftedMatrix) -> bool:
         old = self._analysed
@@ -34,32 +33,76 @@ class ShiftedSolver:
             return False
         if not matrix.assembled or self.inexact:
             return True
-        if (old.symmetric, old.hermitian and not old.symmetric) != (
-            matrix.symmetric,
-            matrix.hermitian and not matrix.symmetric,
-        ):
+        if old.symmetric != matrix.symmetric or (not old.symmetric and old.hermitian != matrix.hermitian):
             return False
         return old.term_set is matrix.term_set or old.pattern.same_as(matrix.pattern)
 
-    def move(self, shift: complex) -> None:
-        if shift == self.shift:
-            return
-        self.shift = None
-        matrix = self.problem._at(shift)
-        matrix.preconditioner = self.problem._preconditioner(shift)
+    def factorize(self, shift: complex, matrix: ShiftedMatrix, purpose: str) -> None:
         with phase("analyse"):
             if not self._fits_analysis(matrix):
                 self.release()
-                self._factors = self._solver.analyse(matrix)
+                self.factors = self.solver.analyse(matrix)
                 self._analysed = matrix
         with phase("factorize"):
             count("factorizations")
-            self._factors.factorize(matrix)
+            count(f"factorizations for {purpose}")
+            self.factors.factorize(matrix)
         self.shift, self.matrix = shift, matrix
-        self.name = getattr(self._factors, "name", type(self._solver).__name__)
+        self.name = getattr(self.factors, "name", type(self.solver).__name__)
         self.dtypes.add(matrix.dtype.name)
 
-    def move_to_first(self, shifts: Iterable[complex], *, regular: bool = True) -> complex:
+    def release(self) -> None:
+        if self.factors is not None:
+            self.factors.release()
+        self.factors = self._analysed = self.shift = None
+
+
+class ShiftedSolver:
+    """One factorization at a time; `tolerance` is what iterative solvers aim for."""
+
+    def __init__(self, T: MatrixFunction, solver: LinearSolver, tolerance: float, held: _Held | None = None) -> None:
+        self.T, self.tolerance, self._held = T, tolerance, held or _Held(solver)
+
+    def scaled_as(self, T: MatrixFunction) -> ShiftedSolver:
+        """The solver for another scaling of T, with the same factors."""
+        return ShiftedSolver(T, self._held.solver, self.tolerance, self._held)
+
+    @property
+    def shift(self) -> complex | None:
+        return self._held.shift
+
+    @property
+    def matrix(self) -> ShiftedMatrix:
+        """T(σ)."""
+        assert self.shift is not None
+        return self._held.matrix if self.T.scales is None else self.T.at(self.shift)
+
+    @property
+    def name(self) -> str:
+        return self._held.name
+
+    @property
+    def dtypes(self) -> set[str]:
+        """Of all the matrices that have been factorized."""
+        return self._held.dtypes
+
+    @property
+    def inexact(self) -> bool:
+        return self._held.inexact
+
+    @property
+    def growth(self) -> float:
+        """The factor by which a solve magnifies rounding errors in T(σ), if the solver knows it."""
+        return float(getattr(self._held.factors, "growth", 1.0))
+
+    def move(self, shift: complex, purpose: str = "shifts") -> None:
+        if shift != self.shift:
+            self._held.shift = None
+            matrix = self.T.original.at(shift)
+            matrix.preconditioner, matrix.scales = self.T.original.preconditioner(shift), self.T.scales
+            self._held.factorize(shift, matrix, purpose)
+
+    def move_to_first(self, shifts: Iterable[complex], purpose: str = "shifts", *, regular: bool = True) -> complex:
         """Move to the first shift at which T is finite and can be factorized.
 
         With `regular`, T must not be singular to working precision there either.
@@ -67,29 +110,27 @@ class ShiftedSolver:
         failure: Exception | None = None
         for shift in shifts:
             try:
-                self.move(shift)
+                self.move(shift, purpose)
             except (NotFiniteError, SingularMatrixError) as error:
                 failure = error
                 continue
-            if not (regular and getattr(self._factors, "singular", False)):
+            if not (regular and getattr(self._held.factors, "singular", False)):
                 return shift
             failure = None
         if isinstance(failure, NotFiniteError):
             raise failure
-        kind = ArgumentError if regular else SingularMatrixError
-        raise kind(
-            "T(z) is singular at every point that was tried, so it seems to be singular everywhere; "
-            "look for a row, a column or a null vector that all the terms have in common"
-        ) from failure
+        raise SingularMatrixError("T(z) is singular to working precision at every shift that was tried") from failure
 
     def solve(self, b: Array, adjoint: bool = False, tolerance: float | None = None) -> Array:
-        if self.inexact:
-            self._factors.tolerance = tolerance or self.tolerance
+        held, scales = self._held, self.T.scales
+        if held.inexact:
+            held.factors.tolerance = tolerance or self.tolerance
         with phase("solve"):
             count("linear_solves")
-            return solve_any_dtype(self._factors, self.matrix.dtype, b, adjoint)
+            if scales is None:
+                return solve_any_dtype(held.factors, held.matrix.dtype, b, adjoint)
+            before, after = scales[::-1] if adjoint else scales
+            return solve_any_dtype(held.factors, held.matrix.dtype, b / before, adjoint) / after
 
     def release(self) -> None:
-        if self._factors is not None:
-            self._factors.release()
-        self._factors = self._analysed = self.shift = None
+        self._held.release()

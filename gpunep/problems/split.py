@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
-from contextlib import nullcontext
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,9 +15,10 @@ from gpunep.distributed.space import Space
 from gpunep.distributed.terms import Term, make_term
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, user_code
 from gpunep.functions import Function, as_function
+from gpunep.functions.singularities import Singularities
 from gpunep.functions.tree import Node
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
-from gpunep.problems.base import Problem
+from gpunep.problems.base import MatrixFunction, Problem
 
 
 def _is_built_in(function: Function) -> bool:
@@ -44,6 +44,84 @@ def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
     return matrices, functions
 
 
+class SplitForm(MatrixFunction):
+    def __init__(self, terms: TermSet, functions: list[Function]) -> None:
+        self.space, self.terms, self.functions = terms.space, terms, functions
+
+    @cached_property
+    def _derivatives(self) -> list[Function]:
+        with user_code("the derivative of a function"):
+            return [as_function(function.derivative()) for function in self.functions]
+
+    @cached_property
+    def term_singularities(self) -> list[Singularities]:
+        return self.space.comm.decide(lambda: [function._singularities() for function in self.functions])
+
+    @cached_property
+    def singularities(self) -> Singularities:
+        return reduce(Singularities.merge, self.term_singularities)
+
+    @property
+    def has_matrix_functions(self) -> bool:
+        return all(function._has_matrix() for function in self.functions)
+
+    def rank_at(self, pole: complex) -> int:
+        terms = zip(self.terms.terms, self.term_singularities, strict=True)
+        return min(self.n, sum(term.band[2] for term, known in terms if pole in known.poles or not known.complete))
+
+    def matrix_functions(self, H: np.ndarray) -> np.ndarray:
+        """fᵢ(H) for each term, on this rank."""
+        with user_code("a matrix function"):
+            return np.array([function._matrix(H) for function in self.functions])
+
+    def values(self, points: np.ndarray, slope: bool = False) -> np.ndarray:
+        """fᵢ or fᵢ′, with a row for each point. Not all need be finite."""
+
+        def evaluate() -> np.ndarray:
+            values = np.empty((len(points), len(self.functions)), complex)
+            for i, function in enumerate(self._derivatives if slope else self.functions):
+                with user_code(f"the function of term {i + 1}"), np.errstate(all="ignore"):
+                    values[:, i] = function.evaluate(points)
+            return values
+
+        return self.space.comm.decide(evaluate)
+
+    def coefficients(self, points: Iterable[complex], slope: bool = False) -> np.ndarray:
+        """The values, which must be finite."""
+        z = np.array(list(points), complex)
+        values = self.values(z, slope)
+        for j, i in np.argwhere(~np.isfinite(values))[:1]:
+            what = "the derivative of " * slope
+            raise NotFiniteError(
+                f"{what}the function of term {i + 1}, {self.functions[i]!r}, is NaN or Inf at z = {z[j]}"
+            )
+        return values
+
+    def at_each(self, points: Iterable[complex]) -> Iterator[ShiftedMatrix]:
+        return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points))
+
+    def slope(self, z: complex, length: float) -> ShiftedMatrix:
+        return next(self.slope_at_each([z], [length]))
+
+    def slope_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
+        return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points, slope=True))
+
+    def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
+        sizes = np.abs(self.values(points))
+        sizes = sizes[np.isfinite(sizes).all(axis=1)]
+        # The median lets a point beside a pole or a zero pass.
+        return ShiftedMatrix(self.terms, np.median(sizes, axis=0)) if len(sizes) else None
+
+    def _transform(self, change: Callable[[Term], Term]) -> None:
+        self.terms = TermSet([change(term) for term in self.terms.terms], self.space)
+
+    def moved(self, space: Space, move: Callable[[Term], Term]) -> Self:
+        moved = copy.copy(self)
+        moved.space = space
+        moved._transform(move)
+        return moved
+
+
 class SplitProblem(Problem):
     """T(z) = Σ fᵢ(z) Aᵢ, from a sequence of (matrix, function). The matrices are copied.
 
@@ -51,14 +129,17 @@ class SplitProblem(Problem):
     rows. Messages count the terms from one.
     """
 
+    _function: SplitForm
+
     def __init__(self, terms: Iterable[tuple[Any, Any]], *, backend: str = "auto", comm: Any = None) -> None:
         with (group := Communicator.of(comm)).guard():
-            matrices, self._functions = _read_terms(terms)
-        self._built_in = [_is_built_in(function) for function in self._functions]
-        group.require_same(len(matrices), "the number of terms")
-        for number, (function, built_in) in enumerate(zip(self._functions, self._built_in, strict=True), 1):
-            if group.size > 1:
-                group.require_same(repr(function) if built_in else "a callable", f"the function of term {number}")
+            matrices, functions = _read_terms(terms)
+        if group.size > 1:
+            shown = {
+                f"the function of term {number}": repr(function) if _is_built_in(function) else "a callable"
+                for number, function in enumerate(functions, 1)
+            }
+            group.require_all_same({"the number of terms": len(matrices)} | shown)
         chosen = select_backend(backend, group)
         names = [f"the matrix of term {number}" for number in range(1, len(matrices) + 1)]
         spread = [distribute(matrix, group, name) for matrix, name in zip(matrices, names, strict=True)]
@@ -70,56 +151,9 @@ class SplitProblem(Problem):
             """The caller's split of rows is kept, and first of all one that cannot be changed."""
             return entry[1], entry[1] and isinstance(entry[0]._content, Action)
 
-        self._space = Space(max(spread, key=claim)[0]._layout, chosen)
-        made = [make_term(matrix, self._space, name) for (matrix, _), name in zip(spread, names, strict=True)]
-        self._terms = TermSet(made, self._space)
-
-    @cached_property
-    def _derivatives(self) -> list[Function]:
-        with self._space.comm.guard(), user_code("the derivative of a function"):
-            return [as_function(function.derivative()) for function in self._functions]
-
-    def _evaluate(self, points: np.ndarray, slope: bool = False) -> np.ndarray:
-        functions = self._derivatives if slope else self._functions
-        values = np.empty((len(points), len(functions)), complex)
-        with nullcontext() if all(self._built_in) else self._space.comm.guard(), np.errstate(all="ignore"):
-            for i, function in enumerate(functions):
-                with nullcontext() if self._built_in[i] else user_code(f"the function of term {i + 1}"):
-                    values[:, i] = function.evaluate(points)
-        return self._space.comm.agree(values)
-
-    def _coefficients(self, z: complex, slope: bool = False) -> np.ndarray:
-        values = self._evaluate(np.array([z], complex), slope)[0]
-        if not np.isfinite(values).all():
-            i = int(np.argmin(np.isfinite(values)))
-            what = "the derivative of " * slope
-            raise NotFiniteError(
-                f"{what}the function of term {i + 1}, {self._functions[i]!r}, is NaN or Inf at z = {z}"
-            )
-        return values
-
-    def _at(self, z: complex) -> ShiftedMatrix:
-        return ShiftedMatrix(self._terms, self._coefficients(z))
-
-    def _slope(self, z: complex, length: float) -> ShiftedMatrix:
-        return ShiftedMatrix(self._terms, self._coefficients(z, slope=True))
-
-    def _sample(self, points: np.ndarray) -> np.ndarray:
-        return self._evaluate(points)
-
-    def _weights(self) -> np.ndarray:
-        return np.array([term.norm for term in self._terms.terms])
-
-    def _has_real_matrices(self) -> bool:
-        return all(term.real for term in self._terms.terms)
-
-    def _expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
-        return self._terms.terms, coefficients
-
-    def _on(self, space: Space, move: Any) -> SplitProblem:
-        moved = copy.copy(self)
-        moved._space, moved._terms = space, TermSet([move(term) for term in self._terms.terms], space)
-        return moved
+        space = Space(max(spread, key=claim)[0]._layout, chosen)
+        made = [make_term(matrix, space, name) for (matrix, _), name in zip(spread, names, strict=True)]
+        self._function = SplitForm(TermSet(made, space), functions)
 
     def __repr__(self) -> str:
-        return f"<SplitProblem n={self.n} on {self.backend}: {', '.join(map(repr, self._functions))}>"
+        return f"<SplitProblem n={self.n} on {self.backend}: {', '.join(map(repr, self._function.functions))}>"

@@ -7,18 +7,26 @@ from functools import cached_property
 import numpy as np
 
 from gpunep.regions.curves import Curve, Segment, clip, nearest_points
-from gpunep.regions.shapes import Interval, Rectangle, Region
+from gpunep.regions.shapes import Interval, Region
+from gpunep.regions.window import Window
 
 # Neighbours share this fraction of their parent, so that an eigenvalue on the edge of one cell is
 # well inside another.
 _OVERLAP = 0.02
+# Where a cell is halved: off centre, to keep away from axes of symmetry, on which eigenvalues gather.
+_MIDDLE = 0.4871
+# The two sides of a branch cut stay this many radii away from it, so that rounding cannot cross it.
+_BESIDE_CUT = 1e-9
 
 
 class Cell:
-    """The intersection of a region with a box, or the whole region when there is no box."""
+    """The intersection of a region with a window, or the whole region when there is no window.
 
-    def __init__(self, region: Region, box: Rectangle | None = None, depth: int = 0) -> None:
-        self.region, self.box, self.depth = region, box, depth
+    This is also how the solver sees a region. A cell without `curves` is empty.
+    """
+
+    def __init__(self, region: Region, window: Window | None = None) -> None:
+        self.region, self.window = region, window
         self.flat = isinstance(region, Interval)
         self.curves = self._boundary()
         if self.curves:
@@ -29,22 +37,42 @@ class Cell:
             self.radius = float(np.abs(z - self.center).max())
 
     def _boundary(self) -> list[Curve]:
-        if self.box is None:
-            return self.region._curves()
-        if isinstance(self.region, Interval):
-            return [Segment(complex(max(self.region.a, self.box.re_min)), complex(min(self.region.b, self.box.re_max)))]
-        box, region = self.box, self.region
-        parts = [p for curve in region._curves() for p in clip(curve, box._inside, box._outline[::16])]
-        ends = np.array([box.center, *(part.point(t) for part in parts for t in (0.0, 1.0))])
-        return parts + [p for edge in box._curves() for p in clip(edge, region._inside, ends)]
+        window, region = self.window, self.region
+        if window is None:
+            return region._curves()
+        if not window.vertices:
+            return []
+        if isinstance(region, Interval):
+            left, right, low, high = window.bounds
+            left, right = max(region.a, left), min(region.b, right)
+            return [Segment(complex(left), complex(right))] if left < right and low <= 0 <= high else []
+        parts = [p for curve in region._curves() for p in clip(curve, window.contains, window.outline(8))]
+        ends = np.array([np.mean(window.vertices), region.center, *(p.point(t) for p in parts for t in (0.0, 1.0))])
+        return parts + [p for edge in window.edges() for p in clip(edge, region._inside, ends)]
 
     def contains(self, z: np.ndarray) -> np.ndarray:
         inside = self.region._inside(z)
-        return inside if self.box is None else inside & self.box._inside(z)
+        return inside if self.window is None else inside & self.window.contains(z)
+
+    def margin(self, z: np.ndarray) -> np.ndarray:
+        """How far each z may move without entering or leaving the region."""
+        return self.region._margin(z)
+
+    def nearest_on_boundary(self, z: np.ndarray) -> np.ndarray:
+        """For an interval, the nearer of its ends."""
+        if self.flat:
+            return np.where(z.real < self.center.real, *self.bounds[:2]).astype(complex)
+        return nearest_points(self.curves, z)
+
+    def nearest(self, z: np.ndarray) -> np.ndarray:
+        """The point of the cell that is nearest to each z."""
+        if self.flat:
+            return np.clip(z.real, *self.bounds[:2]).astype(complex)
+        return np.where(self.contains(z), z, nearest_points(self.curves, z))
 
     def distance(self, z: np.ndarray) -> np.ndarray:
         """The distance from each z to the cell, which is zero inside."""
-        return np.where(self.contains(z), 0.0, np.abs(z - nearest_points(self.curves, z)))
+        return np.abs(z - self.nearest(z))
 
     def parameters(self, count: int) -> list[np.ndarray]:
         """About `count` parameters in all, for each curve its share, crowded towards corners."""
@@ -57,7 +85,9 @@ class Cell:
         return grids
 
     def boundary_points(self, count: int) -> np.ndarray:
-        grids = self.parameters(count)
+        return self.points_at(self.parameters(count))
+
+    def points_at(self, grids: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([curve.point(t) for curve, t in zip(self.curves, grids, strict=True)])
 
     @cached_property
@@ -80,16 +110,42 @@ class Cell:
             return z
         return complex(self.interior_points[np.abs(self.interior_points - z).argmin()])
 
-    def split(self) -> list[Cell]:
-        """Two overlapping halves, cut across the longer side."""
+    @property
+    def frame(self) -> Window:
+        """A window that holds the cell and little else."""
         left, right, low, high = self.bounds
-        pad = _OVERLAP * max(right - left, high - low)
-        # The cut is off centre to keep it away from axes of symmetry, where eigenvalues gather.
-        x, y = left + 0.4871 * (right - left), low + 0.4871 * (high - low)
-        left, right, low, high = left - pad / 8, right + pad / 8, low - pad / 8, high + pad / 8
-        if right - left >= high - low:
-            boxes = [(left, x + pad, low, high), (x - pad, right, low, high)]
-        else:
-            boxes = [(left, right, low, y + pad), (left, right, y - pad, high)]
-        halves = [Cell(self.region, Rectangle(*box), self.depth + 1) for box in boxes]
-        return [half for half in halves if half.curves]
+        # An arc bulges a little between the points from which the bounds come.
+        across, up = (1e-3 * (size or self.radius) for size in (right - left, high - low))
+        box = Window.box(left - across, right + across, low - up, high + up)
+        return box if self.window is None else self.window.within(box)
+
+    def parts(self, windows: list[Window]) -> list[Cell]:
+        """The cell within each window, unless that is empty."""
+        cells = [Cell(self.region, self.frame.within(window)) for window in windows if window.vertices]
+        return [cell for cell in cells if cell.curves]
+
+    def halves(self, vertical: bool | None = None) -> list[Cell]:
+        """Two overlapping halves. By default the line between them crosses the longer side."""
+        left, right, low, high = self.bounds
+        if vertical is None or self.flat:
+            vertical = right - left >= high - low
+        middle = complex(left + _MIDDLE * (right - left), low + _MIDDLE * (high - low))
+        direction, pad = (1j, _OVERLAP * (right - left)) if vertical else (-1 + 0j, _OVERLAP * (high - low))
+        return self._sides(middle, direction, -pad)
+
+    def beside(self, point: complex, direction: complex) -> list[Cell]:
+        """The parts on either side of a straight cut."""
+        return self._sides(point, direction, _BESIDE_CUT * self.radius)
+
+    def _sides(self, point: complex, direction: complex, gap: float) -> list[Cell]:
+        return self.parts([self.frame.left_of(point + 1j * way * gap, way) for way in (direction, -direction)])
+
+    def without(self, hole: Window) -> list[Cell]:
+        """Up to four cells that cover all but a box. Those to its left and right have the full height."""
+        left, right, low, high = hole.bounds
+        frame, pad = self.frame, 0.1 * (right - left)
+        column = frame.left_of(complex(left - pad), -1j).left_of(complex(right + pad), 1j)
+        sides = [frame.left_of(complex(left), 1j), frame.left_of(complex(right), -1j)]
+        return self.parts(
+            sides + ([] if self.flat else [column.left_of(1j * low, -1 + 0j), column.left_of(1j * high, 1 + 0j)])
+        )

@@ -66,6 +66,11 @@ class Arc:
 
     def locate(self, z: np.ndarray) -> np.ndarray:
         """The parameter of the point nearest to each z: exact near the arc, where it matters."""
+        if self.re_radius == self.im_radius:
+            sweep = self.last - self.first
+            # Angles are taken from the middle of the arc, so that a point beyond it goes to the nearer end.
+            turn = np.angle((z - self.center) * np.exp(-1j * (self.first + sweep / 2)))
+            return np.clip(0.5 + turn / sweep, 0, 1)
         grid = np.linspace(0, 1, 129)
         t = grid[np.abs(z[:, None] - self.point(grid)).argmin(axis=1)]
         for _ in range(5):

@@ -9,6 +9,7 @@ import numpy as np
 from gpunep.backends import Communicator
 from gpunep.errors import ArgumentError, BackendError
 from gpunep.regions import Interval
+from gpunep.regions.cell import Cell
 from gpunep.results.files import as_path, replacing
 from gpunep.results.record import Record, Trace
 
@@ -47,11 +48,11 @@ def _draw_spectrum(axes: Any, result: Record, trace: Trace) -> None:
             label="region",
         )
     elif trace.region is not None:
-        pieces = [curve.point(np.linspace(0, 1, 200)) for curve in trace.region._curves()]
-        loops = pieces if all(curve.closed for curve in trace.region._curves()) else [_joined(pieces)]
+        pieces = [curve.point(np.linspace(0, 1, 200)) for curve in Cell(trace.region).curves]
+        loops = pieces if all(curve.closed for curve in Cell(trace.region).curves) else [_joined(pieces)]
         outline = Path.make_compound_path(*(Path(np.c_[loop.real, loop.imag]) for loop in loops))
         axes.add_patch(PathPatch(outline, facecolor="#f6e6fa", edgecolor="violet", label="region"))
-    shown = np.r_[shown, trace.nodes if trace.region is None else trace.region._outline]
+    shown = np.r_[shown, trace.nodes if trace.region is None else Cell(trace.region).boundary_points(512)]
     extent = max(np.ptp(shown.real), np.ptp(shown.imag)) or max(1.0, abs(trace.target))
     # Poles run off to infinity along a cut; only the near ones belong in the picture.
     poles = trace.poles[np.abs(trace.poles[:, None] - shown).min(axis=1) < 0.4 * extent]

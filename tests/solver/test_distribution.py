@@ -46,7 +46,7 @@ def test_products_and_their_adjoints(own, dtype):
     for adjoint in (False, True):
         found = space.gather(problem.at(2 - 1j).apply(space.own_rows(X[:, 0]), adjoint))
         np.testing.assert_allclose(found, (T.conj().T if adjoint else T) @ X[:, 0], atol=1e-12)
-        stacked = StackedTerms(problem._terms.terms, space, transpose=adjoint)
+        stacked = StackedTerms(problem._function.terms.terms, space, transpose=adjoint)
         expected = sum((A.T if adjoint else A) @ x for A, x in zip(matrices, X.T, strict=True))
         np.testing.assert_allclose(
             space.gather(stacked.apply(space.own_rows(X), np.eye(4)[:, stacked.order])), expected, atol=1e-12
@@ -102,7 +102,7 @@ def test_matrices_that_are_split_differently_and_operators_on_rows(own, comm):
 
 
 def test_the_halo_involves_neighbours_only(comm):
-    halo = gallery.delay(10, 2)._terms.terms[0].matrix.halo
+    halo = gallery.delay(10, 2)._function.terms.terms[0].matrix.halo
     assert halo.neighbours == [rank for rank in (comm.rank - 1, comm.rank + 1) if 0 <= rank < comm.size]
     assert len(halo.ghosts) == 10 * len(halo.neighbours)
 

@@ -10,6 +10,7 @@ import gpunep
 from gpunep import Interval, SplitProblem, gallery, linear, solve, z
 from gpunep.backends.meter import metering
 from gpunep.linear.selection import select_solver
+from gpunep.problems import matrix_function
 from gpunep.problems.shifted import ShiftedSolver
 from tests import reference
 
@@ -36,7 +37,7 @@ def matrix_of(kind, offsets=(-5, -1, 1, 3)):
 
 def check_solves(A, solver, shifts=(0.5, 1.5), rtol=1e-9):
     problem = SplitProblem([(A, 1), (sp.eye_array(A.shape[0]), -z)])
-    space, shifted = problem._space, ShiftedSolver(problem, select_solver(solver), 1e-12)
+    space, shifted = problem._space, ShiftedSolver(matrix_function(problem), select_solver(solver), 1e-12)
     with metering() as meter:
         for shift in shifts:
             shifted.move(shift)
@@ -46,6 +47,7 @@ def check_solves(A, solver, shifts=(0.5, 1.5), rtol=1e-9):
                     expected = np.linalg.solve(T.conj().T if adjoint else T, b)
                     found = space.gather(shifted.solve(space.own_rows(b), adjoint))
                     np.testing.assert_allclose(found, expected, rtol=0, atol=rtol * np.abs(expected).max())
+    shifted.factorized = shifted.matrix
     shifted.release()
     return shifted, meter.counts
 
@@ -58,7 +60,7 @@ def test_direct_solvers(name, kind, backend):
     require(name, backend)
     shifted, counts = check_solves(matrix_of(kind), name)
     assert counts["analyses"] == 1 and not counts["escalations"]
-    assert (shifted.matrix.symmetric, shifted.matrix.hermitian) == (
+    assert (shifted.factorized.symmetric, shifted.factorized.hermitian) == (
         "symmetric" in kind,
         kind in ("real symmetric", "hermitian"),
     )

@@ -6,9 +6,11 @@ import scipy.sparse as sp
 
 import gpunep
 from gpunep import RII, SLP, Disk, Interval, NArnoldi, SplitProblem, exp, gallery, linear, solve, sqrt, z
+from gpunep.job.job import Job
+from gpunep.job.request import Request
 from gpunep.linear.selection import select_solver
-from gpunep.methods.deflation import Deflation, InvariantPair
-from gpunep.methods.request import Request
+from gpunep.newton.deflation import Deflation, InvariantPair
+from gpunep.problems import matrix_function
 from tests import reference
 from tests.reference import assert_same, nearest
 
@@ -115,11 +117,12 @@ def test_the_blocks_of_the_deflated_problem(wrap):
     S = np.eye(n) + 0.3 * np.random.default_rng(0).standard_normal((n, n))
     terms = [(S @ np.diag(a) @ np.linalg.inv(S), 1), (-np.eye(n), wrap(sqrt(z)))]
     problem, point = SplitProblem(terms), 14.0 + 1j
-    request = Request(problem, 1, 10.0, None, "nearest", 1e-8, select_solver("auto"), radius=10.0)
-    space, pair, X = request.space, InvariantPair(request), (S / np.linalg.norm(S, axis=0))[:, :2]
+    request = Request(nev=1, target=10.0, region=None, linear_solver=select_solver("auto"))
+    job = Job.begin(request, matrix_function(problem)).around(10.0, 10.0)
+    space, pair, X = job.space, InvariantPair(job), (S / np.linalg.norm(S, axis=0))[:, :2]
     for j in range(2):
         pair.extend(a[j] ** 2, space.own_rows(X[:, j]), np.zeros(j))
-    deflation, t = Deflation(request, pair, 15.0), np.array([1.0, -2.0])
+    deflation, t = Deflation(job, pair, 15.0), np.array([1.0, -2.0])
 
     def coupling(w):
         return reference.evaluate(terms, w)[0] @ X @ (deflation.unit * t / (w - a[:2] ** 2))
@@ -127,10 +130,10 @@ def test_the_blocks_of_the_deflated_problem(wrap):
     np.testing.assert_allclose(space.gather(deflation.coupling(point, t)), coupling(point), rtol=1e-10)
     slope = (coupling(point + 1e-4) - coupling(point - 1e-4)) / 2e-4
     np.testing.assert_allclose(space.gather(deflation.coupling(point, t, slope=True)), slope, rtol=1e-6)
-    request.solver.move(point)
+    job.solver.move(point)
     u = space.append_small(space.random(1), t)
-    assert space.norm(deflation.inverse(request.solver)(deflation.apply(point, u)) - u) < 1e-11
-    request.solver.release()
+    assert space.norm(deflation.inverse(job.solver)(deflation.apply(point, u)) - u) < 1e-11
+    job.solver.release()
     # The next eigenvector of T is a null vector of the deflated problem, and a deflated one is not.
     third = deflation.lift(16.0, space.own_rows(S[:, 2]))
     assert space.norm(deflation.apply(16.0, third)) < 1e-12 < 0.1 < space.norm(third)

@@ -13,6 +13,7 @@ from gpunep.krylov.full import BlockBasis
 from gpunep.krylov.linearization import Linearization
 from gpunep.krylov.schur import KrylovSchur
 from gpunep.linear import Dense
+from gpunep.problems import matrix_function
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 
@@ -25,12 +26,16 @@ def approximation(seed):
     matrices = random.standard_normal((5, n, n)) + (0 if real else 1j * random.standard_normal((5, n, n)))
     problem = SplitProblem(zip(matrices, FUNCTIONS, strict=True), backend="cpu")
     if seed % 4 == 2:
-        return problem, matrices, chebyshev_interpolant(problem, Cell(Interval(1, 3)), real, None, 1e-14, 60)
+        return (
+            problem,
+            matrices,
+            chebyshev_interpolant(matrix_function(problem), Cell(Interval(1, 3)), real, None, 1e-14, 60),
+        )
     region = Disk(2, 1.5) if seed < 6 else Rectangle(1, 3, -0.2, 1)
     return (
         problem,
         matrices,
-        rational_interpolant(problem, Cell(region), real, "aaa" if seed % 5 == 4 else None, 1e-14, 60),
+        rational_interpolant(matrix_function(problem), Cell(region), real, "aaa" if seed % 5 == 4 else None, 1e-14, 60),
     )
 
 
@@ -64,11 +69,11 @@ def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, transpose
         )
         for top, rest in ((fit.P, fit.M), (fit.Q, fit.N))
     )
-    solvers = [ShiftedSolver(problem, Dense(), 0) for _ in range(2)]
+    solvers = [ShiftedSolver(matrix_function(problem), Dense(), 0) for _ in range(2)]
     solvers[0].move(1.7)
     solvers[1].move(2.4)
     operator = Linearization(fit, solvers[0], transpose)
-    krylov = KrylovSchur(kind(operator, 8, operator.dtype), problem._space.comm)
+    krylov = KrylovSchur(kind(operator, 8, operator.dtype))
     krylov.start(problem._space.random(seed))
 
     def expand_and_check(steps):
@@ -90,7 +95,7 @@ def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, transpose
 
 def test_a_rational_function_gets_its_own_poles_and_no_more():
     problem = SplitProblem([(np.eye(2), 1), (np.eye(2), z), (np.eye(2), 1 / z + z / (z**2 + 4))], backend="cpu")
-    fit = rational_interpolant(problem, Cell(Disk(0.5, 3)), True, None, 1e-14, 60)
+    fit = rational_interpolant(matrix_function(problem), Cell(Disk(0.5, 3)), True, None, 1e-14, 60)
     np.testing.assert_allclose(sorted(fit.poles, key=np.imag), [-2j, 0, 2j], atol=1e-14)
     assert fit.degree == 4
 

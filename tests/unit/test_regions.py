@@ -37,7 +37,7 @@ def test_an_interval_is_real():
 def test_cells_cover_their_region_and_have_closed_boundaries(region):
     cells = [Cell(region)]
     for _ in range(4):
-        cells = [half for cell in cells for half in cell.split()]
+        cells = [half for cell in cells for half in cell.halves()]
     random = np.random.default_rng(0)
     points = random.uniform(-3, 3, 3000) + 1j * random.uniform(-3, 3, 3000)
     np.testing.assert_array_equal(np.any([cell.contains(points) for cell in cells], axis=0), region.contains(points))

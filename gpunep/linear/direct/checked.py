@@ -14,10 +14,12 @@ from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
 from gpunep.linear.direct.gather import Gathered
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
+from gpunep.linear.scaling import equilibrate
 
 _EPS = np.finfo(float).eps
 _ACCEPTED_ERROR = 2e-12  # the backward error of a solve, row by row
 _MOST_REFINEMENTS = 3
+_UNEVEN = 1e4  # rows that differ by more mislead the choice of pivots
 
 
 @dataclass(frozen=True)
@@ -27,23 +29,6 @@ class Strategy:
     name: str
     analyse: Callable[[RowMatrix], Factorization]
     distributed: bool = False
-
-
-def equilibrate(matrix: ShiftedMatrix) -> tuple[Array, Array]:
-    """Powers of two r and c for which diag(r) |T| diag(c) has row and column sums near one."""
-    xp = matrix.space.xp
-
-    def reciprocal(sums: Array) -> Array:
-        return 1 / xp.where(sums > 0, sums, 1.0)
-
-    rows = columns = xp.ones(matrix.space.local)
-    for _ in range(3):
-        if matrix.symmetric or matrix.hermitian:
-            rows = columns = xp.sqrt(rows * reciprocal(matrix.magnitude(rows)))
-        else:
-            rows = reciprocal(matrix.magnitude(columns))
-            columns = reciprocal(matrix.magnitude(rows, transpose=True))
-    return 2.0 ** xp.rint(xp.log2(rows)), 2.0 ** xp.rint(xp.log2(columns))
 
 
 class Checked:
@@ -60,6 +45,7 @@ class Checked:
         self._scales: tuple[Array, Array] | None = None
         self._refinements, self._adjoint_checked = 0, False
         self.singular = False  # to working precision
+        self.growth = 1.0  # what a solve does to a random rounding error in T(σ)
 
     @property
     def name(self) -> str:
@@ -69,14 +55,14 @@ class Checked:
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self._matrix, self._scales = matrix, None
         sums = matrix.row_sums()
-        least = -self.space.comm.max(-float(sums.min()) if len(sums) else -np.inf)
+        least, largest = self.space.extremes(sums)[0]
         if not least:
             raise SingularMatrixError("T(σ) has a row of zeros")
-        if self._always_scale or self.space.largest(sums) > 1e4 * least:
-            self._scales = equilibrate(matrix)
-        self._factorize(sums, adjoint=False)
+        if self._always_scale or matrix.scales is not None or largest > _UNEVEN * least:
+            self._scales = equilibrate(matrix, matrix.scales)
+        self._factorize(adjoint=False)
 
-    def _factorize(self, sums: Array, adjoint: bool) -> None:
+    def _factorize(self, adjoint: bool) -> None:
         matrix: RowMatrix = self._matrix
         if self._scales is not None:
             values = matrix.pattern.scale(matrix.values(), *self._scales)
@@ -93,8 +79,8 @@ class Checked:
             pivots = self._pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
             count("perturbed_pivots", pivots)
             self._refinements = 0
-            error = self._calibrate(self._matrix.row_sums() if adjoint else sums, False)
-            error = max(error, self._calibrate(sums, True)) if adjoint else error
+            error = self._calibrate(False)
+            error = max(error, self._calibrate(True)) if adjoint else error
             self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
             if error <= _ACCEPTED_ERROR:
                 return
@@ -106,15 +92,26 @@ class Checked:
             del self._strategies[0]
             count("escalations")
 
-    def _calibrate(self, sums: Array, adjoint: bool) -> float:
+    def _yardsticks(self, adjoint: bool) -> tuple[Array | float, Array]:
+        """The natural size of each unknown, and of each row for such unknowns."""
+        matrix, xp = self._matrix, self.space.xp
+        if self._scales is None and not adjoint:
+            return 1.0, matrix.row_sums()
+        units = xp.ones(self.space.local) if self._scales is None else self._scales[not adjoint]
+        sums = matrix.magnitude(units, transpose=adjoint)
+        return units, xp.where(sums > 0, sums, 1.0)
+
+    def _calibrate(self, adjoint: bool) -> float:
         """Solve one random system, and settle how many steps of refinement each solve needs."""
         space, matrix = self.space, self._matrix
+        units, sums = self._yardsticks(adjoint)
         b = (sums * space.random(3)).astype(matrix.dtype, copy=False)
         with np.errstate(all="ignore"):
             x = self._solve_once(b, adjoint)
             for steps in range(_MOST_REFINEMENTS + 1):
-                residual, growth = b - matrix.apply(x, adjoint), space.largest(x)
-                error = space.largest(residual / sums) / (1 + growth)
+                residual = b - matrix.apply(x, adjoint)
+                growth, misfit = space.extremes(abs(x) / units, abs(residual) / sums)[:, 1]
+                error = float(misfit / (1 + growth))
                 if not np.isfinite(error):
                     return np.inf
                 if error <= _ACCEPTED_ERROR or steps == _MOST_REFINEMENTS:
@@ -122,13 +119,14 @@ class Checked:
                 x = x + self._solve_once(residual, adjoint)
             self._refinements = max(self._refinements, steps)
             if not adjoint:
+                self.growth = float(growth)
                 self.singular = growth > 1e11 / space.size**0.5 and self._is_null(
-                    self._solve_once(sums * (x / growth), False), sums
+                    self._solve_once(sums * (x / units / growth), False), units, sums
                 )
         return error
 
-    def _is_null(self, x: Array, sums: Array) -> bool:
-        x = x * (1 / self.space.largest(x))
+    def _is_null(self, x: Array, units: Array | float, sums: Array) -> bool:
+        x = x * (1 / self.space.largest(x / units))
         # A replaced pivot hides any singular value below its own size.
         image = self.space.largest(self._matrix.apply(x) / sums) / (1e-12 if self._pivots else 50 * _EPS)
         return not (image > 1 or image > self.space.largest(self._matrix.magnitude(abs(x)) / sums))
@@ -145,10 +143,8 @@ class Checked:
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         if adjoint and not self._adjoint_checked:
             # Some libraries solve with the adjoint by a second factorization, which has to be checked too.
-            sums = self._matrix.magnitude(self.space.xp.ones(self.space.local), transpose=True)
-            sums = self.space.xp.where(sums > 0, sums, 1.0)
-            if self._calibrate(sums, True) > _ACCEPTED_ERROR:
-                self._factorize(sums, adjoint=True)
+            if self._calibrate(True) > _ACCEPTED_ERROR:
+                self._factorize(adjoint=True)
             self._adjoint_checked = True
         x = self._solve_once(b, adjoint)
         for _ in range(self._refinements):

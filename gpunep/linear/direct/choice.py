@@ -35,9 +35,10 @@ def choose_direct(matrix: ShiftedMatrix) -> LinearSolver:
         return Banded()
     if dense or n <= 100:
         return Dense()
-    if n > 2000 and comm.size > 1 and comm.all(_has_pymumps()):
-        return MUMPS()
-    return Pardiso() if n > 2000 and comm.all(find_spec("pymklpardiso")) else SuperLU()
+    if n <= 2000:
+        return SuperLU()
+    mumps, pardiso = np.all(comm.allgather((_has_pymumps(), find_spec("pymklpardiso") is not None)), axis=0)
+    return MUMPS() if mumps and comm.size > 1 else Pardiso() if pardiso else SuperLU()
 
 
 @dataclass(frozen=True)

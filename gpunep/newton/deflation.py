@@ -17,27 +17,33 @@ import numpy as np
 import scipy.linalg
 
 from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.distributed.space import narrow
-from gpunep.methods.request import Request
-from gpunep.problems import SplitProblem
+from gpunep.job.job import Job
+from gpunep.problems import SplitForm
 from gpunep.problems.shifted import ShiftedSolver
 
 _CONFLUENT = 1e-5  # closer than this, in units, the short formula for U(z) cancels
+_BESIDE_SHIFT = 1e-3  # closer than this, the short formula for T(σ)⁻¹U(σ) magnifies the errors of X
+
+
+@decision
+def _bordered(H: np.ndarray, t: np.ndarray, value: complex) -> np.ndarray:
+    return narrow(np.block([[H, t[:, None]], [np.zeros((1, len(H))), value]]))
 
 
 class InvariantPair:
     """All that has converged, with the cached XᴴX and AᵢX."""
 
-    def __init__(self, request: Request) -> None:
-        self.space, problem = request.space, request.problem
+    def __init__(self, job: Job) -> None:
+        self.space, T = job.space, job.T
         self.H, self.gram = np.zeros((0, 0)), np.zeros((0, 0))
         self.X = self.images = self.space.zeros(float, 0)
-        usable = isinstance(problem, SplitProblem) and all(f._has_matrix() for f in problem._functions)
-        self.terms = problem._terms.terms if usable else []  # type: ignore[attr-defined]
+        self.terms = T.terms.terms if isinstance(T, SplitForm) and T.has_matrix_functions else []
 
     def extend(self, value: complex, x: Array, t: np.ndarray) -> None:
         space, k = self.space, len(self.H)
-        self.H = narrow(np.block([[self.H, t[:, None]], [np.zeros((1, k)), value]]))
+        self.H = _bordered(self.H, t, value)
         self.X = space.stack([*(self.X[:, j] for j in range(k)), x])
         overlaps = space.inner(self.X, x)
         self.gram = np.block([[self.gram, overlaps[:k, None]], [overlaps.conj()]])
@@ -56,19 +62,25 @@ def _minimality(gram: np.ndarray, H: np.ndarray) -> list[np.ndarray] | None:
     return None
 
 
+@decision
+def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
+    return scipy.linalg.pinv(matrix, rtol=1e-15)
+
+
 class Deflation:
     """The extended problem near `center`. Its vectors are those of `Space.append_small`."""
 
-    def __init__(self, request: Request, pair: InvariantPair, center: complex) -> None:
-        self.request, self.problem, self.space, self.pair = request, request.problem, request.space, pair
-        self.center, self.length = narrow(center), request.length(center)
-        self._active, self.unit, self._powers = request.comm.agree(self._choose())
+    def __init__(self, job: Job, pair: InvariantPair, center: complex) -> None:
+        self.T, self.space, self.pair = job.T, job.space, pair
+        self.center, self.length = narrow(center), job.length(center)
+        self._active, self.unit, self._powers = self._choose()
         self.size = len(self._active)
         self._embed = np.eye(len(pair.H))[:, self._active]
         self.H, self._gram = (full[np.ix_(self._active, self._active)] for full in (pair.H, pair.gram))
         self._scaled = (self.H - self.center * np.eye(self.size)) / self.unit
         self._cached: tuple[complex, list[np.ndarray]] | None = None
 
+    @decision
     def _choose(self) -> tuple[np.ndarray, float, list[np.ndarray]]:
         """With many more eigenvalues than n the powers of H lose rank; the farthest are then left out."""
         distances = np.abs(np.diag(self.pair.H) - self.center)
@@ -105,20 +117,27 @@ class Deflation:
     def _differences(self, z: complex, slope: bool) -> np.ndarray:
         """Φ with U(z) = [AᵢX] Φ. φᵢ is the top-right block of fᵢ([[H, I], [0, zI]]); a third block gives φᵢ′."""
         if self._cached is None or self._cached[0] != z:
-            k = self.size
-            bordered = scipy.linalg.block_diag(self.H, z * np.eye(2 * k)).astype(complex) + self.unit * np.eye(
-                3 * k, k=k
-            )
-            with self.space.comm.guard():
-                rows = np.array([f._matrix(bordered)[:k] for f in self.problem._functions])
-            rows = (self._embed @ rows).transpose(1, 0, 2).reshape(-1, 3 * k)
-            if not z.imag and self.H.dtype.kind == "f" and self.problem._at(z).dtype.kind == "f":
-                rows = rows.real
-            self._cached = z, self.space.comm.agree([rows[:, k : 2 * k], rows[:, 2 * k :] / self.unit])
+            self._cached = z, self._both_differences(z)
         return self._cached[1][slope]
 
+    @decision
+    def _both_differences(self, z: complex) -> list[np.ndarray]:
+        assert isinstance(self.T, SplitForm)
+        k = self.size
+        bordered = scipy.linalg.block_diag(self.H, z * np.eye(2 * k)).astype(complex) + self.unit * np.eye(3 * k, k=k)
+        rows = (self._embed @ self.T.matrix_functions(bordered)[:, :k]).transpose(1, 0, 2).reshape(-1, 3 * k)
+        if not z.imag and self.H.dtype.kind == "f" and self.T.at(z).dtype.kind == "f":
+            rows = rows.real
+        return [rows[:, k : 2 * k], rows[:, 2 * k :] / self.unit]
+
+    @decision
     def _near(self, z: complex, limit: float) -> np.ndarray:
-        return self.space.comm.agree(np.abs(np.diag(self._gaps(z))) < limit)
+        return np.abs(np.diag(self._gaps(z))) < limit
+
+    @decision
+    def distance(self, z: complex) -> float:
+        """From the nearest eigenvalue that is deflated."""
+        return float(np.abs(np.diag(self.H) - z).min(initial=np.inf))
 
     def _far_inverse(self, z: complex, near: np.ndarray) -> np.ndarray:
         """(ζ − H)⁻¹ on the eigenvalues that are not near."""
@@ -133,19 +152,19 @@ class Deflation:
             return self.space.combine(self.pair.images, self._differences(z, slope) @ t)
         # The short formula U(z) = T(z) X (z − H)⁻¹, which tends to T′ X at an eigenvalue of H.
         near = self._near(z, _CONFLUENT)
-        inverse, matrix = self._far_inverse(z, near), self.problem._at(z)
+        inverse, matrix = self._far_inverse(z, near), self.T.at(z)
         if slope:
-            first = self.problem._slope(z, self.length).apply(self._times_x(inverse @ t))
+            first = self.T.slope(z, self.length).apply(self._times_x(inverse @ t))
             return first - matrix.apply(self._times_x(inverse @ inverse @ t / self.unit))
         image = matrix.apply(self._times_x(inverse @ t))
         if near.any():
-            middle = self.space.comm.agree(complex(z + np.diag(self.H)[near].mean()) / 2)
-            image = image + self.problem._slope(middle, self.length).apply(self._times_x(self.unit * near * t))
+            middle = (z + sum(np.diag(self.H)[near].tolist()) / int(near.sum())) / 2
+            image = image + self.T.slope(middle, self.length).apply(self._times_x(self.unit * near * t))
         return image
 
     def apply(self, z: complex, u: Array, slope: bool = False) -> Array:
         x, t = self.space.split_small(u)
-        top = (self.problem._slope(z, self.length) if slope else self.problem._at(z)).apply(x)
+        top = (self.T.slope(z, self.length) if slope else self.T.at(z)).apply(x)
         if not self.size:
             return top
         a, B = self.border(z, slope)
@@ -158,13 +177,13 @@ class Deflation:
         if not self.size:
             return lambda u, tolerance=None: solver.solve(u, tolerance=tolerance)
         # W = T(σ)⁻¹U(σ) is X (σ − H)⁻¹, and needs solves only for eigenvalues of H that are close to σ.
-        near = self._near(shift, 1e-3)
+        near = self._near(shift, _BESIDE_SHIFT)
         short = self._times_x(self._far_inverse(shift, near))
         W = space.stack(
             [solver.solve(self.coupling(shift, e)) if near[j] else short[:, j] for j, e in enumerate(np.eye(self.size))]
         )
         a, B = self.border(shift)
-        schur = space.comm.agree(scipy.linalg.pinv(B - a @ self._overlaps(W), rtol=1e-15))
+        schur = _pseudo_inverse(B - a @ self._overlaps(W))
 
         def solve(u: Array, tolerance: float | None = None) -> Array:
             b, c = space.split_small(u)
@@ -202,7 +221,7 @@ class Deflation:
         if not self.size:
             return vector
         (a, B), gaps = self.border(value), self._gaps(value)
-        c = self.space.comm.agree(scipy.linalg.pinv(a @ self._gram - B @ gaps) @ a @ self._overlaps(vector))
+        c = _pseudo_inverse(a @ self._gram - B @ gaps) @ a @ self._overlaps(vector)
         return self.space.append_small(vector - self._times_x(c), gaps @ c)
 
     def column(self, value: complex, u: Array) -> tuple[Array, np.ndarray]:
@@ -217,7 +236,7 @@ class Deflation:
 
     def eigenvector(self, value: complex, u: Array) -> Array:
         x, t = self.column(value, u)
-        if self.space.comm.agree(bool(t.any())):
+        if self.size and self._near(value, _CONFLUENT).any():
             # At a second copy of a semisimple eigenvalue this is 0/0, and any multiple will do.
             gaps = value - np.diag(self.pair.H)
             x = x + self.space.combine(

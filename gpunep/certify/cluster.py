@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.csgraph
+import scipy.optimize
+
+from gpunep.job.pairs import overlapping
 
 SAMPLES = 24
 CIRCLE = np.exp(2j * np.pi * np.arange(SAMPLES) / SAMPLES)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Root:
     """In units of the disc's radius, from its centre."""
 
@@ -21,6 +23,7 @@ class Root:
     left: np.ndarray
     error: float
     defective: bool
+    blurred: bool  # whether a smaller disc would give a smaller error
 
 
 def _polynomial_roots(coefficients: np.ndarray) -> np.ndarray:
@@ -33,14 +36,15 @@ def _polynomial_roots(coefficients: np.ndarray) -> np.ndarray:
     return roots[np.isfinite(roots)]
 
 
-def roots_in_disc(samples: np.ndarray, count: int, noise: float, real: bool) -> list[Root]:
-    """Up to `count` eigenvalues nearest the centre, from the function on CIRCLE and its rounding level."""
+def roots_in_disc(samples: np.ndarray, guesses: np.ndarray, noise: float, real: bool) -> list[Root]:
+    """An eigenvalue for each guess, as far as there are any, from the function on CIRCLE and its rounding level."""
     taylor = np.fft.fft(samples, axis=0) / SAMPLES
-    largest = np.abs(taylor).max()
+    largest = np.abs(taylor).max() or 1.0
     taylor = (taylor.real if real else taylor) / largest
     sizes = np.abs(taylor).max(axis=(1, 2))
     # The last coefficients show the noise that is really there, cancellation inside functions included.
-    noise = max(noise / largest, 10 * sizes[-4:].max(), 1e-15)
+    inherent = noise / largest
+    noise = max(inherent, 10 * sizes[-4:].max(), 1e-15)
     taylor = taylor[: max(2, np.flatnonzero(sizes > 0.1 * noise).max(initial=0) + 1)]
 
     def at(w: np.ndarray) -> np.ndarray:
@@ -53,15 +57,13 @@ def roots_in_disc(samples: np.ndarray, count: int, noise: float, real: bool) -> 
         return float(radii[clear.argmax()]) if clear.any() else 1.0
 
     roots = _polynomial_roots(taylor)
-    roots = roots[np.argsort(np.abs(roots))[:count]]
     roots = roots[np.abs(roots) < 1]
+    roots = roots[scipy.optimize.linear_sum_assignment(np.abs(roots[:, None] - guesses))[0]]
     errors = np.array([uncertainty(root) for root in roots])
-    touching = np.abs(roots[:, None] - roots) <= errors[:, None] + errors
-    labels = scipy.sparse.csgraph.connected_components(touching, directed=False)[1] if len(roots) else []
     found = []
-    for label in np.unique(labels):
+    for group in overlapping(roots, errors):
         # Rounding splits a defective eigenvalue, but hardly moves the mean of its copies.
-        copies = roots[labels == label]
+        copies = roots[group]
         mean = complex(copies.mean())
         error = uncertainty(mean) + float(np.abs(copies - mean).max())
         mean = complex(mean.real) if real and abs(mean.imag) <= error else mean
@@ -69,5 +71,14 @@ def roots_in_disc(samples: np.ndarray, count: int, noise: float, real: bool) -> 
         independent = int(np.clip(np.count_nonzero(singular <= 30 * noise), 1, len(copies)))
         for j in range(len(copies)):
             index = -1 - j % independent
-            found.append(Root(mean, right[index].conj(), left[:, index], error, independent < len(copies)))
+            found.append(
+                Root(
+                    value=mean,
+                    right=right[index].conj(),
+                    left=left[:, index],
+                    error=error,
+                    defective=independent < len(copies),
+                    blurred=bool(noise > 30 * inherent),
+                )
+            )
     return found

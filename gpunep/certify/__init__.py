@@ -1,0 +1,1 @@
+"""Whether a pair is right, and whether a list is complete."""

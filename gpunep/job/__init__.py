@@ -1,0 +1,1 @@
+"""What was asked, what has been found, and what a solve works with."""

@@ -1,0 +1,92 @@
+"""When a Krylov iteration tests, what it keeps at a restart, and when it hands its trouble on.
+
+These take agreed numbers and use exact arithmetic, or are marked as decisions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunep.backends.agreement import decision
+from gpunep.krylov.dense import Ritz
+from gpunep.krylov.selection import Choice
+
+# The entries of a basis (512 MiB in real arithmetic) up to which restarts cost more than memory is worth.
+_ROOMY = 2**26
+# A cell's work grows with the square of its eigenvalues; beyond so many, two cells are cheaper than one.
+_MOST_IN_A_CELL = 64
+# A further cell costs a factorization and a new iteration: about so many steps on the problems of NLEVP.
+_STEPS_A_CELL = 80
+# The steps over which the speed of the witness is judged. Residuals are more erratic, and get four times as many.
+_PATIENCE = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mark:
+    """How far an iteration had come at one of its tests."""
+
+    steps: int
+    started: int  # the step at which the present start vector came in
+    wanted: int
+    pending: int
+    shortfall: float  # the digits that residuals lack in all or, if none is pending, the witness at its weakest
+
+
+def basis_size(wanted: int, width: int) -> int:
+    """For vectors of this width. Restarts cost solves, so it is larger than usual while memory is no concern."""
+    return max(2 * wanted, wanted + 15, min(2 * wanted + 40, _ROOMY // width))
+
+
+def steps_to_next_test(mark: Mark, size: int, entries: int) -> int:
+    """Test at every step only near the end, and only if a step, on so many entries, costs more than a test."""
+    by_cost, pending = min(size // 4, 60 * size * size // entries), max(1, mark.pending)
+    return max(1, by_cost, min(4, int(mark.shortfall / (2 + pending) / 1.5) + (pending > 2)))
+
+
+def is_crowded(mark: Mark, count: int | None) -> bool:
+    return mark.wanted > max(_MOST_IN_A_CELL, 2 * (count or 0)) and 4 * mark.pending > mark.wanted
+
+
+def is_stalled(marks: list[Mark], patience: int = 1) -> bool:
+    """Whether the rest would cost more, at the recent speed, than leaving it to further cells."""
+    now = marks[-1]
+    span = _PATIENCE * patience * (4 if now.pending else 1)
+    then = next((mark for mark in reversed(marks) if mark.steps <= now.steps - span), None)
+    if then is None or (then.pending and not now.pending):
+        return False
+    if now.steps - now.started < 3 * _PATIENCE * patience + 2 * now.wanted:
+        return False  # convergence is superlinear, and its start says little
+    steps, allowed = now.steps - then.steps, _STEPS_A_CELL * patience
+    if not now.pending:
+        return now.shortfall * steps > allowed * (then.shortfall - now.shortfall)
+    finished = (now.wanted - now.pending) - (then.wanted - then.pending)
+    # A new cell would have to converge the pending values too.
+    allowed += 4 * now.pending
+    slow = now.shortfall * steps > allowed * (then.shortfall - now.shortfall)
+    fresh = not then.pending and now.steps - marks[0].steps < 4 * allowed
+    return slow and not fresh and now.pending * steps > allowed * finished
+
+
+@decision
+def restart_plan(
+    ritz: Ritz, choice: Choice, locked: int, limit: int, close: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """What to keep, what to lock, and the Schur residual that locking allows.
+
+    The wanted values are kept first, then the dominant ones, which would otherwise grow back. Before a fresh
+    start, those that are not wanted are locked too if they are accurate enough to do no harm.
+    """
+    sizes = np.abs(ritz.values)
+    tolerance = float((choice.goals * sizes)[choice.wanted].min(initial=choice.goals.min()))
+    harmless = close & (ritz.residuals * sizes <= 0.01 * tolerance)
+    lock = choice.converged & ~choice.spurious & (choice.wanted | harmless)
+    active = np.arange(locked, len(sizes))
+    dominance = np.where(choice.spurious & choice.converged, 0, sizes)
+    order = active[np.lexsort((-dominance[active], ~choice.wanted[active]))]
+    room = limit - locked
+    spare = max(0, room - int(choice.wanted[active].sum()))
+    keep = np.zeros(len(sizes), bool)
+    keep[order[: max(1, min(room - (spare + 1) // 2, room - 2))]] = True
+    return keep, lock & (keep | choice.wanted), tolerance

@@ -1,0 +1,1 @@
+"""How the Newton-type methods find one pair after another, and deflate it."""

@@ -1,0 +1,73 @@
+"""Convex polygons that cut cells out of a region."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunep.regions.curves import Curve, polygon_edges
+
+
+def _left_of(point: complex, direction: complex, z: np.ndarray) -> np.ndarray:
+    """How far each z lies to the left of the line."""
+    return ((z - point) * np.conj(direction / abs(direction))).imag
+
+
+@dataclass(frozen=True)
+class Window:
+    """The vertices go round anticlockwise. A window without any is empty."""
+
+    vertices: tuple[complex, ...]
+
+    @staticmethod
+    def box(left: float, right: float, low: float, high: float) -> Window:
+        return Window((complex(left, low), complex(right, low), complex(right, high), complex(left, high)))
+
+    @staticmethod
+    def around(points: np.ndarray | complex, margin: float) -> Window:
+        """The smallest box that has this margin round the points."""
+        x, y = np.real(points), np.imag(points)
+        return Window.box(np.min(x) - margin, np.max(x) + margin, np.min(y) - margin, np.max(y) + margin)
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        z = np.array(self.vertices)
+        return z.real.min(), z.real.max(), z.imag.min(), z.imag.max()
+
+    def _sides(self) -> list[tuple[complex, complex]]:
+        return [(a, b - a) for a, b in zip(self.vertices, self.vertices[1:] + self.vertices[:1], strict=True)]
+
+    def edges(self) -> list[Curve]:
+        return polygon_edges(self.vertices)
+
+    def outline(self, count: int) -> np.ndarray:
+        """So many points on each edge."""
+        return np.concatenate([start + step * np.arange(count) / count for start, step in self._sides()])
+
+    def contains(self, z: np.ndarray) -> np.ndarray:
+        return np.all([_left_of(start, step, z) >= 0 for start, step in self._sides()], axis=0)
+
+    def left_of(self, point: complex, direction: complex) -> Window:
+        """The part on the left of a line."""
+        heights = _left_of(point, direction, np.array(self.vertices, complex))
+        kept: list[complex] = []
+        for (start, step), here, there in zip(self._sides(), heights, np.roll(heights, -1), strict=True):
+            if here >= 0:
+                kept.append(start)
+            if here * there < 0:
+                crossing = start + step * here / (here - there)
+                # On a line along an axis the coordinate is kept exact, and so is the side of a cut.
+                x, y = (
+                    point.real if not direction.real else crossing.real,
+                    point.imag if not direction.imag else crossing.imag,
+                )
+                kept.append(complex(x, y))
+        kept = list(dict.fromkeys(kept))
+        return Window(tuple(kept) if len(kept) >= 3 else ())
+
+    def within(self, other: Window) -> Window:
+        window = self
+        for side in other._sides():
+            window = window.left_of(*side)
+        return window

@@ -1,0 +1,1 @@
+"""Where to look next, at what scale, and when to stop."""

@@ -1,0 +1,102 @@
+"""How a cell that was not served whole is divided, and when that is given up."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpunep.backends.agreement import decision
+from gpunep.job.pairs import EPS
+from gpunep.job.request import Request
+from gpunep.regions.cell import Cell
+from gpunep.regions.window import Window
+from gpunep.search.tasks import Report, Task
+
+# One level of zooming gains at most this, so that a fit at one scale sees what the next coarser one could not.
+ZOOM = 1e-3
+# A cell smaller than this share of its distance from zero has too few floating-point numbers to fit T on.
+_SMALLEST = 1e-11
+# A branch point nearer than this, in radii, would crowd the cell with the poles of its interpolant.
+_BESIDE_BRANCH_POINT = 2e-3
+# What is cut out round it, in radii: the rest then needs a degree of 30 to 40.
+_ROUND_BRANCH_POINT = 0.03
+# Eigenvalues accumulate at a pole if so many lie near it, and no fewer than in a ring three times as wide.
+_ACCUMULATION = 40
+
+
+def can_shrink(task: Task, center: complex, radius: float) -> bool:
+    return radius >= max(EPS * task.whole, _SMALLEST * abs(center))
+
+
+def strikes_allowed(fruitless: int) -> int:
+    """How often in a row a cell may be divided without a gain, once so many cells have had none.
+
+    Six halvings isolate a trouble of a tenth of the size. A whole area that fails must not cost 2⁶ cells many times.
+    """
+    return 6 if fruitless < 40 else 3 if fruitless < 150 else 0
+
+
+@decision
+def with_keys(request: Request, tasks: list[Task]) -> list[Task]:
+    """The tasks with their best keys, without those that other tasks cover."""
+    ranked = []
+    for task in tasks:
+        cell, focus = task.cell, request.focus
+        points = np.r_[cell.boundary_points(128), cell.interior_points]
+        keys = request.key(points)
+        if focus is not None:
+            best = float(cell.distance(np.array([focus]))[0]) * (1 - 1e-3)  # an arc's nearest point is not exact
+        else:  # between the points the key may be better still
+            best = float(keys.min() - np.ptp(keys) / 4)
+        if keys.max() * (1 + 1e-3) > task.above:
+            ranked.append(replace(task, best=max(best, task.above, task.best)))
+    return ranked
+
+
+@decision
+def children(request: Request, task: Task, report: Report, strikes: int) -> list[Task]:
+    """The tasks for all that the report leaves open."""
+    cell, child = task.cell, replace(task, strikes=strikes, aim=None, root=False)
+    if report.focus is not None:
+        cells = cell.parts([Window.around(np.array(report.focus.vertices), 0.02 * np.ptp(report.focus.bounds[:2]))])
+        return with_keys(request, [replace(child, cell=part) for part in cells + cell.without(report.focus)])
+    if report.unserved:
+        return with_keys(request, [replace(child, cell=half) for half in cell.halves(report.vertical)])
+    tasks = [replace(child, cell=c, aim=part.aim) for part in report.parts for c in cell.parts([part.window])]
+    if report.bound < np.inf:  # the rest is needed only if some of what was counted comes to nothing
+        rest = replace(task, best=report.bound, strikes=strikes, root=False)
+        more = 2 * task.extra + (request.nev or 1)
+        tasks.append(replace(rest, extra=more) if request.focus is None else replace(rest, above=report.bound))
+    return with_keys(request, tasks)
+
+
+@decision
+def beside_cut(request: Request, task: Task, place: complex, direction: complex) -> list[Task]:
+    """A straight cut takes one division. Each further one is a strike, so that a curved one is given up."""
+    child = replace(task, strikes=task.strikes + 1, aim=None, root=False)
+    return with_keys(request, [replace(child, cell=side) for side in task.cell.beside(place, direction)])
+
+
+@decision
+def branch_point_beside(points: np.ndarray, cell: Cell, crossed: bool) -> tuple[complex, float, Window] | None:
+    """A branch point in the way, its distance from the cell, and the window to cut out round it.
+
+    One inside is harmless unless the cell is `crossed` by a cut, since its cut then cancels.
+    """
+    edge, inside = np.abs(points - cell.nearest_on_boundary(points)) / cell.radius, cell.contains(points)
+    close = np.flatnonzero(np.where(inside, crossed | (edge <= 1e-9), edge < _BESIDE_BRANCH_POINT))
+    if not len(close):
+        return None
+    point = complex(points[close[0]])
+    return point, float(cell.distance(points)[close[0]]), Window.around(point, _ROUND_BRANCH_POINT * cell.radius)
+
+
+@decision
+def accumulation(poles: np.ndarray, cell: Cell, found: np.ndarray) -> tuple[complex, int] | None:
+    """A pole in the cell towards which the eigenvalues found so far grow denser, and how many are near it."""
+    for pole in poles[cell.distance(poles) == 0].tolist():
+        near, around = (np.count_nonzero(np.abs(found - pole) <= radii * cell.radius) for radii in (4, 16))
+        if near >= _ACCUMULATION and near >= around - near > 0:
+            return pole, int(around)
+    return None

@@ -1,0 +1,108 @@
+"""What a Krylov iteration and the checks on T leave open in a cell, as windows for a closer look."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpunep.backends.agreement import decision
+from gpunep.certify.certify import Verdict
+from gpunep.job.job import Job
+from gpunep.job.pairs import errors_of, values_of
+from gpunep.krylov.evidence import clusters
+from gpunep.krylov.iteration import Findings
+from gpunep.krylov.selection import Choice, Selection
+from gpunep.regions.window import Window
+from gpunep.search.division import ZOOM, can_shrink
+from gpunep.search.tasks import Part, Report, Task
+
+# After so many zooms without a gain, a cloud is a multiple eigenvalue, and is polished.
+_MOST_ZOOMS = 4
+# A window round what is to be looked at again is this many times as wide, since that was seen only roughly.
+_AROUND = 3
+# The window round candidates that were lost, in radii.
+_ROUND_LOST = 0.05
+# A Ritz value is a pole and nothing else if it is this near, in units of its distance from the shift,
+# of its size, or of the first zoom.
+_ON_POLE = 1e-11
+
+
+def may_zoom(task: Task) -> bool:
+    return task.strikes < _MOST_ZOOMS and can_shrink(task, task.cell.center, ZOOM * task.cell.radius)
+
+
+def focus(task: Task, shift: complex, reach: float) -> Window | None:
+    """The window to search instead of the cell, if all that is wanted lies in a small one."""
+    radius = max(_AROUND * reach, ZOOM * task.cell.radius)
+    return Window.around(shift, radius) if radius < 0.1 * task.cell.radius and can_shrink(task, shift, radius) else None
+
+
+def _zoom(task: Task, points: np.ndarray, cause: str) -> Part:
+    margin = max(_AROUND * float(np.abs(points - points.mean()).max()), ZOOM * task.cell.radius)
+    return Part(window=Window.around(points, margin), cause=cause)
+
+
+def _unresolved_poles(task: Task, selection: Selection, choice: Choice) -> list[Part]:
+    """Poles beside which an eigenvalue may hide: a Ritz value was taken for one, and is not quite it."""
+    parts = []
+    for pole, zone in dict(zip(selection.poles.tolist(), selection.pole_zones(), strict=True)).items():
+        gaps, at = np.abs(choice.values - pole), np.array([pole])
+        taken = choice.spurious & (gaps <= zone * choice.distances)
+        doubt = np.maximum(gaps, choice.errors)[taken]
+        if (doubt > _ON_POLE * choice.distances[taken]).any() and doubt.max() > _ON_POLE * max(
+            abs(pole), ZOOM * task.whole
+        ):
+            width, key = zone * choice.distances[taken].max(), selection.domain.request.key(at)[0]
+            sought = task.cell.distance(at)[0] <= width and task.above - width <= key <= choice.bound + width
+            radius = max(_AROUND * width, ZOOM * task.cell.radius)
+            if sought and radius < 0.5 * task.cell.radius and can_shrink(task, pole, radius):
+                parts.append(Part(window=Window.around(pole, radius), cause="an eigenvalue may hide beside a pole"))
+    return parts
+
+
+@decision
+def _leftovers(
+    job: Job,
+    task: Task,
+    selection: Selection,
+    findings: Findings,
+    verdict: Verdict,
+    values: np.ndarray,
+    errors: np.ndarray,
+) -> Report:
+    choice, cell, request = findings.status.choice, task.cell, job.request
+    parts = [
+        Part(
+            window=window,
+            cause="the iteration is slow there",
+            aim=complex(points.mean() if request.nev is None else points[request.key(points).argmin()]),
+        )
+        for window, points in findings.windows
+    ]
+    parts += [_zoom(task, cloud, "eigenvalues lie close together for its size") for cloud in verdict.clouds]
+    parts += _unresolved_poles(task, selection, choice)
+    # A fit of an opaque T may be blind to what shapes T at the far smaller scale of its eigenvalues.
+    extent = np.abs(values - values.mean()).max() if len(values) else 0.0
+    if not job.T.singularities.complete and may_zoom(task) and 10 * errors.max(initial=0) < extent < ZOOM * cell.radius:
+        parts.append(_zoom(task, values, "eigenvalues lie close together for its size"))
+    unserved, cause = findings.unserved, "the interpolant has eigenvalues that T has not"
+    for points in clusters(np.array(verdict.lost, complex), cell.radius):
+        parts.append(Part(window=Window.around(points, _ROUND_LOST * cell.radius), cause=cause))
+        if np.abs(points - points.mean()).max() > 0.5 * cell.radius:
+            unserved = unserved or cause
+    seen = np.sort(choice.keys[~choice.spurious])
+    return Report(
+        parts=parts,
+        unserved=unserved,
+        bound=choice.bound + choice.bound_error if choice.bound < selection.bound else np.inf,
+        outlook=float(seen[min(request.nev or 1, len(seen)) - 1]) if len(seen) else np.inf,
+    )
+
+
+def report(
+    job: Job, task: Task, selection: Selection, findings: Findings, verdict: Verdict, interrupted: bool
+) -> Report:
+    pairs = verdict.pairs
+    left = _leftovers(job, task, selection, findings, verdict, values_of(pairs), errors_of(pairs))
+    return replace(left, pairs=pairs, interrupted=interrupted)
