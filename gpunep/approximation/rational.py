@@ -40,20 +40,20 @@ _INNER_ERROR = 1e-9
 _MOST_REFINEMENTS = 8
 
 
-def _graded(cell: Cell, count: int, singular: np.ndarray) -> list[np.ndarray]:
-    """Parameters of the boundary, closer together where a singularity is near."""
-    grids = cell.parameters(count)
+def _graded(cell: Cell, grids: list[np.ndarray], singular: np.ndarray, step: float, rounds: int) -> list[np.ndarray]:
+    """Parameters of the boundary, halved so often wherever their step is above this many distances from a singularity."""
     near = singular[np.abs(singular - cell.center) < 1.5 * cell.radius]
-    near = near[np.argsort(cell.distance(near))[:200]] if len(near) else near
-    for i, curve in enumerate(cell.curves):
-        for _ in range(10 if len(near) else 0):
-            t = grids[i]
+    near, graded = near[np.argsort(cell.distance(near))[:200]], []
+    for curve, t in zip(cell.curves, grids, strict=True):
+        most = len(t) + 3 * sum(map(len, grids))
+        for _ in range(rounds if len(near) else 0):
             middle = (t[1:] + t[:-1]) / 2
-            coarse = np.diff(t) * curve.length > 0.2 * np.abs(curve.point(middle)[:, None] - near).min(axis=1)
-            if not coarse.any() or len(t) > 4 * count:
+            coarse = np.diff(t) * curve.length > step * np.abs(curve.point(middle)[:, None] - near).min(axis=1)
+            if not coarse.any() or len(t) > most:
                 break
-            grids[i] = np.union1d(t, middle[coarse])
-    return grids
+            t = np.union1d(t, middle[coarse])
+        graded.append(t)
+    return graded
 
 
 def _upper_half(poles: Any) -> list[complex]:
@@ -184,13 +184,27 @@ def _plan(
     inner = np.zeros(0) if known.complete or cell.flat else cell.interior_points
     grid = _Grid(
         cell=cell,
-        parameters=_graded(cell, (_FIRST_SAMPLES if costly else _SAMPLES) + 4 * len(exact), singular),
+        parameters=_graded(
+            cell, cell.parameters((_FIRST_SAMPLES if costly else _SAMPLES) + 4 * len(exact)), singular, 0.2, 10
+        ),
         inner=inner[:: max(2, len(inner) // _SPOT_CHECKS if costly else 0)],
         avoided=np.r_[exact, singular if given else []],
         clearance=(1e-9 if given else 1e-3) * cell.radius,
         thorough=not costly,
     )
     return task, grid.settled()
+
+
+def _closer_look(grid: _Grid, poles: np.ndarray) -> _Grid | None:
+    """A fit varies as fast as its poles are near, so beside them the samples must be as close, and all checked."""
+    cell = grid.cell
+    poles = poles[np.abs(poles[:, None] - grid.avoided).min(axis=1, initial=np.inf) > 1e-9 * cell.radius]
+    distances = np.abs(poles - nearest_points(cell.curves, poles))
+    graded = _graded(cell, grid.parameters, poles[distances > 1e-9 * cell.radius], 1.5, 30)
+    if sum(map(len, graded)) > len(grid.on_boundary):
+        return replace(grid, parameters=graded, thorough=True).settled()
+    beside = (distances < 2 * np.abs(np.diff(grid.on_boundary)).max()).any()
+    return replace(grid, thorough=True).settled() if beside and not grid.thorough else None
 
 
 @decision
@@ -212,9 +226,7 @@ def _attempt(task: _Task, grid: _Grid, kept: np.ndarray, values: np.ndarray, wei
     errors = np.where(kept < count + len(grid.between), errors, errors * np.minimum(1, to_poles) ** 2)
     poor = kept[~(errors <= _BETWEEN_SAMPLES * max(fit.error, task.tolerance))] - count
     if not len(poor) or (poor.min() >= len(grid.between) and errors.max() < _INNER_ERROR):
-        step = np.abs(np.diff(grid.on_boundary)).max()
-        beside = np.abs(poles - nearest_points(grid.cell.curves, poles)) < 2 * step
-        return replace(grid, thorough=True).settled() if beside.any() and not grid.thorough else fit
+        return _closer_look(grid, poles) or fit
     if coarse:
         return grid.refined()
     if not grid.thorough:

@@ -12,8 +12,8 @@ from gpunep.krylov.selection import Choice, Selection
 from gpunep.krylov.witness import Witness
 from gpunep.regions.window import Window
 
-# Within this share of its distance from the shift, a converged value or a pole blinds the witness.
-_BLIND = 1e-3
+# Within this share of its distance from the shift, a converged value blinds the witness; and so does a pole.
+_BLIND, _ON_POLE = 1e-3, 1e-6
 # Points of trouble share a window if they are closer than this share of the whole that is sought.
 _LINKED = 0.15
 _MOST_WINDOWS = 4
@@ -43,6 +43,12 @@ class Evidence:
         mask = mask & choice.wanted & choice.converged
         return (np.abs(points[:, None] - choice.values[mask]) <= _BLIND * choice.distances[mask]).any(axis=1)
 
+    def _on_pole(self, points: np.ndarray) -> np.ndarray:
+        """Whether the pole's own Ritz value hides something there is for a closer look to tell."""
+        values, distances = self.choice.values[self.choice.spurious], self.choice.distances[self.choice.spurious]
+        smear = np.abs(values[:, None] - self.selection.poles).min(axis=1, initial=np.inf)
+        return (np.abs(points[:, None] - values) <= np.maximum(_ON_POLE * distances, 3 * smear)).any(axis=1)
+
     def lacking(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The digits that each point lacks, and whether the present start vector is blind there."""
         total, order = np.zeros(len(points)), np.arange(len(self.choice.values))
@@ -51,10 +57,8 @@ class Evidence:
             blind = self._blinded(points, order >= witness.position)
             asked = ~blind & (total < self.digits)
             total[asked] += np.log10(witness.growth(self._offsets(points[asked])) / self.typical)
-        poles = np.abs(points[:, None] - self.selection.poles).min(axis=1, initial=np.inf)
-        waived = self._blinded(points, ~self.choice.decisive if self.copies else order >= 0)
+        waived = self._blinded(points, ~self.choice.decisive if self.copies else order >= 0) | self._on_pole(points)
         waived &= ~np.isin(points, self._copy_points())
-        waived |= (poles <= _BLIND * np.abs(points - self.shift)) & ~np.isin(points, self._copy_points())
         return np.where(waived, 0, np.maximum(self.digits - total, 0)), blind
 
     def _offsets(self, points: np.ndarray) -> np.ndarray:

@@ -86,9 +86,12 @@ class Selection:
         cell, request = self.domain.cell, self.domain.request
         distances = np.maximum(np.abs(values - shift), np.finfo(float).tiny)
         to_poles = np.abs(values[:, None] - self.poles)
-        spurious, beside_pole = (
-            (to_poles <= np.outer(distances, zone)).any(axis=1) for zone in (self.pole_zones(), _BESIDE_POLE)
+        # The pole's own Ritz value may be defective, as under a penalty row, and rounding then moves it far.
+        smear = np.minimum(10 * rounding * distances * ritz.conditions, _BESIDE_POLE) * (
+            ritz.residuals <= _POLE_RESIDUAL
         )
+        spurious = (to_poles <= distances[:, None] * np.maximum(self.pole_zones(), smear[:, None])).any(axis=1)
+        beside_pole = (to_poles <= _BESIDE_POLE * distances[:, None]).any(axis=1)
         goals = self.goals.residuals(values, distances, ritz.conditions)
         goals = np.maximum(np.where(beside_pole, np.minimum(goals, _POLE_RESIDUAL), goals), _BEST_RESIDUAL)
         converged = ritz.residuals <= goals

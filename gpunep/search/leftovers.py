@@ -23,9 +23,11 @@ _MOST_ZOOMS = 4
 _AROUND = 3
 # The window round candidates that were lost, in radii.
 _ROUND_LOST = 0.05
-# A Ritz value is a pole and nothing else if it is this near, in units of its distance from the shift,
-# of its size, or of the first zoom.
+# A Ritz value is a pole and nothing else if it is this near, relative to its distance from the shift or to the
+# first zoom.
 _ON_POLE = 1e-11
+# Or this near, relative to the pole. In a cell of a radius below the root of this, the pole's own rounding shows.
+_POLE_DIGITS = 1e-9
 
 
 def may_zoom(task: Task) -> bool:
@@ -45,20 +47,34 @@ def _zoom(task: Task, points: np.ndarray, cause: str) -> Part:
 
 def _unresolved_poles(task: Task, selection: Selection, choice: Choice) -> list[Part]:
     """Poles beside which an eigenvalue may hide: a Ritz value was taken for one, and is not quite it."""
-    parts = []
-    for pole, zone in dict(zip(selection.poles.tolist(), selection.pole_zones(), strict=True)).items():
-        gaps, at = np.abs(choice.values - pole), np.array([pole])
-        taken = choice.spurious & (gaps <= zone * choice.distances)
-        doubt = np.maximum(gaps, choice.errors)[taken]
-        if (doubt > _ON_POLE * choice.distances[taken]).any() and doubt.max() > _ON_POLE * max(
-            abs(pole), ZOOM * task.whole
-        ):
-            width, key = zone * choice.distances[taken].max(), selection.domain.request.key(at)[0]
-            sought = task.cell.distance(at)[0] <= width and task.above - width <= key <= choice.bound + width
-            radius = max(_AROUND * width, ZOOM * task.cell.radius)
-            if sought and radius < 0.5 * task.cell.radius and can_shrink(task, pole, radius):
-                parts.append(Part(window=Window.around(pole, radius), cause="an eigenvalue may hide beside a pole"))
+    values, parts = choice.values[choice.spurious], []
+    gaps = np.abs(values[:, None] - selection.poles)
+    for index in np.unique(gaps.argmin(axis=1)) if len(values) else []:
+        pole, own = selection.poles[index : index + 1], gaps.argmin(axis=1) == index
+        doubt = float(np.maximum(gaps[own, index], choice.errors[choice.spurious][own]).max())
+        resolution = max(
+            _ON_POLE * max(choice.distances[choice.spurious][own].max(), ZOOM * task.whole), _POLE_DIGITS * abs(pole[0])
+        )
+        radius = max(_AROUND * doubt, ZOOM * task.cell.radius, _POLE_DIGITS**0.5 * abs(pole[0]))
+        key = selection.domain.request.key(pole)[0]
+        sought = task.cell.distance(pole)[0] <= _AROUND * doubt and task.above - radius <= key <= choice.bound + radius
+        if sought and doubt > resolution and radius < 0.3 * task.cell.radius:
+            parts.append(Part(window=Window.around(pole, radius), cause="an eigenvalue may hide beside a pole"))
     return parts
+
+
+def joined(parts: list[Part]) -> list[Part]:
+    """Parts whose windows mostly overlap become one."""
+    kept: list[Part] = []
+    for part in sorted(parts, key=lambda part: -np.ptp(part.window.bounds[:2])):
+        center = np.array([np.mean(part.window.vertices)])
+        host = next((i for i, other in enumerate(kept) if other.window.contains(center)[0]), None)
+        if host is None:
+            kept.append(part)
+        else:
+            corners = np.array(kept[host].window.vertices + part.window.vertices)
+            kept[host] = replace(kept[host], window=Window.around(corners, 0.0))
+    return kept
 
 
 @decision
@@ -93,7 +109,7 @@ def _leftovers(
             unserved = unserved or cause
     seen = np.sort(choice.keys[~choice.spurious])
     return Report(
-        parts=parts,
+        parts=joined(parts),
         unserved=unserved,
         bound=choice.bound + choice.bound_error if choice.bound < selection.bound else np.inf,
         outlook=float(seen[min(request.nev or 1, len(seen)) - 1]) if len(seen) else np.inf,
