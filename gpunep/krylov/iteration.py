@@ -23,11 +23,15 @@ from gpunep.krylov.schur import KrylovSchur
 from gpunep.krylov.selection import Choice, Selection
 from gpunep.regions.window import Window
 
+STALL = "the iteration is slow"
+
 _STEPS_A_SHIFT = 4  # in rational Krylov
 # The random part of a start vector from the user, which keeps every eigenvector within reach.
 _RANDOM_PART = 1e-2
 # The residual from which a Ritz value tells the scale of what is wanted.
 _TELLING = 1e-2
+# The share of the least wanted eigenvalue of the operator by which rounding may move any of them.
+_BLURRED = 0.2
 # A window is worth handing on if its radius is at most this share of the cell's, and so often in one iteration.
 _SMALLER, _MOST_HANDOVERS = 0.75, 3
 # Attempts to lock what has converged, whose Schur vectors may lag behind its eigenvectors.
@@ -40,6 +44,7 @@ _FRESH_ROOM = 6
 class Settings:
     full_basis: bool = False
     max_projected: int | None = None
+    purifications: int = 0  # of each start vector
     digits: float = 3.0  # of evidence that nothing was missed
     dominance: float = np.inf  # the most by which the operator may exceed the least wanted of its eigenvalues
 
@@ -52,6 +57,7 @@ class Status:
     watch: Watch | None  # where only a fresh start vector can show that nothing is missing
     reach: float  # the distance from the shift within which values are wanted
     dominance: float
+    blurred: bool  # whether rounding could carry a Ritz value across much of that distance
 
     @property
     def settled(self) -> bool:
@@ -83,12 +89,12 @@ class Iteration:
         self._entries = max(job.T.n, matrix.band[2] if matrix.assembled else 0)
         self._windows: list[tuple[Window, np.ndarray]] = []
         self._steps = self._started = self._handovers = self._looks = 0
-        self._unserved = ""
+        self._unserved, self._stubborn = "", False
 
     def run(self) -> Findings:
         """One start vector finds one copy of each eigenvalue, so it starts afresh until nothing is new."""
         krylov, lockings = self.krylov, 0
-        krylov.start(self._first_vector(), 1.0 if self.job.request.v0 is None else _RANDOM_PART)
+        self._start(self._first_vector(), 1.0 if self.job.request.v0 is None else _RANDOM_PART)
         self.job.log.iterations += 1
         status = self._converge(min(self.selection.count or 4, self._limit()) + 2)
         while status.settled and not (self.job.log.stopped or self._spoiled(status)) and self._may_lack_copies(status):
@@ -96,7 +102,7 @@ class Iteration:
             if self._restart(status, close=True):
                 lockings, self._started = 0, self._steps
                 self.capacity = max(self.capacity, krylov.locked + _FRESH_ROOM)
-                if not krylov.start(self.job.start_vector(len(krylov.witnesses))):
+                if not self._start(self.job.start_vector(len(krylov.witnesses))):
                     status = self._examine()
                     break
             elif (lockings := lockings + 1) > _MOST_LOCKINGS:
@@ -127,7 +133,7 @@ class Iteration:
             if full and (crowded or max(mark.wanted, krylov.locked) > self.capacity - 2):
                 self._hand_on(status, "it holds more eigenvalues than the basis has room for")
             elif policy.is_stalled(marks, self._patience()):
-                self._hand_on(status, "the Krylov iteration stalls")
+                self._hand_on(status, STALL)
             else:
                 if full:
                     self.job.log.iterations += 1
@@ -137,6 +143,12 @@ class Iteration:
             if self._unserved:
                 return status
             steps, marks = 0, []
+
+    def _start(self, vector: Array, random_part: float = 1.0) -> bool:
+        started = self.krylov.start(vector, random_part)
+        for _ in range(self.settings.purifications * started):
+            self.krylov.purify()
+        return started
 
     def _may_lack_copies(self, status: Status) -> bool:
         if status.watch is None:
@@ -149,7 +161,8 @@ class Iteration:
         return not sees_no_copy(self.krylov, status.ritz, found, status.watch, start)
 
     def _spoiled(self, status: Status) -> bool:
-        return status.dominance > self.settings.dominance and not self.job.log.stopped
+        limit = self.settings.dominance
+        return (status.dominance > limit or (status.blurred and limit < np.inf)) and not self.job.log.stopped
 
     def _first_vector(self) -> Array:
         space, guess, random = self.job.space, self.job.guess(), self.job.start_vector(0)
@@ -171,8 +184,9 @@ class Iteration:
         return min(self.capacity, self.krylov.locked + (self.settings.max_projected or self.capacity))
 
     def _patience(self) -> int:
-        """A basis that the user keeps small is slow in any cell, and his shifts are to be used."""
-        return 4 if self.job.request.ncv or self.settings.max_projected or len(self.operators) > 1 else 1
+        """A basis that the user keeps small is slow in any cell, and shifts that were given are to be used."""
+        constrained = self.job.request.ncv or self.settings.max_projected or len(self.operators) > 1
+        return (4 if constrained else 1) * (2 if self._stubborn else 1)
 
     def _expand(self, steps: int) -> None:
         for _ in range(steps):
@@ -229,6 +243,9 @@ class Iteration:
             watch=watch,
             reach=reach,
             dominance=size * reach * telling,
+            blurred=not pending.any()
+            and policy.blur(ritz, EPS * size * operator.interpolant.radius) * reach
+            > _BLURRED * operator.interpolant.radius,
         )
 
     def _test(self) -> Status:
@@ -259,7 +276,9 @@ class Iteration:
         with phase("dense"):
             windows = self._small_windows(status.choice) if self._handovers < _MOST_HANDOVERS else []
         if not windows:
-            self._unserved = cause
+            # Two halves would start from nothing, so a witness that is merely slow gets longer.
+            self._unserved = cause if self._stubborn or status.mark.pending or cause != STALL else ""
+            self._stubborn = True
             return
         self._handovers, self._windows = self._handovers + 1, self._windows + windows
         domain = replace(self.selection.domain, excluded=tuple(window for window, _ in self._windows))

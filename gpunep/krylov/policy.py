@@ -69,6 +69,12 @@ def is_stalled(marks: list[Mark], patience: int = 1) -> bool:
     return slow and not fresh and now.pending * steps > allowed * finished
 
 
+def blur(ritz: Ritz, perturbation: float) -> float:
+    """How far a perturbation of this size may move a Ritz value. In a cluster, first order overstates that."""
+    gaps = np.abs(ritz.values[:, None] - ritz.values) + np.diag(np.full(len(ritz.values), np.inf))
+    return float(np.minimum(perturbation * ritz.conditions, 3 * gaps.min(axis=1, initial=np.inf)).max(initial=0))
+
+
 @decision
 def restart_plan(
     ritz: Ritz, choice: Choice, locked: int, limit: int, close: bool

@@ -32,6 +32,13 @@ class KrylovBasis(Protocol):
         """The eigenvectors with these coordinates. This ends the basis."""
 
 
+@decision
+def _last_two_as_one(h: np.ndarray, beta: float) -> np.ndarray:
+    Q = np.eye(len(h) + 1, len(h), dtype=h.dtype)
+    Q[-2:, -1] = np.array([h[-1], beta]) / np.hypot(abs(h[-1]), beta)
+    return Q
+
+
 class KrylovSchur:
     """S V = [V v] H for `size` vectors V, of which the first `locked` span an invariant subspace."""
 
@@ -53,6 +60,15 @@ class KrylovSchur:
         if self.open:
             self.witnesses.append(Witness(self.size, random_part))
         return self.open
+
+    def purify(self) -> None:
+        """Replace the start vector v by S v. That rids it of one link of each Jordan chain at infinity."""
+        h, beta = self.basis.extend()
+        if beta:
+            self.witnesses[-1].step(h, beta, self.shift)
+            Q = _last_two_as_one(h, beta)
+            self.basis.rotate(Q, compress=False)
+            self.witnesses[-1].rotate(Q)
 
     def expand(self) -> None:
         h, beta = self.basis.extend()

@@ -43,15 +43,28 @@ _MARGIN = 100.0
 # Rounding grows with the ratio of the operator's size to its least wanted eigenvalue. Beyond the first of these
 # the shift moves by the first share of the reach; and so on. The last ratio leaves four digits.
 _DOMINANCES, _MOVES = (1e5, 1e7, 1e12), (0.0113, 0.29)
+# The operator may be large from Jordan chains at infinity too. A later attempt applies it so often to begin with.
+_PURIFICATIONS = 4
 
 
 @decision
-def first_shifts(request: Request, task: Task, given: tuple[complex, ...], present: complex | None) -> list[complex]:
+def first_shifts(
+    request: Request, task: Task, given: tuple[complex, ...], present: complex | None, bound: float
+) -> list[complex]:
     """The target serves those who want the eigenvalues near it; anything else is best seen from the centre."""
     cell = task.cell
     near = [shift for shift in given if cell.distance(np.array([shift]))[0] <= 0.1 * cell.radius]
     if near:
         return list(dict.fromkeys(cell.point_near(shift) for shift in near))
+    if bound < np.inf and task.promise == np.inf and not task.root:  # only a part of the cell matters
+        sought = Domain(request=request, cell=cell, above=task.above).probes(bound, cell.center, np.zeros(0))
+        if len(sought):
+            middle = complex(sought.real.min() + sought.real.max(), sought.imag.min() + sought.imag.max()) / 2
+            return [
+                cell.point_near(
+                    complex(middle.real) if abs(middle.imag) < 1e-2 * cell.radius and not cell.center.imag else middle
+                )
+            ]
     if task.aim is not None:
         return [cell.point_near(task.aim)]
     aimed = request.nev is not None and (request.focus is not None or request.target != cell.region.center)
@@ -119,7 +132,7 @@ class PencilServer:
 
     def __call__(self, job: Job, task: Task, found: list[Pair], bound: float) -> Report:
         cell, log = task.cell, job.log
-        shifts = first_shifts(job.request, task, self.shifts, job.solver.shift)
+        shifts = first_shifts(job.request, task, self.shifts, job.solver.shift, bound)
         with phase("interpolate"):
             local = job.within(cell)
             interpolant = self.interpolate(local.T, cell, not any(s.imag for s in shifts) and is_real(local.T, cell))
@@ -149,11 +162,11 @@ class PencilServer:
         digits = _ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS
         rivals = _rivals(request, task, values_of(found), errors_of(found)) if found and request.nev else np.zeros(0)
 
-        def iterate(dominance: float, transpose: bool = False) -> Findings:
+        def iterate(settings: Settings, transpose: bool = False) -> Findings:
             first = Linearization(interpolant, solvers[0], transpose)
-            settings = replace(self.settings, digits=digits, dominance=dominance)
             return Iteration(job, [first, *map(first.at, solvers[1:])], selection, settings, len(found)).run()
 
+        nearest = np.inf, shifts[0]
         for dominance, move in zip(_DOMINANCES, (*_MOVES, None), strict=True):
             shifts = [factorize_near(job, cell, shift, solver) for shift, solver in zip(shifts, solvers, strict=True)]
             symmetric = job.solver.matrix.symmetric
@@ -166,11 +179,18 @@ class PencilServer:
                 poles=interpolant.poles,
                 noise=EPS * job.solver.growth,
             )
-            if not (findings := iterate(dominance)).spoiled:
+            purifications = 0 if dominance == _DOMINANCES[0] else _PURIFICATIONS
+            settings = replace(self.settings, digits=digits, dominance=dominance, purifications=purifications)
+            if not (findings := iterate(settings)).spoiled:
                 break
-            reach = findings.status.reach
+            reach, nearest = (
+                findings.status.reach,
+                min(nearest, (findings.status.choice.distances.min(), shifts[0]), key=lambda entry: entry[0]),
+            )
             focus = leftovers.focus(task, shifts[0], reach) if interpolant.degree > 1 else None
             if focus is not None or move is None:
+                # What spoils every shift is a cloud of eigenvalues, which the nearest shift has seen best.
+                focus = focus or leftovers.focus(task, nearest[1], nearest[0])
                 return Report(unserved="rounding spoils the iteration at this scale", focus=focus)
             shifts = [shift + move * reach * (1 if cell.center.real >= shift.real else -1) for shift in shifts]
 
@@ -179,6 +199,8 @@ class PencilServer:
             pairs = [replace(pair, error=pair.error * pair.condition) for pair in pairs]
             return leftovers.report(job, task, selection, findings, Verdict(pairs=pairs), interrupted)
         if request.two_sided and not symmetric and pairs and not interrupted:
-            pairs = _with_left_vectors(pairs, iterate(np.inf, transpose=True).pairs, cell.radius)
+            pairs = _with_left_vectors(
+                pairs, iterate(replace(settings, dominance=np.inf), transpose=True).pairs, cell.radius
+            )
         verdict = certify(job, pairs, _aids(job, interpolant), zoom=leftovers.may_zoom(task), widest=ZOOM * task.whole)
         return leftovers.report(job, task, selection, findings, verdict, interrupted)

@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.errors import NotFiniteError, SingularMatrixError
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
 from gpunep.problems.base import MatrixFunction
+
+# The growth of rounding errors from which a shift is as good as singular. One that replaces such a shift is asked
+# for less, at which the cloud that rounding makes of a multiple eigenvalue converges as one Ritz value.
+_NOISY, _QUIET = 1e12, 1e9
 
 
 class _Held:
@@ -105,18 +111,26 @@ class ShiftedSolver:
     def move_to_first(self, shifts: Iterable[complex], purpose: str = "shifts", *, regular: bool = True) -> complex:
         """Move to the first shift at which T is finite and can be factorized.
 
-        With `regular`, T must not be singular to working precision there either.
+        With `regular`, a shift beside an eigenvalue is passed over too, as long as the next is much better.
         """
         failure: Exception | None = None
+        best, least, allowed = None, np.inf, _NOISY
         for shift in shifts:
             try:
                 self.move(shift, purpose)
             except (NotFiniteError, SingularMatrixError) as error:
-                failure = error
+                failure, allowed = error, _QUIET
                 continue
-            if not (regular and getattr(self._held.factors, "singular", False)):
+            if not regular:
                 return shift
-            failure = None
+            if not getattr(self._held.factors, "singular", False):
+                if self.growth <= allowed or 3 * self.growth > least:
+                    return shift
+                best, least = shift, self.growth
+            failure, allowed = None, _QUIET
+        if best is not None:
+            self.move(best, purpose)
+            return best
         if isinstance(failure, NotFiniteError):
             raise failure
         raise SingularMatrixError("T(z) is singular to working precision at every shift that was tried") from failure

@@ -9,6 +9,7 @@ import numpy as np
 from gpunep.backends.agreement import decision
 from gpunep.job.pairs import EPS
 from gpunep.job.request import Request
+from gpunep.krylov.iteration import STALL
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
 from gpunep.search.tasks import Report, Task
@@ -29,7 +30,12 @@ def can_shrink(task: Task, center: complex, radius: float) -> bool:
     return radius >= max(EPS * task.whole, _SMALLEST * abs(center))
 
 
-def strikes_allowed(fruitless: int) -> int:
+def strike(causes: list[str], tried: bool) -> float:
+    """What a division without a gain counts for. Slowness is cured by size in the end, and other troubles may not be."""
+    return tried * (0.4 if all(cause == STALL for cause in causes) and causes else 1.0)
+
+
+def strikes_allowed(fruitless: float) -> int:
     """How often in a row a cell may be divided without a gain, once so many cells have had none.
 
     Six halvings isolate a trouble of a tenth of the size. A whole area that fails must not cost 2⁶ cells many times.
@@ -55,17 +61,26 @@ def with_keys(request: Request, tasks: list[Task]) -> list[Task]:
 
 
 @decision
-def children(request: Request, task: Task, report: Report, strikes: int) -> list[Task]:
+def children(request: Request, task: Task, report: Report, strikes: float) -> list[Task]:
     """The tasks for all that the report leaves open."""
-    cell, child = task.cell, replace(task, strikes=strikes, aim=None, root=False)
-    if report.focus is not None:
-        cells = cell.parts([Window.around(np.array(report.focus.vertices), 0.02 * np.ptp(report.focus.bounds[:2]))])
-        return with_keys(request, [replace(child, cell=part) for part in cells + cell.without(report.focus)])
+    cell, child = task.cell, replace(task, strikes=strikes, aim=None, promise=np.inf, root=False)
+    if (core := report.focus) is not None:
+        overlapping = Window.around(np.array(core.window.vertices), 0.02 * np.ptp(core.window.bounds[:2]))
+        inner = [replace(child, cell=c, aim=core.aim, promise=core.promise) for c in cell.parts([overlapping])]
+        return with_keys(request, inner + [replace(child, cell=c) for c in cell.without(core.window)])
     if report.unserved:
-        return with_keys(request, [replace(child, cell=half) for half in cell.halves(report.vertical)])
-    tasks = [replace(child, cell=c, aim=part.aim) for part in report.parts for c in cell.parts([part.window])]
+        # A shift at the target has had its chance if the iteration was slow.
+        halves = cell.halves(report.vertical)
+        return with_keys(
+            request, [replace(child, cell=c, aim=c.center if report.unserved == STALL else None) for c in halves]
+        )
+    tasks = [
+        replace(child, cell=c, aim=part.aim, promise=part.promise)
+        for part in report.parts
+        for c in cell.parts([part.window])
+    ]
     if report.bound < np.inf:  # the rest is needed only if some of what was counted comes to nothing
-        rest = replace(task, best=report.bound, strikes=strikes, root=False)
+        rest = replace(task, best=report.bound, promise=np.inf, strikes=strikes, root=False)
         more = 2 * task.extra + (request.nev or 1)
         tasks.append(replace(rest, extra=more) if request.focus is None else replace(rest, above=report.bound))
     return with_keys(request, tasks)
@@ -74,7 +89,7 @@ def children(request: Request, task: Task, report: Report, strikes: int) -> list
 @decision
 def beside_cut(request: Request, task: Task, place: complex, direction: complex) -> list[Task]:
     """A straight cut takes one division. Each further one is a strike, so that a curved one is given up."""
-    child = replace(task, strikes=task.strikes + 1, aim=None, root=False)
+    child = replace(task, strikes=task.strikes + 1, aim=None, promise=np.inf, root=False)
     return with_keys(request, [replace(child, cell=side) for side in task.cell.beside(place, direction)])
 
 

@@ -10,8 +10,9 @@ from gpunep.backends.agreement import decision
 from gpunep.certify.certify import Verdict
 from gpunep.job.job import Job
 from gpunep.job.pairs import errors_of, values_of
+from gpunep.job.request import Request
 from gpunep.krylov.evidence import clusters
-from gpunep.krylov.iteration import Findings
+from gpunep.krylov.iteration import STALL, Findings
 from gpunep.krylov.selection import Choice, Selection
 from gpunep.regions.window import Window
 from gpunep.search.division import ZOOM, can_shrink
@@ -23,6 +24,8 @@ _MOST_ZOOMS = 4
 _AROUND = 3
 # The window round candidates that were lost, in radii.
 _ROUND_LOST = 0.05
+# The least margin, in radii, round the values that keep a cell from converging, if they alone are cut out.
+_CORE = 0.02
 # A Ritz value is a pole and nothing else if it is this near, relative to its distance from the shift or to the
 # first zoom.
 _ON_POLE = 1e-11
@@ -34,10 +37,11 @@ def may_zoom(task: Task) -> bool:
     return task.strikes < _MOST_ZOOMS and can_shrink(task, task.cell.center, ZOOM * task.cell.radius)
 
 
-def focus(task: Task, shift: complex, reach: float) -> Window | None:
+def focus(task: Task, shift: complex, reach: float) -> Part | None:
     """The window to search instead of the cell, if all that is wanted lies in a small one."""
     radius = max(_AROUND * reach, ZOOM * task.cell.radius)
-    return Window.around(shift, radius) if radius < 0.1 * task.cell.radius and can_shrink(task, shift, radius) else None
+    small = radius < 0.1 * task.cell.radius and can_shrink(task, shift, radius)
+    return Part(window=Window.around(shift, radius)) if small else None
 
 
 def _zoom(task: Task, points: np.ndarray, cause: str) -> Part:
@@ -61,6 +65,21 @@ def _unresolved_poles(task: Task, selection: Selection, choice: Choice) -> list[
         if sought and doubt > resolution and radius < 0.3 * task.cell.radius:
             parts.append(Part(window=Window.around(pole, radius), cause="an eigenvalue may hide beside a pole"))
     return parts
+
+
+def _slow_part(request: Request, choice: Choice, window: Window, trouble: np.ndarray) -> Part:
+    """A window that an iteration has handed on, with a shift for it.
+
+    Ritz values lie behind a dense band of eigenvalues, as seen from the shift. The best of them show where to go,
+    and a shift on the target's side keeps them from looking better than they are.
+    """
+    inside = np.flatnonzero(window.contains(choice.values) & (choice.keys <= choice.bound) & ~choice.spurious)
+    if request.nev is None or choice.bound == np.inf or not len(inside):
+        return Part(window=window, cause=STALL, aim=complex(trouble.mean()))
+    best = inside[choice.keys[inside].argmin()]
+    way = 0 if request.focus is None else request.focus - choice.values[best]
+    aim = complex(choice.values[best] + way * min(1, choice.errors[best] / (abs(way) or 1.0)))
+    return Part(window=window, cause=STALL, aim=aim, promise=float(choice.keys[best]))
 
 
 def joined(parts: list[Part]) -> list[Part]:
@@ -88,14 +107,7 @@ def _leftovers(
     errors: np.ndarray,
 ) -> Report:
     choice, cell, request = findings.status.choice, task.cell, job.request
-    parts = [
-        Part(
-            window=window,
-            cause="the iteration is slow there",
-            aim=complex(points.mean() if request.nev is None else points[request.key(points).argmin()]),
-        )
-        for window, points in findings.windows
-    ]
+    parts = [_slow_part(request, choice, window, points) for window, points in findings.windows]
     parts += [_zoom(task, cloud, "eigenvalues lie close together for its size") for cloud in verdict.clouds]
     parts += _unresolved_poles(task, selection, choice)
     # A fit of an opaque T may be blind to what shapes T at the far smaller scale of its eigenvalues.
@@ -107,10 +119,16 @@ def _leftovers(
         parts.append(Part(window=Window.around(points, _ROUND_LOST * cell.radius), cause=cause))
         if np.abs(points - points.mean()).max() > 0.5 * cell.radius:
             unserved = unserved or cause
+    core, pending = None, choice.values[choice.pending]
+    if unserved == STALL and len(pending) and request.nev is not None:
+        window = Window.around(pending, max(np.abs(pending - pending.mean()).max(), _CORE * cell.radius))
+        if np.ptp(window.bounds[:2]) + np.ptp(window.bounds[2:]) < cell.radius:
+            core = _slow_part(request, choice, window, pending)
     seen = np.sort(choice.keys[~choice.spurious])
     return Report(
         parts=joined(parts),
         unserved=unserved,
+        focus=core,
         bound=choice.bound + choice.bound_error if choice.bound < selection.bound else np.inf,
         outlook=float(seen[min(request.nev or 1, len(seen)) - 1]) if len(seen) else np.inf,
     )

@@ -19,7 +19,7 @@ from gpunep.regions import Region
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
 from gpunep.search import division
-from gpunep.search.tasks import Report, Server, Task
+from gpunep.search.tasks import Part, Report, Server, Task
 
 # The search closes in on a branch point that it touches up to this share of the first cell's radius.
 _SHORT_OF_BRANCH_POINT = 1e-4
@@ -44,7 +44,7 @@ class Search:
         self.outlook = np.inf
         self._failures: list[tuple[float, str]] = []  # each with the best key of its part
         self._gaps: list[tuple[float, str]] = []  # likewise, for what only keeps the list from being complete
-        self._fruitless, self._regular = 0, False
+        self._fruitless, self._regular = 0.0, False
         self._branch_points = job.T.singularities.points
         self.interruption = ""
 
@@ -70,8 +70,9 @@ class Search:
         """Work off this task and all that come of it, as far as they matter. Its report may be known."""
         self._absorb(task, report or self.attempt(task))
         while self.queue and not self.interruption:
-            task = min(self.queue, key=self._urgency)
-            if task.best >= self.bound():
+            bound = self.bound()
+            task = min((task for task in self.queue if task.best < bound), key=self._urgency, default=task)
+            if task not in self.queue:
                 break
             self.queue.remove(task)
             if self.job.interruption():
@@ -80,8 +81,13 @@ class Search:
                 self._absorb(task, self.attempt(task))
 
     def _urgency(self, task: Task) -> tuple[float, float]:
-        """If all are wanted, large cells go first: what they find tells how to treat the small ones."""
-        return (-task.cell.radius if self.request.nev is None else 0.0), task.best
+        """If all are wanted, large cells go first: what they find tells how to treat the small ones.
+
+        Otherwise those go first in which Ritz values were seen, since a true bound spares the others most work.
+        """
+        if self.request.nev is None:
+            return -task.cell.radius, task.best
+        return task.promise, task.best
 
     def _fail(self, task: Task, cause: str) -> None:
         where = f"within {task.cell.radius:.2g} of {narrow(task.cell.center):.6g}"
@@ -132,7 +138,10 @@ class Search:
         if not self._regular:
             center = cell.center if task.aim is None else task.aim
             distance = abs(regular_point(self.job, center, cell.radius) - center)
-            focus, self._regular = Window.around(center, 3 * distance) if distance < 0.1 * cell.radius else None, True
+            focus, self._regular = (
+                Part(window=Window.around(center, 3 * distance)) if distance < 0.1 * cell.radius else None,
+                True,
+            )
         return Report(unserved="T is singular to working precision all over it", focus=focus)
 
     def _keep_off_branch_points(self, task: Task, crossed: bool = False) -> Report | None:
@@ -144,7 +153,7 @@ class Search:
         if distance <= 1e-9 * task.whole and radius < _SHORT_OF_BRANCH_POINT * task.whole:
             gap = f"within {2 * radius:.1g} of the branch point {narrow(point):.6g}, nothing was searched"
             return Report(unverified=gap, tried=False)
-        return Report(unserved="a branch point is too near", focus=window, tried=False)
+        return Report(unserved="a branch point is too near", focus=Part(window=window), tried=False)
 
     def _absorb(self, task: Task, report: Report) -> None:
         before, self.pairs = len(self.pairs), merge(self.pairs, report.pairs)
@@ -155,8 +164,8 @@ class Search:
             self.interruption = self.job.interruption()
             return
         causes = [report.unserved] if report.unserved else [part.cause for part in report.parts]
-        strikes = 0 if len(self.pairs) > before else task.strikes + report.tried
-        self._fruitless += bool(causes and strikes > task.strikes)
+        strikes = 0 if len(self.pairs) > before else task.strikes + division.strike(causes, report.tried)
+        self._fruitless += max(0, strikes - task.strikes) * bool(causes)
         if causes and (
             strikes > division.strikes_allowed(self._fruitless)
             or not division.can_shrink(task, task.cell.center, task.cell.radius)

@@ -20,8 +20,9 @@ class Task:
     best: float = -np.inf  # no point of the cell that is still to be searched has a better key
     above: float = -np.inf  # the points with a key below this are the business of other tasks
     extra: int = 0  # values to find beyond nev, since so many have come to nothing before
+    promise: float = np.inf  # the best key of a Ritz value that its parent saw in it
     aim: complex | None = None  # where the shift should be, if the task's parent knows
-    strikes: int = 0  # ancestors in a row that were tried and gained nothing
+    strikes: float = 0  # ancestors in a row that were tried and gained nothing
     root: bool = False  # whether the cell is a whole region or disc
 
 
@@ -30,7 +31,8 @@ class Part:
     """A window that a method leaves to a cell of its own."""
 
     window: Window
-    cause: str
+    cause: str = ""
+    promise: float = np.inf
     aim: complex | None = None
 
 
@@ -43,7 +45,7 @@ class Report:
     bound: float = np.inf
     unserved: str = ""
     vertical: bool | None = None  # how to halve a cell that is unserved
-    focus: Window | None = None  # or the window to cut out of it, because the cell is too large for what is in there
+    focus: Part | None = None  # or the window to cut out of it, because the cell is too large for what is in there
     cut: tuple[complex, complex] | None = None  # or a point and the direction of the cut along which to divide it
     interrupted: bool = False
     tried: bool = True  # whether it cost a factorization

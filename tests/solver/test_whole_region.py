@@ -187,9 +187,16 @@ def test_with_no_region_the_scale_is_found(unit):
 
 
 @pytest.mark.parametrize("root", [sqrt(z), np.sqrt])
-def test_with_no_region_the_disc_avoids_the_cut(root):
+def test_with_no_region_the_disc_avoids_the_cut_or_goes_round_it(root):
     problem = SplitProblem([(np.diag([2.0, 3, 4, 9]), 1), (-np.eye(4), root)])
     assert_same(solve(problem, 3, target=10).eigenvalues, [4, 9, 16], rtol=1e-8)
+    beyond = solve(problem, 4, target=10)
+    assert_same(beyond.eigenvalues, [4, 9, 16, 81], rtol=1e-8)
+    assert beyond.converged and "of the branch point" in beyond.reason
+
+
+def test_with_no_region_the_disc_stops_at_an_essential_singularity():
+    problem = SplitProblem([(np.diag(np.exp([1 / 4, 1 / 9, 1 / 16, 1 / 81])), 1), (-np.eye(4), exp(1 / z))])
     with pytest.warns(gpunep.ConvergenceWarning, match="singularity; give a region"):
         assert len(solve(problem, 4, target=10)) == 3
 
