@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from gpunep.backends import Communicator, gpu_is_present
+from tests import reference
 
 SIMULATED = os.environ.get("GPUNEP_TEST_DEVICE") == "sim"
 if SIMULATED:
@@ -54,7 +55,4 @@ def shared_path(comm):
 
 @pytest.fixture(scope="session")
 def nlevp():
-    for folder in (os.environ.get("GPUNEP_DATA"), Path(__file__).parents[2] / "shared" / "nlevp"):
-        if folder and (Path(folder) / "cases.json").exists():
-            return Path(folder).resolve()
-    pytest.skip("the NLEVP data is in neither $GPUNEP_DATA nor ../shared/nlevp")
+    return reference.nlevp_folder() or pytest.skip("the NLEVP data is in neither $GPUNEP_DATA nor ../shared/nlevp")

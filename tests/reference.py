@@ -1,6 +1,8 @@
 """Problems whose eigenvalues are known without gpunep, and checks that use only NumPy and SciPy."""
 
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
@@ -103,6 +105,13 @@ def delay_on_grid(n, dim, low):
                 value = np.linalg.eigvalsh(second + np.exp(-0.001 * value) * b)[-1 - k] + 20 + shift
             values.append(value)
     return np.array([value for value in values if value > low])
+
+
+def nlevp_folder():
+    for folder in (os.environ.get("GPUNEP_DATA"), Path(__file__).parents[2] / "shared" / "nlevp"):
+        if folder and (Path(folder) / "cases.json").exists():
+            return Path(folder).resolve()
+    return None
 
 
 def nlevp_case(folder, name):

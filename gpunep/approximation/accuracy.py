@@ -49,7 +49,7 @@ def require_finite(T: MatrixFunction, samples: Samples) -> np.ndarray:
     if not finite.any():
         T.at(complex(samples.points[0]))  # raises, and names the term
     if finite.mean() < 1 - _MOST_NOT_FINITE:
-        raise Unserved(f"T is NaN or Inf near z = {samples.points[~finite][0]:.6g}")
+        raise Unserved(f"T is NaN or Inf near z = {samples.points[~finite][0]:.6g}", curable=False)
     return finite
 
 

@@ -16,11 +16,12 @@ class Unserved(Exception):
     """One interpolant or one shift cannot serve the cell, which should be divided.
 
     `vertical` says whether the line between the halves should be so, if anything is known of that.
+    It is `curable` if a cell that is small enough is sure to be served.
     """
 
-    def __init__(self, cause: str, vertical: bool | None = None) -> None:
+    def __init__(self, cause: str, vertical: bool | None = None, curable: bool = True) -> None:
         super().__init__(cause)
-        self.vertical = vertical
+        self.vertical, self.curable = vertical, curable
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,7 +41,7 @@ _MOST_REFINEMENTS = 8
 
 
 def _graded(cell: Cell, grids: list[np.ndarray], singular: np.ndarray, step: float, rounds: int) -> list[np.ndarray]:
-    """Parameters of the boundary, halved so often wherever their step is above this many distances from a singularity."""
+    """The parameters, halved wherever their step is above `step` times the distance from a singularity."""
     near = singular[np.abs(singular - cell.center) < 1.5 * cell.radius]
     near, graded = near[np.argsort(cell.distance(near))[:200]], []
     for curve, t in zip(cell.curves, grids, strict=True):

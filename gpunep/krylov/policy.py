@@ -19,7 +19,8 @@ _ROOMY = 2**26
 _MOST_IN_A_CELL = 64
 # A further cell costs a factorization and a new iteration: about so many steps on the problems of NLEVP.
 _STEPS_A_CELL = 80
-# The steps over which the speed of the witness is judged. Residuals are more erratic, and get four times as many.
+# The steps over which the speed of the witness is judged. Residuals are erratic, and must be slow over four times
+# as many too.
 _PATIENCE = 10
 
 
@@ -49,24 +50,29 @@ def is_crowded(mark: Mark, count: int | None) -> bool:
     return mark.wanted > max(_MOST_IN_A_CELL, 2 * (count or 0)) and 4 * mark.pending > mark.wanted
 
 
-def is_stalled(marks: list[Mark], patience: int = 1) -> bool:
-    """Whether the rest would cost more, at the recent speed, than leaving it to further cells."""
-    now = marks[-1]
-    span = _PATIENCE * patience * (4 if now.pending else 1)
-    then = next((mark for mark in reversed(marks) if mark.steps <= now.steps - span), None)
-    if then is None or (then.pending and not now.pending):
+def _is_slow(then: Mark, now: Mark, allowed: int) -> bool:
+    """Whether the rest would take more steps than are allowed, at the speed between two marks."""
+    steps, finished = now.steps - then.steps, (now.wanted - now.pending) - (then.wanted - then.pending)
+    if bool(then.pending) != bool(now.pending):  # the shortfalls are of different kinds
         return False
-    if now.steps - now.started < 3 * _PATIENCE * patience + 2 * now.wanted:
-        return False  # convergence is superlinear, and its start says little
-    steps, allowed = now.steps - then.steps, _STEPS_A_CELL * patience
-    if not now.pending:
-        return now.shortfall * steps > allowed * (then.shortfall - now.shortfall)
-    finished = (now.wanted - now.pending) - (then.wanted - then.pending)
-    # A new cell would have to converge the pending values too.
-    allowed += 4 * now.pending
     slow = now.shortfall * steps > allowed * (then.shortfall - now.shortfall)
-    fresh = not then.pending and now.steps - marks[0].steps < 4 * allowed
-    return slow and not fresh and now.pending * steps > allowed * finished
+    return slow and (not now.pending or now.pending * steps > allowed * finished)
+
+
+def is_stalled(marks: list[Mark], patience: int = 1) -> bool:
+    """Whether the rest would cost more than leaving it to further cells."""
+    now, span = marks[-1], _PATIENCE * patience
+    if now.steps - now.started < 3 * span + 2 * now.wanted:
+        return False  # convergence is superlinear, and its start says little
+    # A new cell would have to converge the pending values too.
+    allowed = _STEPS_A_CELL * patience + 4 * now.pending
+    earlier = [
+        next((m for m in reversed(marks) if m.steps <= now.steps - k * span), None)
+        for k in ((1, 4) if now.pending else (1,))
+    ]
+    # Values that come and go for ever are no progress either.
+    endless = now.steps - marks[0].steps > 8 * allowed + 20 * now.wanted
+    return endless or all(then is not None and _is_slow(then, now, allowed) for then in earlier)
 
 
 def blur(ritz: Ritz, perturbation: float) -> float:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpunep.job.domain import Domain
 from gpunep.job.pairs import EPS
 from gpunep.job.shifts import pole_orders
 from gpunep.krylov.dense import Ritz
-from gpunep.krylov.domain import Domain
 
 # Lengths below are in units of a value's distance from the shift, to which Ritz residuals are relative.
 _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach

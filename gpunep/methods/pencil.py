@@ -15,11 +15,11 @@ from gpunep.backends.meter import phase
 from gpunep.certify.certify import Verdict, certify
 from gpunep.certify.measure import Aids
 from gpunep.distributed.space import conjugate
+from gpunep.job.domain import Domain
 from gpunep.job.job import Job
 from gpunep.job.pairs import EPS, Pair, errors_of, values_of
 from gpunep.job.request import Request
 from gpunep.job.shifts import factorize_near
-from gpunep.krylov.domain import Domain
 from gpunep.krylov.iteration import Findings, Iteration, Settings
 from gpunep.krylov.linearization import Linearization
 from gpunep.krylov.selection import Goals, Selection
@@ -197,10 +197,10 @@ class PencilServer:
         pairs, interrupted = findings.pairs, not (findings.status.settled or findings.unserved) or job.log.stopped
         if self.rough:
             pairs = [replace(pair, error=pair.error * pair.condition) for pair in pairs]
-            return leftovers.report(job, task, selection, findings, Verdict(pairs=pairs), interrupted)
+            return leftovers.report(job, task, selection, findings, Verdict(pairs=pairs), found, interrupted)
         if request.two_sided and not symmetric and pairs and not interrupted:
             pairs = _with_left_vectors(
                 pairs, iterate(replace(settings, dominance=np.inf), transpose=True).pairs, cell.radius
             )
         verdict = certify(job, pairs, _aids(job, interpolant), zoom=leftovers.may_zoom(task), widest=ZOOM * task.whole)
-        return leftovers.report(job, task, selection, findings, verdict, interrupted)
+        return leftovers.report(job, task, selection, findings, verdict, found, interrupted)

@@ -27,12 +27,12 @@ _ACCUMULATION = 40
 
 
 def can_shrink(task: Task, center: complex, radius: float) -> bool:
-    return radius >= max(EPS * task.whole, _SMALLEST * abs(center))
+    return radius >= max(EPS**2 * task.whole, _SMALLEST * abs(center))
 
 
 def strike(causes: list[str], tried: bool) -> float:
-    """What a division without a gain counts for. Slowness is cured by size in the end, and other troubles may not be."""
-    return tried * (0.4 if all(cause == STALL for cause in causes) and causes else 1.0)
+    """What a division without a gain counts for. Size cures slowness in the end, and maybe nothing else."""
+    return 0.1 if not tried else 0.4 if causes and all(cause == STALL for cause in causes) else 1.0
 
 
 def strikes_allowed(fruitless: float) -> int:

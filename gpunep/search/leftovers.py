@@ -8,8 +8,9 @@ import numpy as np
 
 from gpunep.backends.agreement import decision
 from gpunep.certify.certify import Verdict
+from gpunep.distributed.space import narrow
 from gpunep.job.job import Job
-from gpunep.job.pairs import errors_of, values_of
+from gpunep.job.pairs import Pair, errors_of, values_of
 from gpunep.job.request import Request
 from gpunep.krylov.evidence import clusters
 from gpunep.krylov.iteration import STALL, Findings
@@ -26,10 +27,10 @@ _AROUND = 3
 _ROUND_LOST = 0.05
 # The least margin, in radii, round the values that keep a cell from converging, if they alone are cut out.
 _CORE = 0.02
-# A Ritz value is a pole and nothing else if it is this near, relative to its distance from the shift or to the
-# first zoom.
+# A Ritz value is a pole and nothing else if it is this near, relative to its distance from the shift.
 _ON_POLE = 1e-11
-# Or this near, relative to the pole. In a cell of a radius below the root of this, the pole's own rounding shows.
+# Or this near, relative to the pole or its distance from the nearest eigenvalue. In a cell of a radius below the
+# root of this, the pole's own rounding shows.
 _POLE_DIGITS = 1e-9
 
 
@@ -49,22 +50,27 @@ def _zoom(task: Task, points: np.ndarray, cause: str) -> Part:
     return Part(window=Window.around(points, margin), cause=cause)
 
 
-def _unresolved_poles(task: Task, selection: Selection, choice: Choice) -> list[Part]:
-    """Poles beside which an eigenvalue may hide: a Ritz value was taken for one, and is not quite it."""
-    values, parts = choice.values[choice.spurious], []
+def _unresolved_poles(task: Task, selection: Selection, choice: Choice, known: np.ndarray) -> tuple[list[Part], str]:
+    """Poles beside which an eigenvalue may hide: a Ritz value was taken for one, and is not quite it.
+
+    Returns windows round them, and what to say of those that cannot be looked at more closely.
+    """
+    values, parts, gap = choice.values[choice.spurious], [], ""
     gaps = np.abs(values[:, None] - selection.poles)
     for index in np.unique(gaps.argmin(axis=1)) if len(values) else []:
         pole, own = selection.poles[index : index + 1], gaps.argmin(axis=1) == index
         doubt = float(np.maximum(gaps[own, index], choice.errors[choice.spurious][own]).max())
-        resolution = max(
-            _ON_POLE * max(choice.distances[choice.spurious][own].max(), ZOOM * task.whole), _POLE_DIGITS * abs(pole[0])
-        )
+        size = max(abs(pole[0]), np.abs(known - pole).min() if len(known) else 0.0)
         radius = max(_AROUND * doubt, ZOOM * task.cell.radius, _POLE_DIGITS**0.5 * abs(pole[0]))
         key = selection.domain.request.key(pole)[0]
         sought = task.cell.distance(pole)[0] <= _AROUND * doubt and task.above - radius <= key <= choice.bound + radius
-        if sought and doubt > resolution and radius < 0.3 * task.cell.radius:
+        if not sought or doubt <= max(_ON_POLE * choice.distances[choice.spurious][own].max(), _POLE_DIGITS * size):
+            continue
+        if radius < 0.3 * task.cell.radius and task.strikes < _MOST_ZOOMS:
             parts.append(Part(window=Window.around(pole, radius), cause="an eigenvalue may hide beside a pole"))
-    return parts
+        else:
+            gap = f"within {doubt:.1g} of the pole {narrow(pole[0]):.6g}, no eigenvalue can be told from it"
+    return parts, gap
 
 
 def _slow_part(request: Request, choice: Choice, window: Window, trouble: np.ndarray) -> Part:
@@ -105,11 +111,13 @@ def _leftovers(
     verdict: Verdict,
     values: np.ndarray,
     errors: np.ndarray,
+    elsewhere: np.ndarray,
 ) -> Report:
     choice, cell, request = findings.status.choice, task.cell, job.request
     parts = [_slow_part(request, choice, window, points) for window, points in findings.windows]
     parts += [_zoom(task, cloud, "eigenvalues lie close together for its size") for cloud in verdict.clouds]
-    parts += _unresolved_poles(task, selection, choice)
+    beside_poles, gap = _unresolved_poles(task, selection, choice, np.r_[values, elsewhere])
+    parts += beside_poles
     # A fit of an opaque T may be blind to what shapes T at the far smaller scale of its eigenvalues.
     extent = np.abs(values - values.mean()).max() if len(values) else 0.0
     if not job.T.singularities.complete and may_zoom(task) and 10 * errors.max(initial=0) < extent < ZOOM * cell.radius:
@@ -129,14 +137,21 @@ def _leftovers(
         parts=joined(parts),
         unserved=unserved,
         focus=core,
+        unverified=gap,
         bound=choice.bound + choice.bound_error if choice.bound < selection.bound else np.inf,
         outlook=float(seen[min(request.nev or 1, len(seen)) - 1]) if len(seen) else np.inf,
     )
 
 
 def report(
-    job: Job, task: Task, selection: Selection, findings: Findings, verdict: Verdict, interrupted: bool
+    job: Job,
+    task: Task,
+    selection: Selection,
+    findings: Findings,
+    verdict: Verdict,
+    found: list[Pair],
+    interrupted: bool,
 ) -> Report:
     pairs = verdict.pairs
-    left = _leftovers(job, task, selection, findings, verdict, values_of(pairs), errors_of(pairs))
+    left = _leftovers(job, task, selection, findings, verdict, values_of(pairs), errors_of(pairs), values_of(found))
     return replace(left, pairs=pairs, interrupted=interrupted)

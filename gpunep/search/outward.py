@@ -62,7 +62,7 @@ def search_outward(job: Job, serve: Server) -> Outcome:
             break
         task = root_task(Disk(request.target, radius), covered or -np.inf)
         report = search.attempt(task)
-        smaller = smaller_radius(covered, radius) if report.unserved and not report.tried else None
+        smaller = smaller_radius(covered, radius) if report.unserved and not report.fitted else None
         if smaller is not None and smaller > 0.1 * distance:
             radius = smaller
             continue

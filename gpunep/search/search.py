@@ -11,7 +11,7 @@ from gpunep.approximation.interpolant import Unserved
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import count
 from gpunep.distributed.space import narrow
-from gpunep.errors import CutError, SingularMatrixError
+from gpunep.errors import CutError, NotFiniteError, SingularMatrixError
 from gpunep.job.job import Job
 from gpunep.job.pairs import Outcome, Pair, key_of_last, merge, values_of
 from gpunep.job.shifts import regular_point
@@ -114,7 +114,11 @@ class Search:
             self._regular = True
             return report
         except Unserved as error:
-            return Report(unserved=str(error), vertical=error.vertical, tried=False)
+            return Report(unserved=str(error), vertical=error.vertical, tried=not error.curable, fitted=False)
+        except NotFiniteError as error:
+            if not self._regular:
+                raise
+            return Report(unserved=str(error), fitted=False)
         except SingularMatrixError:
             return self._singular(task)
         except CutError as error:
@@ -130,7 +134,9 @@ class Search:
             if end is not None:
                 self._branch_points = np.r_[self._branch_points, end]
                 report = self._keep_off_branch_points(task, crossed=True)
-        return report or Report(unserved="a branch cut runs through it", cut=(cut.place, cut.direction), tried=False)
+        return report or Report(
+            unserved="a branch cut runs through it", cut=(cut.place, cut.direction), tried=False, fitted=False
+        )
 
     def _singular(self, task: Task) -> Report:
         """Rounding can make T singular in a cell that is too large, too small or badly placed."""
@@ -152,8 +158,8 @@ class Search:
         point, distance, window = beside
         if distance <= 1e-9 * task.whole and radius < _SHORT_OF_BRANCH_POINT * task.whole:
             gap = f"within {2 * radius:.1g} of the branch point {narrow(point):.6g}, nothing was searched"
-            return Report(unverified=gap, tried=False)
-        return Report(unserved="a branch point is too near", focus=Part(window=window), tried=False)
+            return Report(unverified=gap, tried=False, fitted=False)
+        return Report(unserved="a branch point is too near", focus=Part(window=window), tried=False, fitted=False)
 
     def _absorb(self, task: Task, report: Report) -> None:
         before, self.pairs = len(self.pairs), merge(self.pairs, report.pairs)

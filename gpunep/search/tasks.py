@@ -48,7 +48,8 @@ class Report:
     focus: Part | None = None  # or the window to cut out of it, because the cell is too large for what is in there
     cut: tuple[complex, complex] | None = None  # or a point and the direction of the cut along which to divide it
     interrupted: bool = False
-    tried: bool = True  # whether it cost a factorization
+    fitted: bool = True  # whether T was approximated in the cell
+    tried: bool = True  # false if only the size of the cell stood in the way, so that it was not searched at all
     unverified: str = ""
     outlook: float = np.inf  # the key of the last eigenvalue, as far as the method could see beyond the cell
 

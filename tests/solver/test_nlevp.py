@@ -1,7 +1,10 @@
-"""Fifteen problems of the NLEVP collection, with only a region and a tolerance."""
+"""Problems of the NLEVP collection, with only a region, or a target and a number, and a tolerance."""
+
+import json
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import gpunep
 from tests import reference
@@ -24,6 +27,7 @@ SLOW = [
     "time_delay3",
     "orr_sommerfeld",
 ]
+QUICK = ["qep3_near0", "bilby_wide1e6", "sleeper_near0", "speaker_box_near0", "mirror_wide1e6"]
 
 
 def cases(quick, slow):
@@ -53,3 +57,31 @@ def test_contour(nlevp, name):
 def test_count(nlevp, name):
     problem, region, exact, _, _ = reference.nlevp_case(nlevp, name)
     assert gpunep.count_eigenvalues(problem, region) == len(exact)
+
+
+def requests():
+    folder = reference.nlevp_folder()
+    names = [entry["name"] for entry in json.loads((folder / "requests.json").read_text())] if folder else ["none"]
+    return cases([name for name in names if name in QUICK], [name for name in names if name not in QUICK])
+
+
+@pytest.mark.filterwarnings("ignore::gpunep.ConvergenceWarning")
+@pytest.mark.parametrize("name", requests())
+def test_request(nlevp, name):
+    entry = next(entry for entry in json.loads((nlevp / "requests.json").read_text()) if entry["name"] == name)
+    problem = gpunep.SplitProblem(
+        [(gpunep.io.read_matrix(nlevp / entry["matrices"], t["matrix"]), t["function"]) for t in entry["terms"]]
+    )
+    if "region" in entry:
+        settings = {"region": gpunep.Disk(complex(*entry["region"]["disk"][:2]), entry["region"]["disk"][2])}
+    else:
+        settings = {"nev": entry["nev"], "target": complex(*entry["target"])}
+    result = gpunep.solve(problem, tol=entry["tol"], **settings)
+    exact, zero = np.array([complex(*pair) for pair in entry["eigenvalues"]]), entry.get("zero_atol", 0)
+    allowed = np.where(
+        np.abs(exact) < zero, 2 * zero, entry["rtol"] * np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
+    )
+    wrong = np.abs(result.eigenvalues[:, None] - exact) > allowed
+    assert len(result) <= len(exact) and not wrong[scipy.optimize.linear_sum_assignment(wrong)].any()
+    if result.converged or not entry.get("may_give_up"):
+        assert len(result) == len(exact) and result.converged and result.complete is not False

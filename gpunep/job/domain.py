@@ -71,7 +71,18 @@ class Domain:
                 break
             step, centers = step / 2, centers[self.cell.distance(centers) <= abs(step)][unsure]
             centers = np.unique(centers[:, None] + step.real * _TILE[::2].real + 1j * step.imag * _TILE[::2].imag)
-        return np.concatenate([*found, points[np.arange(len(points)), keys.argmin(axis=1)][unsure]])
+        return np.concatenate(
+            [*found, self._descended(points[np.arange(len(points)), keys.argmin(axis=1)][unsure], step)]
+        )
+
+    def _descended(self, points: np.ndarray, step: complex) -> np.ndarray:
+        """Each point moved, by ever shorter steps, to where the key is better."""
+        for _ in range(_HALVINGS // 2 if len(points) else 0):
+            step /= 2
+            around = self.cell.nearest((points[:, None] + step.real * _TILE.real + 1j * step.imag * _TILE.imag).ravel())
+            best = self.request.key(around).reshape(len(points), -1).argmin(axis=1)
+            points = around.reshape(len(points), -1)[np.arange(len(points)), best]
+        return points
 
     def probes(self, bound: float, shift: complex, unwanted: np.ndarray) -> np.ndarray:
         """Points all over the part of the domain whose key is within the bound, most of them on its edge."""

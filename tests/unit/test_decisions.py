@@ -1,0 +1,188 @@
+"""The decisions of a solve, each on small data of its own."""
+
+import numpy as np
+import pytest
+
+from gpunep import Disk, Interval, Rectangle
+from gpunep.certify.certify import clouds
+from gpunep.certify.measure import allowed_errors
+from gpunep.job.domain import Domain
+from gpunep.job.pairs import Pair, key_of_last, merge, ranking
+from gpunep.job.request import Request
+from gpunep.job.shifts import shifts_near
+from gpunep.krylov import policy
+from gpunep.krylov.dense import ritz_pairs
+from gpunep.krylov.iteration import STALL
+from gpunep.krylov.selection import Goals, Selection
+from gpunep.krylov.witness import Witness
+from gpunep.newton.convergence import Step, has_converged, is_stuck
+from gpunep.newton.shift import needs_new_shift
+from gpunep.regions.cell import Cell
+from gpunep.regions.window import Window
+from gpunep.search import division, leftovers, outward, scale
+from gpunep.search.search import root_task
+from gpunep.search.tasks import Part, Report
+
+
+def request(nev=None, **more):
+    return Request(nev=nev, target=0j, region=None, linear_solver=None, **more)
+
+
+def pairs(*entries):
+    return [Pair(value=value, vector=None, error=error) for value, error in entries]
+
+
+def marks(shortfalls, pending=3, wanted=5):
+    return [
+        policy.Mark(steps=5 * i, started=0, wanted=wanted, pending=pending, shortfall=s)
+        for i, s in enumerate(shortfalls)
+    ]
+
+
+def test_merging_goes_by_each_eigenvalues_own_error():
+    old, new = pairs((1e-9, 1e-20), (5.0, 1e-3)), pairs((2e-9, 1e-20), (5.001, 1e-9), (5.001, 1e-9))
+    assert sorted(pair.value for pair in merge(old, new)) == [1e-9, 2e-9, 5.001, 5.001]
+
+
+def test_of_a_tie_the_upper_and_then_the_left_value_is_first():
+    values = np.array([1 - 1e-12, -1j, 0.5, -1, 1j])
+    assert ranking(request(), values, np.full(5, 1e-10)) == [2, 4, 3, 0, 1]
+    assert key_of_last(request(2), pairs((3.0, 0.1), (1.0, 0), (7.0, 0))) == (3.0, 0.2)
+    assert key_of_last(request(4), pairs((3.0, 0.1)))[0] == np.inf
+
+
+def test_an_error_is_relative_to_the_value_and_at_zero_to_the_gap():
+    values, errors = np.array([0, 1e-6, 40]), np.full(3, 1e-18)
+    for radius in (1e2, 1e12):
+        np.testing.assert_allclose(allowed_errors(values, errors, 1e-8, radius), [2e-17, 2e-14, 8e-7])
+
+
+def test_a_cloud_is_many_values_that_rounding_does_not_explain():
+    ring = np.r_[1e-3 * np.exp(1j * np.arange(8)), 0.7]
+    assert clouds(ring, np.full(9, 1e-15), 1.0) == [list(range(8))]
+    assert not clouds(ring, np.full(9, 1e-3), 1.0) and not clouds(ring[:3], np.zeros(3), 1.0)
+
+
+def test_shifts_keep_clear_of_poles_and_stay_real():
+    shifts = shifts_near(Cell(Disk(0, 2)), 0j, np.array([0j, 0j]))
+    assert shifts and all(2e-3 < abs(shift) < 2 and not shift.imag for shift in shifts)
+    assert shifts_near(Cell(Interval(0, 1)), 0.25 + 0j, np.zeros(0))[0] == 0.25
+
+
+def choose(values, residuals, count, **more):
+    """For an operator with the shift 0 that is diagonal but for its residuals."""
+    thetas = 1 / np.array(values, complex)
+    ritz = ritz_pairs(np.r_[np.diag(thetas), [thetas * residuals]], 0)
+    domain = Domain(request=request(count), cell=Cell(Disk(0, 10)))
+    return Selection(domain=domain, goals=Goals(relative=1e-8), count=count, **more).choose(
+        ritz, 1 / ritz.values, 0j, 1e-16
+    )
+
+
+def test_further_copies_of_the_last_value_are_not_waited_for():
+    choice = choose([1, 2, 2 - 1e-5, 3], [0, 0, 1e-4, 0], 2)
+    assert choice.wanted.tolist() == [True, True, False, False] and choice.decisive.tolist() == [
+        True,
+        False,
+        False,
+        False,
+    ]
+    assert choose([1, 2, 1.5, 3], [0, 0, 1e-4, 0], 2).pending.tolist() == [False, False, True, False]
+
+
+def test_poles_the_outside_and_rivals_are_left_out():
+    choice = choose([1, 2, 3, 11], [0, 0, 0, 0], None, poles=np.array([2 + 1e-9j]))
+    assert choice.wanted.tolist() == [True, False, True, False]
+    assert choose([1, 2, 3], [0, 0, 0], 2, rivals=np.array([1.5])).wanted.tolist() == [True, False, False]
+
+
+def test_a_restart_keeps_the_wanted_and_locks_the_converged():
+    values, residuals = [1, 12, 2, 30, 20, 40, 50, 60], np.array([0, 0.1, 1e-3, 0.1, 0.1, 0.1, 0.1, 0.1])
+    thetas = 1 / np.array(values, complex)
+    ritz = ritz_pairs(np.r_[np.diag(thetas), [thetas * residuals]], 0)
+    keep, lock, _ = policy.restart_plan(ritz, choose(values, residuals, None), 0, 8, False)
+    assert np.flatnonzero(keep).tolist() == [0, 1, 2, 3, 4] and np.flatnonzero(lock).tolist() == [0]
+
+
+def test_a_stall_is_slowness_that_lasts():
+    assert policy.is_stalled(marks(30 - 0.01 * np.arange(20)))
+    assert not policy.is_stalled(marks(30 - 0.01 * np.arange(5)))  # too early to tell
+    assert not policy.is_stalled(marks([*np.full(18, 30.0), 20, 8]))  # superlinear at last
+    assert not policy.is_stalled(marks(20 - np.arange(19.0), pending=0))
+    assert policy.is_crowded(marks([9], 50, 90)[0], None) and not policy.is_crowded(marks([9], 2, 400)[0], None)
+
+
+def test_tests_come_closer_towards_the_end():
+    far, near = (policy.steps_to_next_test(marks([shortfall], 1)[0], 20, 10**6) for shortfall in (40, 1))
+    assert (far, near) == (4, 1) and policy.basis_size(10, 100) > policy.basis_size(10, 10**7) >= 25
+
+
+def test_the_witness_grows_as_the_chebyshev_polynomials_do():
+    witness, theta = Witness(0), 1.25
+    for j in range(12):  # the recurrence of the second kind
+        witness.step(0.5 * np.eye(j + 1, k=-1)[-1], 0.5, 0j)
+    assert witness.growth(np.array([1 / theta]))[0] == pytest.approx(np.sinh(13 * np.arccosh(theta)) / 0.75)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-5, 1e-10])
+def test_probes_follow_a_thin_wanted_set_all_the_way_round(width):
+    domain = Domain(request=request(4, which=lambda w: abs(abs(w) - 1)), cell=Cell(Disk(0.1, 2)))
+    probes = domain.probes(width, 0.1 + 0j, np.zeros(0))
+    assert np.abs(np.exp(1j * np.arange(50))[:, None] - probes).min(axis=1).max() < 0.1
+    assert np.abs(np.abs(probes) - 1).max() < 0.05
+
+
+@pytest.mark.parametrize("region", [Disk(0, 1), Rectangle(-1, 1, -0.3, 0.2), Interval(-1, 1)])
+@pytest.mark.parametrize(
+    "report", [Report(unserved="no"), Report(unserved=STALL, focus=Part(window=Window.around(0.3 + 0j, 1e-3)))]
+)
+def test_the_children_of_a_cell_cover_it(region, report):
+    task = root_task(region)
+    points = np.r_[task.cell.boundary_points(64), task.cell.interior_points, 0.3 + 1e-3 * np.arange(-2, 3)]
+    children = division.children(request(), task, report, 1)
+    assert np.min([child.cell.distance(points) for child in children], axis=0).max() < 1e-12
+    assert all(child.strikes == 1 and not child.root for child in children)
+
+
+def test_what_lies_beyond_a_cells_bound_waits_in_the_queue():
+    (rest,) = division.children(request(3), root_task(Disk(0, 5)), Report(bound=2.0), 0)
+    assert rest.best == rest.above == 2.0
+    assert not division.with_keys(request(3), [root_task(Disk(0, 1), above=2.0)])
+
+
+def test_division_is_given_up_sooner_once_much_has_failed():
+    assert division.strikes_allowed(0) > division.strikes_allowed(100) > division.strikes_allowed(1000) == 0
+    assert division.strike(["fit"], False) < division.strike([STALL], True) < division.strike(["lost"], True)
+
+
+def test_accumulation_is_told_from_an_even_spectrum():
+    pole, cell = np.array([4 + 0j]), Cell(Disk(4, 1e-3))
+    assert division.accumulation(pole, cell, 4 - 10 / np.arange(1, 100) ** 2)[0] == 4
+    assert division.accumulation(pole, cell, 4 + np.linspace(1e-3, 0.1, 5000)) is None
+
+
+def test_overlapping_windows_become_one():
+    parts = leftovers.joined([Part(window=Window.around(c, r)) for c, r in ((0.9, 0.2), (0, 1), (5, 1))])
+    assert [part.window.bounds[:2] for part in parts] == [(-1, 1.1), (4, 6)]
+
+
+def test_the_disc_grows_by_what_the_ritz_values_show():
+    assert [outward.next_radius(1.0, outlook) for outlook in (0.5, 10, np.inf)] == [2, 20, 300]
+    assert outward.smaller_radius(1.0, 100.0) == 10 and outward.smaller_radius(1.0, 2.0) is None
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_the_step_finds_any_unit(unit, power):
+    step = 1.0
+    for _ in range(15):
+        step = scale.next_step(step, (step / unit) ** power) or step
+    assert 0.3 < step / unit < 3
+
+
+def test_a_newton_iteration_ends_on_both_errors():
+    good = Step(backward_error=1e-12, error=1e-10)
+    assert has_converged(good, 1.0, 1e-8) and not has_converged(Step(backward_error=1e-12, error=1e-3), 1.0, 1e-8)
+    assert is_stuck(good, good, 1.0) and not is_stuck(good, Step(backward_error=1e-9, error=1e-7), 1.0)
+    assert needs_new_shift([1e-2, 5e-3], 2, None, 1.0) and not needs_new_shift([1e-2, 1e-5], 2, None, 1.0)
+    assert needs_new_shift([1.0], 3, 3, 1.0) and not needs_new_shift([1.0], 3, 0, 1.0)
