@@ -58,7 +58,7 @@ test-extras:
 	set -e; for extra in cuda12 cuda13; do \
 	    folder=$$(mktemp -d); $(PYTHON) -m venv $$folder; $$folder/bin/pip install -q -U pip; \
 	    $$folder/bin/pip install -q ".[$$extra]"; \
-	    (cd $$folder && bin/python -c "import gpunep.backends.cuda as c, gpunep.linear.direct.cudss_handle, cupy.cuda.nccl as n; \
+	    (cd $$folder && bin/python -c "import gpunep.backends.cuda as c, gpunep.linear.direct.cuda.cudss_handle, cupy.cuda.nccl as n; \
 	        print('$$extra: cuDSS', c.cudss.get_property(0), c.cudss.get_property(1), 'NCCL', n.get_version())"); \
 	    rm -rf $$folder; \
 	done

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpunep import Interval, Polygon, gallery
 from gpunep.gallery import formulas, nlevp, scattering
@@ -21,8 +22,17 @@ CASES: dict[str, tuple[str, tuple[int, ...], dict[str, Any], float]] = {
     "delay 500²": ("delay", (500, 2), DELAY, 1e-6),
     "delay 40³": ("delay", (40, 3), DELAY, 1e-6),
     "delay 2²²": ("delay", (2**22, 1), DELAY | {"target": 0.0}, 1e-2),
+    "gun, all 24": ("gun", (), gallery.settings("gun") | {"nev": 24}, 2e-3),
+    "convection 250², all 37": (
+        "delay",
+        (250, 2),
+        DELAY | {"region": Interval(-39, 19), "nev": 37, "target": -10.0},
+        1e-6,
+    ),
     "dimer": ("dimer", (170_000,), gallery.settings("dimer"), 1e-6),
 }
+# For these gpunep gets the region alone, and SLEPc the number of eigenvalues in it and a target.
+WHOLE_REGIONS = ("gun, all 24", "convection 250², all 37")
 
 
 def data_folder() -> Path:
@@ -39,7 +49,12 @@ def terms_of(name: str) -> list[tuple[Any, Any]]:
         terms = formulas.loaded_string_terms(size[0], 1.0, 1.0, None)
     else:
         terms = scattering.dimer_terms(size[0], None)
-    return [(matrix.local_rows(), function) for matrix, function in terms]
+    terms = [(matrix.local_rows(), function) for matrix, function in terms]
+    if name.startswith("convection"):  # 2 ∂/∂y by central differences
+        n = size[0]
+        difference = scipy.sparse.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(n, n)) * (n + 1) / np.pi
+        terms[0] = (terms[0][0] + scipy.sparse.kron(difference, scipy.sparse.eye_array(n))).tocsr(), terms[0][1]
+    return terms
 
 
 def write_case(name: str, folder: Path) -> None:
@@ -59,6 +74,7 @@ def write_case(name: str, folder: Path) -> None:
     description = {
         "family": family, "functions": [repr(function) for _, function in terms], "region": shape,
         "nev": settings["nev"], "tol": settings["tol"], "target": [target.real, target.imag],
-        "plasma": scattering.PLASMA, "oscillators": gold,
+        "plasma": scattering.PLASMA, "oscillators": gold, "whole": name in WHOLE_REGIONS,
+        "symmetric": not name.startswith("convection"),
     }  # fmt: skip
     (folder / "case.json").write_text(json.dumps(description))

@@ -1,6 +1,6 @@
 """Run gpunep and SLEPc on the same matrices, check that they agree, and write the tables of docs/performance.md.
 
-    python profiling/versus_slepc.py [--backend cuda] [--tables one-core two-cores newton] [--cases gun ...]
+    python profiling/versus_slepc.py [--backend cuda] [--tables one-core regions ...] [--cases gun ...]
 
 SLEPc comes from Debian's python3-slepc4py-real and python3-slepc4py-complex. Each side has a process of its own.
 """
@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import CASES, write_case
+from cases import CASES, WHOLE_REGIONS, write_case
 
 HERE = Path(__file__).resolve().parent
 SLEPC_SOLVERS = ("lu petsc", "lu mumps", "cholesky mumps")
@@ -61,12 +61,15 @@ def fastest(reports: list[Report | None]) -> Report:
     return min(finished, key=lambda report: report["seconds"])
 
 
-def ours(folder: Path, method: str, backend: str, repeats: int, mixes: list[tuple[int, int]]) -> Report:
+def ours(
+    folder: Path, method: str, backend: str, repeats: int, mixes: list[tuple[int, int]], verify: bool | None = False
+) -> Report:
+    """SLEPc does not look for copies, so by default gpunep does not either."""
     reports = []
     for ranks, threads in mixes:
         wheel = Path(sys.executable).with_name("mpiexec")
         launcher = [str(wheel) if wheel.exists() else "mpiexec", "-n", str(ranks)] * (ranks > 1)
-        job = {"method": method, "backend": backend, "repeats": repeats}
+        job = {"method": method, "backend": backend, "repeats": repeats, "verify": verify}
         report = run([*launcher, sys.executable, str(HERE / "worker_gpunep.py")], job, folder, threads, {}, 1800)
         reports.append(report and report | {"mix": f"{ranks} × {threads}"})
     return fastest(reports)
@@ -87,7 +90,8 @@ def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tu
     for ranks, threads in mixes:
         solvers = SLEPC_SOLVERS if planar else SLEPC_SOLVERS[::-1]
         solvers = solvers if ranks == 1 else SLEPC_SOLVERS[:0:-1]  # PETSc's own LU is sequential
-        for solver in solvers[: 1 if quick else None]:
+        symmetric = json.loads((folder / "case.json").read_text())["symmetric"]
+        for solver in [name for name in solvers if symmetric or "cholesky" not in name][: 1 if quick else None]:
             limit = 4 + 1.2 * repeats * fastest(reports)["seconds"] if any(reports) else 1800
             command = [
                 *["/usr/bin/mpiexec", "-n", str(ranks)] * (ranks > 1),
@@ -134,8 +138,8 @@ def main() -> None:
     parser.add_argument(
         "--tables",
         nargs="+",
-        default=["one-core", "two-cores", "newton"],
-        choices=["one-core", "two-cores", "newton"],
+        default=["one-core", "regions", "two-cores", "newton"],
+        choices=["one-core", "regions", "two-cores", "newton"],
     )
     parser.add_argument("--repeats", type=int, default=2, help="the best of this many runs counts")
     parser.add_argument("--quick", action="store_true", help="give SLEPc only the solver that usually wins")
@@ -150,9 +154,14 @@ def main() -> None:
             "our solver",
             "floor, s",
             "ratio",
+            "default options, s",
+            "their ratio",
             "SLEPc, MB",
             "gpunep, MB",
             "largest difference",
+        ),
+        "regions": heading(
+            "request", "SLEPc, s", "gpunep, s", "factorizations", "solves", "ratio", "largest difference"
         ),
         "two-cores": heading("case", "SLEPc, s", "ranks × threads", "gpunep, s", "ranks × threads", "ratio"),
         "newton": heading("method on gun", "SLEPc, s", "gpunep, s", "ratio", "largest difference"),
@@ -170,6 +179,18 @@ def main() -> None:
                 return mine, other, other["seconds"] / mine["seconds"]
 
             repeats = options.repeats * 3 if name.endswith(("K", "gun")) else options.repeats
+            if name in WHOLE_REGIONS:
+                if "regions" in options.tables:
+                    mine, other, ratio = both("nleigs", [(1, 1)], repeats)
+                    agreed &= (gap := disagreement(name, mine, other)) <= CASES[name][3]
+                    counts = (
+                        f"{other['seconds']:.2f}",
+                        f"{mine['seconds']:.2f}",
+                        mine["factorizations"],
+                        mine["solves"],
+                    )
+                    tables["regions"].append(row(name, *counts, f"{ratio:.2f}", f"{gap:.0e}"))
+                continue
             if "one-core" in options.tables:
                 mine, other, ratio = both("nleigs", [(1, 1)], repeats)
                 gap = disagreement(name, mine, other)
@@ -183,7 +204,9 @@ def main() -> None:
                     f"{mine['floor']:.2f}",
                 )
                 sizes = (round(report["memory"] / 1e6) for report in (other, mine))
-                tables["one-core"].append(row(name, *times, f"{ratio:.2f}", *sizes, f"{gap:.0e}"))
+                default = ours(folder, "nleigs", options.backend, repeats, [(1, 1)], None)["seconds"]
+                ratio_cells = f"{ratio:.2f}", f"{default:.2f}", f"{other['seconds'] / default:.2f}"
+                tables["one-core"].append(row(name, *times, *ratio_cells, *sizes, f"{gap:.0e}"))
             if "two-cores" in options.tables:
                 mine, other, ratio = both("nleigs", [(1, 2), (2, 1)], max(1, repeats // 2))
                 agreed &= disagreement(name, mine, other) <= CASES[name][3]

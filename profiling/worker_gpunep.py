@@ -18,6 +18,7 @@ def main() -> None:
     ((kind, shape),) = case["region"].items()
     region = gpunep.Polygon(shape) if kind == "polygon" else getattr(gpunep, kind.title())(*shape)
     settings = {"nev": case["nev"], "tol": case["tol"], "target": complex(*case["target"]), "region": region}
+    settings = {"tol": case["tol"], "region": region} if case["whole"] else settings | {"verify": job["verify"]}
     runs: list[tuple[float, Any]] = []
     for _ in range(job["repeats"]):
         blocks = []
@@ -43,6 +44,7 @@ def main() -> None:
             floor=floor,
             solver=stats.linear_solver,
             solves=stats.linear_solves,
+            factorizations=stats.factorizations,
             times=stats.times,
             backward=backward,
         )

@@ -89,7 +89,7 @@ def main() -> None:
         data, indices, indptr, n = local_rows(folder, term, comm.rank, comm.size)
         csr = (indptr.astype(PETSc.IntType), indices.astype(PETSc.IntType), data.astype(PETSc.ScalarType))
         matrices.append(PETSc.Mat().createAIJ(((len(indptr) - 1, n),) * 2, csr=csr))
-        matrices[-1].setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrices[-1].setOption(PETSc.Mat.Option.SYMMETRIC, case["symmetric"])
     del data, indices, indptr, csr
     structure = PETSc.Mat.Structure
     seconds = []

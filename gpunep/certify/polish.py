@@ -62,11 +62,15 @@ def _subspaces(job: Job, cluster: list[Pair], shift: complex, length: float) -> 
     matrix, slope = solver.matrix, job.T.slope(shift, length)
     transposable = all(term.transposable for term in matrix.terms + slope.terms)
     for _ in range(2 + solver.inexact):
-        right = _orthonormal(job, [solver.solve(slope.apply(x)) for x in _columns(right)], width, 0)
+        right = _orthonormal(
+            job, _columns(solver.solve(space.stack([slope.apply(x) for x in _columns(right)]))), width, 0
+        )
         if matrix.symmetric and slope.symmetric:
             left = conjugate(right)
         elif transposable:
-            left = _orthonormal(job, [solver.solve(slope.apply(y, True), True) for y in _columns(left)], width, 1)
+            left = _orthonormal(
+                job, _columns(solver.solve(space.stack([slope.apply(y, True) for y in _columns(left)]), True)), width, 1
+            )
         else:
             left = _orthonormal(job, [slope.apply(x) for x in _columns(right)], width, 1)
     return right, left

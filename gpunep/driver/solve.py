@@ -27,6 +27,7 @@ from gpunep.job.job import Job, Progress, active
 from gpunep.job.pairs import Outcome
 from gpunep.job.request import Request
 from gpunep.job.shifts import factorize_near, regular_point
+from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.methods.nleigs import NLEIGS
 from gpunep.problems import Problem, matrix_function
@@ -45,7 +46,7 @@ def _running(job: Job) -> Iterator[None]:
     memory = job.space.backend.allocating("the solver's work vectors", "lower nev or ncv, or use more ranks")
     job.T.forget()
     try:
-        with comm.share_cores(), comm.guard(), memory, agreeing(comm), active(job):
+        with comm.share_cores(), comm.guard(), memory, agreeing(comm), active(job), keeping_orderings():
             yield
     finally:
         job.T.forget()

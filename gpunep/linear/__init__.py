@@ -1,7 +1,7 @@
 """Linear solvers and preconditioners for T(σ). These names are public; the submodules are not."""
 
-from gpunep.linear.direct.cudss import CuDSS
-from gpunep.linear.direct.cusolver import CuSolver
+from gpunep.linear.direct.cuda.cudss import CuDSS
+from gpunep.linear.direct.cuda.cusolver import CuSolver
 from gpunep.linear.direct.lapack import Banded, Dense
 from gpunep.linear.direct.mumps import MUMPS
 from gpunep.linear.direct.pardiso import Pardiso

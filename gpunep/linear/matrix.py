@@ -84,6 +84,8 @@ class TermSet:
 class RowMatrix:
     """An assembled matrix: a pattern, and values on the backend."""
 
+    ordering: Any = None  # where a direct solver that is about to analyse it finds and leaves its permutation
+
     def __init__(self, pattern: Pattern, values: Array, symmetric: bool, hermitian: bool) -> None:
         self.space, self.dtype = pattern.space, values.dtype
         self.symmetric, self.hermitian = symmetric, hermitian

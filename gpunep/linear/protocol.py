@@ -8,7 +8,10 @@ import numpy as np
 
 
 class Factorization(Protocol):
-    """The state for one sparsity pattern and one dtype. Every rank makes every call."""
+    """The state for one sparsity pattern and one dtype. Every rank makes every call.
+
+    If it has a true attribute `takes_blocks`, b may also be a matrix with a right-hand side in each column.
+    """
 
     def factorize(self, matrix: Any) -> None:
         """Take the values of a matrix with the pattern that was analysed."""
@@ -33,5 +36,5 @@ class LinearSolver(Protocol):
 def solve_any_dtype(factors: Factorization, dtype: np.dtype, b: Any, adjoint: bool) -> Any:
     """Real factors take the two parts of a complex vector in turn."""
     if dtype.kind == "f" and b.dtype.kind == "c":
-        return factors.solve(b.real.copy(), adjoint) + 1j * factors.solve(b.imag.copy(), adjoint)
+        return factors.solve(b.real.copy("F"), adjoint) + 1j * factors.solve(b.imag.copy("F"), adjoint)
     return factors.solve(b.astype(dtype, copy=False), adjoint)

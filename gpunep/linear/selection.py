@@ -7,8 +7,8 @@ from typing import Any
 
 from gpunep.errors import ArgumentTypeError, check_choice
 from gpunep.linear.direct.choice import Direct
-from gpunep.linear.direct.cudss import CuDSS
-from gpunep.linear.direct.cusolver import CuSolver
+from gpunep.linear.direct.cuda.cudss import CuDSS
+from gpunep.linear.direct.cuda.cusolver import CuSolver
 from gpunep.linear.direct.lapack import Banded, Dense
 from gpunep.linear.direct.mumps import MUMPS
 from gpunep.linear.direct.pardiso import Pardiso

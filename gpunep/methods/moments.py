@@ -39,9 +39,7 @@ class Sketch:
     def _at_node(self, z: complex) -> np.ndarray:
         space, solver = self._replica.space, self._solver
         solver.move_to_first((z + step * self._radius for step in (0, 1e-12, 1e-9)), "quadrature", regular=False)
-        return space.inner(
-            self._left, space.stack([solver.solve(self._right[:, j]) for j in range(self._right.shape[1])])
-        )
+        return space.inner(self._left, solver.solve(self._right))
 
     def at(self, nodes: np.ndarray) -> np.ndarray:
         missing, width = [z for z in nodes.tolist() if z not in self._known], self._right.shape[1]

@@ -136,14 +136,18 @@ class ShiftedSolver:
         raise SingularMatrixError("T(z) is singular to working precision at every shift that was tried") from failure
 
     def solve(self, b: Array, adjoint: bool = False, tolerance: float | None = None) -> Array:
+        """For a vector, or for the columns of a matrix: in one call, if the linear solver takes blocks."""
         held, scales = self._held, self.T.scales
+        if b.ndim == 2 and not getattr(held.factors, "takes_blocks", False):
+            return self.T.space.stack([self.solve(b[:, j], adjoint, tolerance) for j in range(b.shape[1])])
         if held.inexact:
             held.factors.tolerance = tolerance or self.tolerance
         with phase("solve"):
-            count("linear_solves")
+            count("linear_solves", 1 if b.ndim == 1 else b.shape[1])
+            count("solve_calls")
             if scales is None:
                 return solve_any_dtype(held.factors, held.matrix.dtype, b, adjoint)
-            before, after = scales[::-1] if adjoint else scales
+            before, after = (s if b.ndim == 1 else s[:, None] for s in (scales[::-1] if adjoint else scales))
             return solve_any_dtype(held.factors, held.matrix.dtype, b / before, adjoint) / after
 
     def release(self) -> None:

@@ -26,8 +26,13 @@ class Stats(Mapping[str, Any]):
     times: dict[str, float] = field(default_factory=dict)  # seconds by phase
     counters: dict[str, int] = field(default_factory=dict)
 
+    @property
+    def solve_calls(self) -> int:
+        """Calls of the linear solver, each with one right-hand side or a block. Stored among the counters."""
+        return self.counters.get("solve_calls", self.linear_solves)
+
     def __getitem__(self, key: str) -> Any:
-        return vars(self)[key]
+        return self.solve_calls if key == "solve_calls" else vars(self)[key]
 
     def __iter__(self) -> Iterator[str]:
         return iter(vars(self))

@@ -1,5 +1,6 @@
 """Every linear solver on every kind of matrix, against LAPACK."""
 
+import platform
 from importlib.util import find_spec
 
 import numpy as np
@@ -9,18 +10,23 @@ import scipy.sparse as sp
 import gpunep
 from gpunep import Interval, SplitProblem, gallery, linear, solve, z
 from gpunep.backends.meter import metering
+from gpunep.errors import BackendError, SingularMatrixError
+from gpunep.linear.direct import mkl
+from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.problems import matrix_function
 from gpunep.problems.shifted import ShiftedSolver
 from tests import reference
 
 N = 48
-NEEDS = {"pardiso": "pymklpardiso", "mumps": "mumps", "amg": "pyamg"}
+NEEDS = {"mumps": "mumps", "amg": "pyamg"}
 DIRECT = ["auto", "dense", "banded", "superlu", "pardiso", "mumps", "cudss", "cusolver"]
 KINDS = ["real symmetric", "real general", "complex symmetric", "hermitian", "complex general"]
 
 
 def require(name, backend):
+    if name == "pardiso" and not mkl.library_path():
+        pytest.skip("MKL is not installed")
     if name in NEEDS and not find_spec(NEEDS[name]):
         pytest.skip(f"{NEEDS[name]} is not installed")
     if name.startswith("cu") and backend != "cuda":
@@ -164,7 +170,55 @@ def test_the_solver_is_chosen_by_structure(backend, comm):
         solve(problem, 1, region=Interval(-2.5, 2.5)).stats.linear_solver.split(",")[0].split()[0]
         for problem in problems
     ]
-    large = "mumps" if comm.size > 1 and find_spec("mumps") else "pardiso" if find_spec("pymklpardiso") else "superlu"
+    large = "mumps" if comm.size > 1 and find_spec("mumps") else "pardiso" if mkl.library_path() else "superlu"
     assert names == (
         ["banded", "dense", "superlu", large] if backend == "cpu" else ["cudss", "cusolver", "cudss", "cudss"]
     )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("name", ["superlu", "pardiso", "dense", "banded"])
+def test_one_ordering_serves_both_dtypes_and_one_factorization_the_adjoint(name, kind, backend):
+    require(name, backend)
+    with keeping_orderings():
+        counts = check_solves(matrix_of(kind), name, shifts=(0.5, 1 + 1j, 1.5, 2j))[1]
+    assert (counts["analyses"], counts["factorizations"]) == (1, 4)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("kind", KINDS[1:3])
+@pytest.mark.parametrize("name", DIRECT)
+def test_a_block_of_right_hand_sides(name, kind, backend, comm):
+    require(name, backend)
+    A, B = matrix_of(kind), np.exp(1j * np.arange(3 * N).reshape(N, 3) ** 2)
+    T = matrix_function(SplitProblem([(A, 1)]))
+    solver = ShiftedSolver(T, select_solver(name), 1e-12)
+    with metering() as meter:
+        solver.move(0.0)
+        for adjoint in (False, True):
+            found = T.space.gather(solver.solve(T.space.own_rows(B), adjoint))
+            np.testing.assert_allclose((A.conj().T if adjoint else A) @ found, B, atol=1e-11)
+    solver.release()
+    on_host = comm.size == 1 and not solver.name.startswith(("cu", "mumps"))
+    assert (meter.counts["linear_solves"], meter.counts["solve_calls"]) == (6, 2 if on_host else 6)
+
+
+@pytest.mark.parametrize(
+    "code, kind, message", [(-2, BackendError, "out of host memory"), (-4, SingularMatrixError, "error -4")]
+)
+def test_the_errors_of_pardiso_are_recognized(monkeypatch, backend, code, kind, message):
+    require("pardiso", backend)
+    handle = mkl.Handle(11, np.arange(3), np.arange(2), {})
+    monkeypatch.setattr(mkl, "_run", lambda *arguments: code)
+    with pytest.raises(kind, match=message):
+        handle.run(mkl.FACTORIZE)
+
+
+@pytest.mark.large
+def test_a_large_problem_that_falls_to_superlu_says_so(monkeypatch, backend, comm):
+    if backend != "cpu" or comm.size > 1 or platform.machine() != "x86_64":
+        pytest.skip("is about one x86-64 rank")
+    monkeypatch.setattr(mkl, "library_path", lambda: None)
+    with pytest.warns(UserWarning, match=r"gpunep\[pardiso\]"):
+        assert solve(gallery.delay(150, 2), 1, region=Interval(0, 20)).stats.linear_solver == "superlu"

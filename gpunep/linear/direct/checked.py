@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
 from gpunep.linear.direct.gather import Gathered
+from gpunep.linear.direct.orderings import ordering_for
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 from gpunep.linear.scaling import equilibrate
@@ -29,6 +30,7 @@ class Strategy:
     name: str
     analyse: Callable[[RowMatrix], Factorization]
     distributed: bool = False
+    orders: Literal["never", "once", "always"] = "always"  # how often a pattern is ordered, over all its analyses
 
 
 class Checked:
@@ -72,9 +74,13 @@ class Checked:
             strategy = self._strategies[0]
             if self._factors is None:
                 with phase("analyse"):
+                    if strategy.orders == "always":
+                        count("analyses")
+                    else:
+                        structure = (matrix.pattern.indptr, matrix.pattern.indices) if strategy.orders == "once" else ()
+                        matrix.ordering = ordering_for(f"{strategy.name} {matrix.shape}", *structure)
                     direct = strategy.distributed or self.space.comm.size == 1
                     self._factors = strategy.analyse(matrix) if direct else Gathered(matrix, strategy.analyse)
-                count("analyses")
             self._factors.factorize(matrix)
             pivots = self._pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
             count("perturbed_pivots", pivots)
@@ -136,6 +142,7 @@ class Checked:
         if self._scales is None:
             return self._factors.solve(b, adjoint)
         before, after = self._scales[::-1] if adjoint else self._scales
+        before, after = (scale if b.ndim == 1 else scale[:, None] for scale in (before, after))
         x = self._factors.solve(before * b, adjoint)
         x *= after
         return x
@@ -148,8 +155,15 @@ class Checked:
             self._adjoint_checked = True
         x = self._solve_once(b, adjoint)
         for _ in range(self._refinements):
-            x += self._solve_once(b - self._matrix.apply(x, adjoint), adjoint)
+            images = [
+                self._matrix.apply(v, adjoint) for v in ([x] if x.ndim == 1 else (x[:, j] for j in range(x.shape[1])))
+            ]
+            x += self._solve_once(b - (images[0] if x.ndim == 1 else self.space.stack(images)), adjoint)
         return x
+
+    @property
+    def takes_blocks(self) -> bool:
+        return bool(getattr(self._factors, "takes_blocks", False))
 
     def release(self) -> None:
         if self._factors is not None:
@@ -159,6 +173,8 @@ class Checked:
 
 class HostFactors:
     """The base of factorizations that run on the host, whatever the backend."""
+
+    takes_blocks = True  # `solve` takes a matrix in Fortran order as well as a vector
 
     def __init__(self, matrix: RowMatrix) -> None:
         self.backend = matrix.space.backend

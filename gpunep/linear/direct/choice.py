@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import platform
+import sys
+import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -10,14 +13,18 @@ import numpy as np
 
 from gpunep.distributed.space import Space
 from gpunep.distributed.terms import from_rows
-from gpunep.linear.direct.cudss import CuDSS
-from gpunep.linear.direct.cusolver import CuSolver
+from gpunep.linear.direct import mkl
+from gpunep.linear.direct.cuda.cudss import CuDSS
+from gpunep.linear.direct.cuda.cusolver import CuSolver
 from gpunep.linear.direct.lapack import Banded, Dense
 from gpunep.linear.direct.mumps import MUMPS
 from gpunep.linear.direct.pardiso import Pardiso
 from gpunep.linear.direct.superlu import SuperLU
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.linear.protocol import Factorization, LinearSolver
+
+# From this order on, SuperLU takes seconds on a mesh in two or three dimensions.
+_SLOW_IN_SUPERLU = 20_000
 
 
 def _has_pymumps() -> bool:
@@ -37,8 +44,16 @@ def choose_direct(matrix: ShiftedMatrix) -> LinearSolver:
         return Dense()
     if n <= 2000:
         return SuperLU()
-    mumps, pardiso = np.all(comm.allgather((_has_pymumps(), find_spec("pymklpardiso") is not None)), axis=0)
-    return MUMPS() if mumps and comm.size > 1 else Pardiso() if pardiso else SuperLU()
+    mumps, pardiso = np.all(comm.allgather((_has_pymumps(), mkl.library_path() is not None)), axis=0)
+    if mumps and comm.size > 1:
+        return MUMPS()
+    if not pardiso and n >= _SLOW_IN_SUPERLU and platform.machine() == "x86_64" and sys.platform == "linux":
+        warnings.warn(
+            "gpunep factorizes a large T with SuperLU; with gpunep[pardiso] installed it is several times as fast. "
+            'linear_solver="superlu" keeps SuperLU without this warning',
+            stacklevel=1,
+        )
+    return Pardiso() if pardiso else SuperLU()
 
 
 @dataclass(frozen=True)

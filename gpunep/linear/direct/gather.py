@@ -39,7 +39,7 @@ class Funnel:
 class Gathered:
     def __init__(self, matrix: RowMatrix, analyse: Callable[[RowMatrix], Factorization]) -> None:
         space, pattern = matrix.space, matrix.pattern
-        self.comm, self._analyse = space.comm, analyse
+        self.comm, self._analyse, self._ordering = space.comm, analyse, matrix.ordering
         self._vectors = Funnel(space, space.layout)
         self._values = Funnel(space, Layout.from_local(len(pattern.indices), space.comm))
         self._factors: Factorization | None = None
@@ -58,6 +58,7 @@ class Gathered:
         with self.comm.guard():
             if self._vectors.root:
                 whole = RowMatrix(self._pattern, values, *symmetries)
+                whole.ordering = self._ordering
                 self._factors = self._factors or self._analyse(whole)
                 self._factors.factorize(whole)
                 self.perturbed_pivots = getattr(self._factors, "perturbed_pivots", 0)

@@ -110,7 +110,7 @@ class Dense:
     """LU with partial pivoting on the host. On several ranks it gathers the matrix to one."""
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(matrix, [Strategy("dense", _DenseFactors)])
+        return Checked(matrix, [Strategy("dense", _DenseFactors, orders="never")])
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ class Banded:
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         lower, upper, _ = matrix.band
         if max(lower, upper) > 1 or matrix.shape[0] < 3:
-            return Checked(matrix, [Strategy("banded", partial(_BandedFactors, lower, upper))])
-        strategies = [Strategy("banded", _TridiagonalFactors)]
+            return Checked(matrix, [Strategy("banded", partial(_BandedFactors, lower, upper), orders="never")])
+        strategies = [Strategy("banded", _TridiagonalFactors, orders="never")]
         if matrix.dtype.kind == "f" and matrix.symmetric:
-            strategies.insert(0, Strategy("banded", _SymmetricTridiagonalFactors))
+            strategies.insert(0, Strategy("banded", _SymmetricTridiagonalFactors, orders="never"))
         return Checked(matrix, strategies)

@@ -1,31 +1,25 @@
-"""Intel MKL's PARDISO, from the wheel py-mkl-pardiso."""
+"""Intel MKL's PARDISO, on as many threads as NumPy's BLAS has."""
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy.sparse.csgraph
 
-from gpunep.backends.meter import count, phase
+from gpunep.backends.meter import phase
 from gpunep.distributed.rows import row_numbers
-from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError, check_choice
+from gpunep.errors import check_choice
+from gpunep.linear.direct import mkl
 from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import Pattern, RowMatrix, ShiftedMatrix
 
 # Indices into iparm, counted from zero.
-_ORDERING, _PIVOT_EXPONENT, _SCALING, _TRANSPOSE, _MATCHING, _PERTURBED, _BUNCH_KAUFMAN = (
-    1,
-    9,
-    10,
-    11,
-    12,
-    13,
-    20,
-)
+_ORDERING, _PERMUTATION, _PIVOT_EXPONENT, _SCALING = 1, 4, 9, 10
+_TRANSPOSE, _MATCHING, _PERTURBED, _BUNCH_KAUFMAN = 11, 12, 13, 20
+_GIVEN, _RETURNED = 1, 2  # the permutation
 
 
 def has_large_separators(pattern: Pattern) -> bool:
@@ -43,71 +37,52 @@ def has_large_separators(pattern: Pattern) -> bool:
 
 
 class _Factors(HostFactors):
-    """The wrapper drops its factors when a setting changes, so solves with Tᵀ take a second set."""
-
     def __init__(self, ordering: str, matching: bool, matrix: RowMatrix) -> None:
         super().__init__(matrix)
         pattern, real = matrix.pattern, matrix.dtype.kind == "f"
-        self._indptr, self._indices = pattern.indptr, pattern.indices
-        self._symmetric, self._hermitian = matrix.symmetric and not matching, matrix.hermitian
+        indptr, indices = pattern.indptr, pattern.indices
+        self._symmetric, self._matching, self._ordering = matrix.symmetric and not matching, matching, matrix.ordering
         self._upper: np.ndarray | slice = slice(None)
         if self._symmetric:
-            self._upper = np.flatnonzero(pattern.indices >= row_numbers(pattern.indptr))
-            self._indptr, self._indices = (
-                np.searchsorted(self._upper, pattern.indptr),
-                pattern.indices[self._upper],
-            )
-        dissect = ordering == "nested_dissection" or (ordering == "auto" and has_large_separators(pattern))
-        self._kind = (-2 if real else 6) if self._symmetric else (11 if real else 13)
-        self._settings = {_ORDERING: 2 * dissect, _PIVOT_EXPONENT: 15, _BUNCH_KAUFMAN: 1}
-        self._settings |= {_SCALING: matching, _MATCHING: matching}
-        self.factors, self._current, self.perturbed_pivots = {}, set[bool](), 0
-
-    def _factorize(self, transposed: bool) -> None:
-        # A matching depends on the values, so it is found anew each time.
-        analysed = transposed in self.factors and not self._settings[_MATCHING]
-        if transposed not in self.factors:
-            try:
-                # The public wrapper checks each row in Python, which takes longer than the factorization.
-                from pymklpardiso._mkl_pardiso import PardisoSolver
-            except ImportError as error:
-                raise BackendError("PARDISO is not installed; install gpunep[pardiso] (Linux on x86-64)") from error
-            self.factors[transposed] = solver = PardisoSolver(self._kind, 0)
-            for index, value in (self._settings | {_TRANSPOSE: 2 * transposed}).items():
-                solver.set_iparm(index, int(value))
-            solver.set_pattern(self._indptr, self._indices, len(self._indptr) - 1, False)
-        solver = self.factors[transposed]
-        try:
-            (solver.refactor_values if analysed else solver.factor)(self._values)
-        except RuntimeError as error:
-            self.factors.pop(transposed).release()
-            if re.search(r"-[29]\b", str(error)):
-                raise BackendError("out of host memory for PARDISO's factors; use an iterative solver") from error
-            raise (SingularMatrixError if re.search(r"-[47]\b", str(error)) else LinearSolveError)(
-                f"PARDISO: {error}"
-            ) from error
-        self._current.add(transposed)
-        self.perturbed_pivots = int(solver.get_iparm_value(_PERTURBED))
+            self._upper = np.flatnonzero(indices >= row_numbers(indptr))
+            indptr, indices = np.searchsorted(self._upper, indptr), indices[self._upper]
+        settings = {_PIVOT_EXPONENT: 15, _BUNCH_KAUFMAN: 1, _SCALING: int(matching), _MATCHING: int(matching)}
+        known = None if matching else self._ordering.permutation
+        if known is None:
+            dissect = ordering == "nested_dissection" or (ordering == "auto" and has_large_separators(pattern))
+            settings |= {_ORDERING: 2 * dissect, _PERMUTATION: 0 if matching else _RETURNED}
+        kind = (-2 if real else 6) if self._symmetric else (11 if real else 13)
+        self.factors = mkl.Handle(kind, indptr, indices, settings)
+        if known is not None:
+            self.factors.iparm[_PERMUTATION], self.factors.permutation = _GIVEN, known
+        self._analysed, self.perturbed_pivots = False, 0
 
     def factorize(self, matrix: RowMatrix) -> None:
-        self._values = self.backend.to_host(matrix.values())[self._upper]
-        self._current.clear()
-        self._factorize(False)
+        handle = self.factors
+        handle.values, handle.iparm[_TRANSPOSE] = (
+            np.ascontiguousarray(self.backend.to_host(matrix.values())[self._upper]),
+            0,
+        )
+        if not self._analysed:
+            with phase("analyse"):
+                handle.run(mkl.ANALYSE)
+            # A matching depends on the values, so it is found anew each time.
+            self._analysed = not self._matching
+            self._ordering.permutation = handle.permutation if self._analysed else None
+        handle.run(mkl.FACTORIZE)
+        self.perturbed_pivots = int(handle.iparm[_PERTURBED])
 
     def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
-        flip = adjoint and not self._hermitian
-        transposed = flip and not self._symmetric
-        if transposed not in self._current:
-            with phase("factorize"):
-                count("factorizations")
-                self._factorize(transposed)
-        x = np.empty(len(b), b.dtype)
-        self.factors[transposed].solve_into(np.ascontiguousarray(b.conj() if flip else b), x)
-        return x.conj() if flip else x
+        b = np.asfortranarray(b.conj() if adjoint else b)
+        x = np.empty_like(b)
+        self.factors.iparm[_TRANSPOSE] = 2 * (adjoint and not self._symmetric)
+        self.factors.run(mkl.SOLVE, b, x)
+        return x.conj() if adjoint else x
 
     def release(self) -> None:
-        while self.factors:
-            self.factors.popitem()[1].release()
+        if self.factors is not None:
+            self.factors.release()
+        self.factors = None
 
 
 @dataclass(frozen=True)
@@ -123,6 +98,6 @@ class Pardiso:
         check_choice("ordering", self.ordering, ("auto", "minimum_degree", "nested_dissection"))
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        plain = Strategy("pardiso", partial(_Factors, self.ordering, False))
+        plain = Strategy("pardiso", partial(_Factors, self.ordering, False), orders="once")
         matched = Strategy("pardiso with matching", partial(_Factors, self.ordering, True))
         return Checked(matrix, [plain, matched, PIVOTING])

@@ -24,11 +24,11 @@ def has_symmetric_pattern(rows: Any) -> bool:
 def superlu(rows: Any, symmetric_mode: bool, routine: Any = scipy.sparse.linalg.splu, **options: Any) -> Any:
     """In symmetric mode the ordering is that of A + Aᵀ, and pivots stay on the diagonal if they can."""
     if symmetric_mode:
-        options |= {
+        options = {
             "permc_spec": "MMD_AT_PLUS_A",
             "diag_pivot_thresh": 1e-3,
             "options": {"SymmetricMode": True},
-        }
+        } | options
     columns = rows.tocsc()
     arrays = (columns.data, columns.indices.astype(np.int32), columns.indptr.astype(np.int32))
     try:
@@ -43,14 +43,27 @@ class _Factors(HostFactors):
     def __init__(self, cautious: bool, matrix: RowMatrix) -> None:
         super().__init__(matrix)
         self.symmetric_mode = not cautious and has_symmetric_pattern(matrix.local_rows())
+        self._ordering, self._order = matrix.ordering, None
 
     def factorize(self, matrix: RowMatrix) -> None:
-        self.factors = None
+        """SciPy cannot be handed an ordering, so a known one is applied to the matrix."""
+        self.factors, self._order, rows = None, self._ordering.permutation, matrix.local_rows()
         with self.backend.allocating("SuperLU's factors", "use pardiso, mumps or an iterative solver"):
-            self.factors = superlu(matrix.local_rows(), self.symmetric_mode)
+            if self._order is None:
+                self.factors = superlu(rows, self.symmetric_mode)
+                self._ordering.permutation = np.argsort(self.factors.perm_c)
+            else:
+                self.factors = superlu(rows[self._order][:, self._order], self.symmetric_mode, permc_spec="NATURAL")
+
+    def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
+        if self._order is None:
+            return super().solve_on_host(b, adjoint)
+        x = np.empty_like(b)
+        x[self._order] = super().solve_on_host(b[self._order], adjoint)
+        return x
 
 
-PIVOTING = Strategy("superlu with partial pivoting", partial(_Factors, True))
+PIVOTING = Strategy("superlu with partial pivoting", partial(_Factors, True), orders="once")
 
 
 @dataclass(frozen=True)
@@ -58,4 +71,4 @@ class SuperLU:
     """Sparse LU on the host. On several ranks it gathers the matrix to one."""
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(matrix, [Strategy("superlu", partial(_Factors, False)), PIVOTING])
+        return Checked(matrix, [Strategy("superlu", partial(_Factors, False), orders="once"), PIVOTING])

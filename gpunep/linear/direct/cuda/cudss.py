@@ -46,7 +46,7 @@ class _Factors:
         self._prepare(False, matrix.pattern, matrix.values(), factorize=False)
 
     def _prepare(self, transposed: bool, pattern: Pattern, values: Array, factorize: bool = True) -> None:
-        from gpunep.linear.direct.cudss_handle import Handle
+        from gpunep.linear.direct.cuda.cudss_handle import Handle
 
         while True:
             try:

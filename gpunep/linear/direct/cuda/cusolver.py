@@ -12,7 +12,7 @@ from gpunep.backends import Array
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.checked import Checked, Strategy
-from gpunep.linear.direct.cudss import require_cuda
+from gpunep.linear.direct.cuda.cudss import require_cuda
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 
@@ -65,4 +65,4 @@ class CuSolver:
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         require_cuda(matrix, "cusolver")
-        return Checked(matrix, [Strategy("cusolver", _Factors)])
+        return Checked(matrix, [Strategy("cusolver", _Factors, orders="never")])

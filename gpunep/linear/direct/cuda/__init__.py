@@ -1,0 +1,1 @@
+"""The direct solvers of the CUDA backend."""
