@@ -4,6 +4,7 @@ The public names are those below and those of `gpunep.gallery`, `gpunep.io` and 
 """
 
 from gpunep import gallery, io, linear
+from gpunep.distributed.content import LowRank
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.solve import count_eigenvalues, solve
 from gpunep.errors import ConvergenceWarning, GpunepError
@@ -21,7 +22,7 @@ from gpunep.version import __version__
 
 __all__ = [
     "__version__", "gallery", "io", "linear",
-    "CallbackProblem", "DistributedMatrix", "SplitProblem",
+    "CallbackProblem", "DistributedMatrix", "LowRank", "SplitProblem",
     "Function", "cos", "cosh", "exp", "log", "phi", "rational", "sin", "sinh", "sqrt", "z",
     "Disk", "Ellipse", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",

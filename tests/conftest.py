@@ -24,6 +24,19 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in left_out]
 
 
+def pytest_terminal_summary(terminalreporter):
+    if SIMULATED:
+        terminalreporter.write_line(device_sim.summary())
+
+
+@pytest.fixture(autouse=SIMULATED)
+def no_race():
+    yield
+    device_sim.machine.synchronize()
+    races, device_sim.machine.races = device_sim.machine.races, []
+    assert not races
+
+
 def pytest_unconfigure(config):
     """After a failure on one rank, the others would wait for it for ever."""
     reporter, comm = config.pluginmanager.get_plugin("terminalreporter"), Communicator.of(None)

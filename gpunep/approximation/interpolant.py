@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.distributed.terms import Term
 from gpunep.problems.samples import Samples
+from gpunep.terms.base import Term
 
 
 class Unserved(Exception):

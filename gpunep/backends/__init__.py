@@ -23,8 +23,6 @@ def gpu_is_present() -> bool:
 
 
 def _cuda(comm: Communicator) -> Backend:
-    # Finding the node's ranks is collective, so it comes before anything that can fail on one of them.
-    local_rank = comm.local_rank
     with comm.guard():
         try:
             from gpunep.backends.cuda import CudaBackend
@@ -33,8 +31,7 @@ def _cuda(comm: Communicator) -> Backend:
                 f"the CUDA backend needs CuPy and nvmath-python ({error}); "
                 "install gpunep[cuda12] or gpunep[cuda13], to match the driver"
             ) from error
-        backend = CudaBackend(local_rank)
-    return backend
+    return CudaBackend(comm)
 
 
 def select_backend(name: str, comm: Communicator) -> Backend:

@@ -19,6 +19,7 @@ class Transport(Protocol):
     """Moves a backend's arrays between ranks."""
 
     name: str
+    fallback: str  # why a better one is not in use, if that failed
 
     def sum_to_host(self, values: Array) -> np.ndarray:
         """The sum over ranks of a small array, which may be overwritten."""
@@ -29,8 +30,21 @@ class Transport(Protocol):
     def release(self) -> None: ...
 
 
-class SparseKernel(Protocol):
-    """A local sparse matrix. Vectors may be real or complex, whichever the matrix is."""
+def on_device(value: Any) -> bool:
+    return any(kind.__module__.startswith("cupy") for kind in type(value).__mro__)
+
+
+def host_array(value: Any) -> Any:
+    """A device's array or sparse matrix on the host; anything else as it is."""
+    return (
+        value.get() if hasattr(value, "get") and (on_device(value) or on_device(getattr(value, "data", 0))) else value
+    )
+
+
+class Kernel(Protocol):
+    """A local matrix, sparse or dense. Vectors may be real or complex, whichever the matrix is."""
+
+    def diagonal(self, offset: int) -> Array: ...
 
     def apply(self, x: Array) -> Array: ...
 
@@ -43,18 +57,27 @@ class Backend(Protocol):
 
     def describe(self) -> str: ...
 
+    def active(self) -> AbstractContextManager[Any]:
+        """Within this block the backend's device is the current one."""
+
     def transport(self, comm: Communicator) -> Transport: ...
 
     def allocating(self, what: str, remedy: str) -> AbstractContextManager[None]:
         """Name what ran out of memory, and what to change."""
 
-    def to_device(self, values: np.ndarray) -> Array:
-        """The array on the backend. It may share memory with the argument."""
+    def to_device(self, values: Array) -> Array:
+        """A host or device array on the backend. It may share memory with the argument."""
 
     def to_host(self, values: Array) -> np.ndarray: ...
 
-    def sparse(self, matrix: Any) -> SparseKernel:
-        """A SciPy CSR matrix in canonical form, on the backend."""
+    def random(self, seed: tuple[int, ...], start: int, count: int) -> Array:
+        """So many entries in (−1, 1), from this place on, of the endless vector that belongs to the seed."""
+
+    def sparse(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Kernel:
+        """The matrix with these canonical CSR arrays, which are on the backend."""
+
+    def dense(self, matrix: Array) -> Kernel:
+        """For a matrix on the backend, in either order."""
 
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         """a c, for a tall a and a small host matrix c of the same dtype."""

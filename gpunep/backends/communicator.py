@@ -53,7 +53,7 @@ class Communicator:
         self._control: Any = None if mpi is None else mpi.Dup()
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
-        self.transports: dict[str, Any] = {}
+        self.transports: dict[Any, Any] = {}
         self._deciding = False
 
     @staticmethod
@@ -156,12 +156,27 @@ class Communicator:
     def allgather(self, value: T) -> list[T]:
         return [value] if self.mpi is None else self.mpi.allgather(value)
 
+    @cached_property
+    def _bulk(self) -> Any:
+        """For messages of any size; mpi4py's own pickling ends at 2 GiB."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.mpi)
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        """One rank's value, of any size."""
+        return value if self.mpi is None else self._bulk.bcast(value, root)
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's value, of any size."""
+        return [self.broadcast(value, root) for root in range(self.size)]
+
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0, and an empty list elsewhere."""
-        return [value] if self.mpi is None else self.mpi.gather(value) or []
+        return [value] if self.mpi is None else self._bulk.gather(value) or []
 
     def alltoall(self, values: list[T]) -> list[T]:
-        return values if self.mpi is None else self.mpi.alltoall(values)
+        return values if self.mpi is None else self._bulk.alltoall(values)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         if self.mpi is None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from gpunep.backends.base import Array, Messages
+from gpunep.backends.base import Array, Messages, host_array
 from gpunep.backends.communicator import Communicator
 from gpunep.errors import BackendError
 
@@ -27,6 +28,8 @@ def _adjoint_times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class HostTransport:
+    fallback = ""
+
     def __init__(self, comm: Communicator) -> None:
         self.comm = comm
         self.name = "mpi" if comm.size > 1 else "none"
@@ -41,9 +44,12 @@ class HostTransport:
         """Nothing is held beyond the communicator."""
 
 
-class HostSparse:
+class HostKernel:
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
+
+    def diagonal(self, offset: int) -> Array:
+        return np.require(self.matrix.diagonal(offset), requirements="W")
 
     def apply(self, x: Array) -> Array:
         return self._times(self.matrix, x)
@@ -68,6 +74,9 @@ class CpuBackend:
     def describe(self) -> str:
         return f"{platform.machine()} CPU"
 
+    def active(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
     def transport(self, comm: Communicator) -> HostTransport:
         return HostTransport(comm)
 
@@ -78,14 +87,25 @@ class CpuBackend:
         except MemoryError as error:
             raise BackendError(f"out of host memory for {what}; {remedy}") from error
 
-    def to_device(self, values: np.ndarray) -> Array:
-        return np.asarray(values, order="F")
+    def to_device(self, values: Array) -> Array:
+        return np.asarray(values if isinstance(values, np.ndarray) else host_array(values), order="F")
 
     def to_host(self, values: Array) -> np.ndarray:
         return values
 
-    def sparse(self, matrix: Any) -> HostSparse:
-        return HostSparse(matrix)
+    def random(self, seed: tuple[int, ...], start: int, count: int) -> Array:
+        bits = np.random.PCG64(np.random.SeedSequence(seed))
+        bits.advance(start)
+        values = np.random.Generator(bits).random(count)
+        values *= 2
+        values -= 1
+        return values
+
+    def sparse(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> HostKernel:
+        return HostKernel(scipy.sparse.csr_array((values, columns, starts), shape))
+
+    def dense(self, matrix: Array) -> HostKernel:
+        return HostKernel(matrix)
 
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         out = np.empty((len(a), c.shape[1]), a.dtype, order="F") if out is None else out

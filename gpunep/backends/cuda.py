@@ -3,80 +3,90 @@
 from __future__ import annotations
 
 import socket
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cupy
 import cupy.cublas
-import cupyx.cusparse
-import cupyx.scipy.sparse
-import cupyx.scipy.sparse.linalg
 import numpy as np
 from nvmath.bindings import cudss
 
 from gpunep.backends.base import Array, Transport
-from gpunep.backends.communicator import Communicator
+from gpunep.backends.communicator import SERIAL, Communicator
+from gpunep.backends.cuda_kernels import DenseKernel, SparseKernel, TriangularFactors
 from gpunep.backends.cuda_transport import connect
 from gpunep.errors import BackendError
 
 _ROTATION_BYTES = 1 << 27
 
+# Entry i is the output of SplitMix64 for the counter i, so any rank can make any part of a vector.
+_uniform = cupy.ElementwiseKernel(
+    "uint64 key, uint64 start",
+    "float64 x",
+    """
+    unsigned long long bits = key + (start + i + 1) * 0x9E3779B97F4A7C15ULL;
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL;
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL;
+    x = (((bits ^ (bits >> 31)) >> 12) + 0.5) / 2251799813685248.0 - 1;
+    """,
+    "gpunep_uniform",
+)
 
-class DeviceSparse:
-    def __init__(self, matrix: Any) -> None:
-        self.shape, self.dtype = matrix.shape, matrix.dtype
-        self._by_dtype: dict[np.dtype, Any] = {}
-        if matrix.nnz:
-            arrays = tuple(cupy.asarray(part) for part in (matrix.data, matrix.indices, matrix.indptr))
-            self._add(arrays)
 
-    def _add(self, arrays: tuple[Array, ...]) -> None:
-        matrix = cupyx.scipy.sparse.csr_matrix(arrays, shape=self.shape)
-        # The check for canonical form synchronizes; here it does so once and not in the first product.
-        matrix.sum_duplicates()
-        self._by_dtype[matrix.dtype] = matrix
+def _place(device: Any) -> tuple[str, str]:
+    return socket.gethostname(), device.pci_bus_id
 
-    def _times(self, x: Array, transpose: bool) -> Array:
-        dtype = np.result_type(self.dtype, x.dtype)
-        if not self._by_dtype:
-            return cupy.zeros(self.shape[transpose], dtype)
-        if dtype not in self._by_dtype:
-            # CuPy would copy a real matrix to complex on every product.
-            real = self._by_dtype[self.dtype]
-            self._add((real.data.astype(dtype), real.indices, real.indptr))
-        # spmv ignores strides.
-        return cupyx.cusparse.spmv(self._by_dtype[dtype], cupy.ascontiguousarray(x, dtype), transa=transpose)
 
-    def apply(self, x: Array) -> Array:
-        return self._times(x, False)
-
-    def apply_transpose(self, x: Array) -> Array:
-        return self._times(x, True)
+def _current_device() -> Any:
+    try:
+        if not cupy.cuda.runtime.getDeviceCount():
+            raise BackendError("the CUDA backend found no GPU; check CUDA_VISIBLE_DEVICES")
+        return cupy.cuda.Device()
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        raise BackendError(
+            f"the CUDA backend found no usable GPU ({error}); it needs an NVIDIA GPU and a driver for "
+            "the CUDA version of the installed extra, cuda12 or cuda13"
+        ) from error
 
 
 class CudaBackend:
     name = "cuda"
     xp: Any = cupy
+    _placed = False  # whether this process has been given its device, or was seen to have one of its own
 
-    def __init__(self, local_rank: int) -> None:
-        try:
-            # The count respects CUDA_VISIBLE_DEVICES, so a scheduler that shows each rank one GPU wins.
-            devices = cupy.cuda.runtime.getDeviceCount()
-            if not devices:
-                raise BackendError("the CUDA backend found no GPU; check CUDA_VISIBLE_DEVICES")
-            # A lone process keeps the device that its owner selected.
-            self.device = cupy.cuda.Device(local_rank % devices if local_rank else None)
-            self.device.use()
-        except cupy.cuda.runtime.CUDARuntimeError as error:
-            raise BackendError(
-                f"the CUDA backend found no usable GPU ({error}); it needs an NVIDIA GPU and a driver for "
-                "the CUDA version of the installed extra, cuda12 or cuda13"
-            ) from error
-        try:
-            self.cudss_version = (cudss.get_property(0), cudss.get_property(1))
-        except Exception as error:  # the loader's exceptions share no narrower base
-            raise BackendError(f"the CUDA backend could not load the cuDSS library ({error})") from error
+    def __init__(self, comm: Communicator = SERIAL) -> None:
+        """Ranks keep the devices that they have chosen. Those of a node that are on one take that of their rank."""
+        with comm.guard():
+            self.device = _current_device()
+            own = _place(self.device)
+            try:
+                self.cudss_version = (cudss.get_property(0), cudss.get_property(1))
+            except Exception as error:  # the loader's exceptions share no narrower base
+                raise BackendError(f"the CUDA backend could not load the cuDSS library ({error})") from error
+        neighbours, local_rank = [place for place in comm.allgather(own) if place[0] == own[0]], comm.local_rank
+        chosen = len(neighbours) > 1 or self.device.id > 0 or CudaBackend._placed
+        with comm.guard():
+            if len(set(neighbours)) < len(neighbours) or not chosen:
+                # The count respects CUDA_VISIBLE_DEVICES, so a scheduler that shows each rank one GPU wins.
+                self.device = cupy.cuda.Device(local_rank % cupy.cuda.runtime.getDeviceCount())
+                self.device.use()
+        CudaBackend._placed = True
+        self._places = tuple(comm.allgather(_place(self.device)))
+        if (count := len(set(self._places))) < comm.size:
+            warnings.warn(
+                f"{comm.size} ranks share {count} GPU{'s' * (count > 1)}, which rules out NCCL; run one rank a GPU",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """CuPy's arrays are unpickled on the current device too."""
+        return CudaBackend, ()
+
+    def active(self) -> AbstractContextManager[Any]:
+        return cupy.cuda.Device(self.device.id)
 
     def describe(self) -> str:
         properties = cupy.cuda.runtime.getDeviceProperties(self.device.id)
@@ -87,9 +97,11 @@ class CudaBackend:
         )
 
     def transport(self, comm: Communicator) -> Transport:
-        if self.name not in comm.transports:
-            comm.transports[self.name] = connect(comm, (socket.gethostname(), self.device.pci_bus_id))
-        return comm.transports[self.name]
+        """NCCL's communicator is tied to the devices, so each placement of the ranks has a transport."""
+        if self._places not in comm.transports:
+            with self.active():
+                comm.transports[self._places] = connect(comm, _place(self.device))
+        return comm.transports[self._places]
 
     @contextmanager
     def allocating(self, what: str, remedy: str) -> Iterator[None]:
@@ -99,14 +111,23 @@ class CudaBackend:
             place = "device" if isinstance(error, cupy.cuda.memory.OutOfMemoryError) else "host"
             raise BackendError(f"out of {place} memory for {what}; {remedy}") from error
 
-    def to_device(self, values: np.ndarray) -> Array:
-        return cupy.asarray(np.asarray(values, order="F"), order="F")
+    def to_device(self, values: Array) -> Array:
+        if not isinstance(values, cupy.ndarray):
+            return cupy.asarray(np.asarray(values, order="F"), order="F")
+        return cupy.asarray(values if values.device == self.device else values.copy(), order="F")
 
     def to_host(self, values: Array) -> np.ndarray:
         return values.get(order="F")
 
-    def sparse(self, matrix: Any) -> DeviceSparse:
-        return DeviceSparse(matrix)
+    def random(self, seed: tuple[int, ...], start: int, count: int) -> Array:
+        key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+        return _uniform(key, np.uint64(start), cupy.empty(count))
+
+    def sparse(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> SparseKernel:
+        return SparseKernel(values, columns, starts, shape)
+
+    def dense(self, matrix: Array) -> DenseKernel:
+        return DenseKernel(matrix)
 
     @staticmethod
     def _gemm(operation: str, a: Array, b: Array, out: Array = None) -> Array:
@@ -147,4 +168,4 @@ class CudaBackend:
         y += alpha * x
 
     def triangular_factors(self, factors: Any) -> Any:
-        return cupyx.scipy.sparse.linalg.SuperLU(factors)
+        return TriangularFactors(factors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import warnings
 from typing import Any
 
 import cupy
@@ -13,7 +14,7 @@ import numpy as np
 from gpunep.backends.base import Array, Messages, Transport
 from gpunep.backends.communicator import Communicator
 from gpunep.backends.cpu import HostTransport
-from gpunep.errors import BackendError, check_choice
+from gpunep.errors import BackendError, GpunepError, check_choice
 
 
 def _stream() -> Any:
@@ -28,15 +29,23 @@ def doubles(array: Array) -> int:
 class NcclTransport:
     """Reductions and halos are queued on the compute stream; the host waits only for a reduced value."""
 
-    name = "nccl"
+    name, fallback = "nccl", ""
 
     def __init__(self, comm: Communicator) -> None:
         from cupy.cuda import nccl
 
         self._nccl = nccl
-        with comm.guard():
-            identifier = nccl.get_unique_id() if comm.rank == 0 else None
-        self.communicator = nccl.NcclCommunicator(comm.size, comm.agree(identifier), comm.rank)
+        self.communicator: Any = None
+        try:
+            with comm.guard():
+                identifier = nccl.get_unique_id() if comm.rank == 0 else None
+            identifier = comm.agree(identifier)
+            with comm.guard():
+                self.communicator = nccl.NcclCommunicator(comm.size, identifier, comm.rank)
+        except (nccl.NcclError, GpunepError) as error:
+            if self.communicator is not None:
+                self.communicator.abort()
+            raise BackendError(f"NCCL failed to start ({error})") from error
 
     def sum_to_host(self, values: Array) -> np.ndarray:
         nccl, address = self._nccl, values.data.ptr
@@ -124,13 +133,21 @@ def connect(comm: Communicator, device: tuple[str, str]) -> Transport:
         return StagedTransport(comm)
     wanted = comm.agree(os.environ.get("GPUNEP_TRANSPORT") or "auto")
     check_choice("GPUNEP_TRANSPORT", wanted, ("auto", "nccl", "cuda-aware-mpi", "staged"))
+    failure = ""
     if wanted in ("auto", "nccl"):
         shared = len(set(comm.allgather(device))) < comm.size
+        cause = "some ranks share a GPU" if shared else "NCCL could not be loaded"
         if not shared and comm.all(nccl_is_available()):
-            return NcclTransport(comm)
+            try:
+                return NcclTransport(comm)
+            except BackendError as error:
+                cause = str(error)
         if wanted == "nccl":
-            cause = "some ranks share a GPU" if shared else "NCCL could not be loaded"
             raise BackendError(f"GPUNEP_TRANSPORT asks for NCCL, but {cause}")
-    if wanted == "cuda-aware-mpi" or (wanted == "auto" and comm.all(mpi_is_cuda_aware())):
-        return CudaAwareTransport(comm)
-    return StagedTransport(comm)
+        failure = "" if shared else cause  # sharing has had its own warning
+    aware = wanted == "cuda-aware-mpi" or (wanted == "auto" and comm.all(mpi_is_cuda_aware()))
+    transport = (CudaAwareTransport if aware else StagedTransport)(comm)
+    if failure:
+        transport.fallback = f"from NCCL to {transport.name}"
+        warnings.warn(f"gpunep falls back {transport.fallback}: {failure}", RuntimeWarning, stacklevel=1)
+    return transport

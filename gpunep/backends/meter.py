@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -72,3 +73,10 @@ def count(name: str, amount: int = 1) -> None:
 
 def counted(name: str) -> int:
     return _METER.get().counts[name]
+
+
+def fall_back(what: str, cause: object) -> None:
+    """Count that a solve does something else than it set out to, and warn of it the first time."""
+    count(name := f"fallbacks {what}")
+    if counted(name) == 1:
+        warnings.warn(f"gpunep falls back {what}: {cause}", RuntimeWarning, stacklevel=1)

@@ -153,7 +153,7 @@ def _contour(cell: Cell, poles: np.ndarray, hints: Sequence[complex]) -> tuple[l
 def count_in_cell(T: MatrixFunction, cell: Cell, hints: Sequence[complex] = ()) -> int:
     """Zeros of det T, with multiplicity."""
     poles = np.array(T.singularities.poles, complex)
-    if not T.at(cell.center + _ANYWHERE * cell.radius).assembled:
+    if T.at(cell.center + _ANYWHERE * cell.radius).matrix_free:
         raise CannotCount("T is matrix-free, and determinants need its entries")
     if not T.singularities.complete:
         _refuse_hidden_poles(sample_boundary(T, cell, 300), cell, poles)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from gpunep.backends import Array, Backend
+from gpunep.backends.base import Kernel
 from gpunep.backends.meter import count, phase
 from gpunep.distributed.layout import Layout
 
@@ -82,13 +82,19 @@ class Halo:
 
 
 class HaloMatrix:
-    """This rank's rows of a sparse matrix, whose columns are split by `columns`."""
+    """This rank's rows of a matrix, as a kernel on the vector that the halo extends."""
 
-    def __init__(self, rows: Any, columns: Layout, backend: Backend, halo: Halo | None = None) -> None:
-        self.halo = halo or Halo(rows.indices, columns, backend)
-        arrays = (rows.data, self.halo.renumber(rows.indices), rows.indptr)
+    def __init__(self, halo: Halo, kernel: Kernel) -> None:
+        self.halo, self._kernel = halo, kernel
+
+    @staticmethod
+    def of(rows: Any, columns: Layout, backend: Backend, values: Array = None) -> HaloMatrix:
+        """From host CSR rows whose columns are split by `columns`. Values on the backend may replace theirs."""
+        halo = Halo(rows.indices, columns, backend)
         with backend.allocating(f"a sparse matrix with {rows.nnz} entries on this rank", "use more ranks"):
-            self._kernel = backend.sparse(scipy.sparse.csr_array(arrays, shape=(rows.shape[0], self.halo.size)))
+            arrays = (rows.data if values is None else values, halo.renumber(rows.indices), rows.indptr)
+            data, indices, indptr = map(backend.to_device, arrays)
+        return HaloMatrix(halo, backend.sparse(data, indices, indptr, (rows.shape[0], halo.size)))
 
     def apply(self, x: Array) -> Array:
         with phase("sparse product"):

@@ -2,93 +2,18 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from gpunep.backends import Communicator
+from gpunep.backends import Backend, Communicator
+from gpunep.backends.base import host_array
+from gpunep.distributed import petsc
+from gpunep.distributed.content import Action, LowRank, action_of, own_copy, read, require_same_values
 from gpunep.distributed.layout import Layout
-from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError, check_integer
-
-
-@dataclass(frozen=True)
-class Action:
-    """A matrix that is known only by its products."""
-
-    matvec: Callable[[Any], Any]
-    rmatvec: Callable[[Any], Any] | None
-    dtype: np.dtype
-    reach: str  # "whole": all entries in and out; "rows": all in, this rank's out; "local": this rank's in and out
-    on_host: bool
-
-
-def _on_device(value: Any) -> bool:
-    return any(kind.__module__.startswith("cupy") for kind in type(value).__mro__)
-
-
-def host_array(value: Any) -> Any:
-    """A CuPy array or sparse matrix on the host; anything else as it is."""
-    return value.get() if _on_device(value) and hasattr(value, "get") else value
-
-
-def _read(matrix: Any, name: str) -> Any:
-    """The matrix as a SciPy sparse matrix, a NumPy array or a linear operator."""
-    matrix = host_array(matrix)
-    if not (scipy.sparse.issparse(matrix) or hasattr(matrix, "matvec")):
-        given = type(matrix).__name__
-        try:
-            matrix = np.asarray(matrix)
-        except ValueError:
-            raise ArgumentTypeError(f"{name} has rows of unequal length") from None
-        if matrix.dtype.kind not in "biufc":
-            raise ArgumentTypeError(f"{name} must be a sparse or dense matrix of numbers or an operator, not {given}")
-    if len(getattr(matrix, "shape", ())) != 2:
-        raise ArgumentError(f"{name} must have two dimensions, not shape {getattr(matrix, 'shape', ())}")
-    return matrix
-
-
-def _action(operator: Any, reach: str) -> Action:
-    dtype = np.result_type(getattr(operator, "dtype", None) or complex, float)
-    return Action(operator.matvec, getattr(operator, "rmatvec", None), dtype, reach, not _on_device(operator))
-
-
-def _own_copy(matrix: Any, name: str, first_row: int = 0) -> Any:
-    """A canonical double-precision CSR copy, checked for NaN and Inf."""
-    # Promotion comes first: duplicates that are summed as small integers could overflow.
-    dtype = complex if matrix.dtype.kind == "c" else float
-    shares = getattr(matrix, "format", "") == "csr" and matrix.dtype == dtype
-    if getattr(matrix, "format", "") == "coo":
-        matrix = scipy.sparse.coo_array((matrix.data.astype(dtype), (matrix.row, matrix.col)), matrix.shape)
-    rows = scipy.sparse.csr_array(matrix.astype(dtype, copy=False), copy=shares)
-    if rows.nnz and not 0 <= rows.indices.min() <= rows.indices.max() < rows.shape[1]:
-        raise ArgumentError(f"{name} has column numbers outside 0 to {rows.shape[1] - 1}")
-    rows.sum_duplicates()
-    if not np.isfinite(rows.data).all():
-        entry = int(np.argmin(np.isfinite(rows.data)))
-        row = first_row + np.searchsorted(rows.indptr, entry, "right") - 1
-        raise NotFiniteError(f"{name} holds NaN or Inf, first in row {row}, column {rows.indices[entry]}")
-    return rows
-
-
-def _fingerprint(rows: Any) -> str:
-    """Equal for matrices that agree to rounding, as those assembled on different CPUs do."""
-    pattern = zlib.crc32(rows.indices.astype(np.int64), zlib.crc32(rows.indptr.astype(np.int64)))
-    return f"shape {rows.shape} and {rows.nnz} entries (pattern {pattern:08x})"
-
-
-def _require_same_values(rows: Any, name: str, comm: Communicator) -> None:
-    comm.require_same(_fingerprint(rows), f"{name}, unless it is a DistributedMatrix,")
-    probe = np.random.default_rng(0).uniform(1, 2, rows.shape[1])
-    mine = rows @ probe
-    if comm.any((np.abs(mine - comm.agree(mine)) > 1e-14 * (abs(rows) @ probe)).any()):
-        raise ArgumentError(
-            f"{name} differs between ranks; a plain matrix must be the whole matrix, the same on every "
-            "rank, and local rows go through DistributedMatrix.from_local_rows"
-        )
+from gpunep.errors import ArgumentError, ArgumentTypeError, check_integer
 
 
 class DistributedMatrix:
@@ -110,7 +35,7 @@ class DistributedMatrix:
         """A copy of this rank's rows, as a SciPy CSR array."""
         if isinstance(self._content, Action):
             raise ArgumentTypeError("a matrix-free operator has no rows to read")
-        return self._content.copy()
+        return scipy.sparse.csr_array(host_array(self._content), copy=True)
 
     @classmethod
     def from_local_rows(cls, block: Any, comm: Any = None) -> DistributedMatrix:
@@ -143,7 +68,8 @@ class DistributedMatrix:
     @classmethod
     def _from_block(cls, block: Any, comm: Communicator, name: str) -> DistributedMatrix:
         with comm.guard():
-            block = _read(block, name)
+            if isinstance(block := read(block, name), LowRank):
+                raise ArgumentTypeError(f"{name} cannot be a LowRank, which is given whole on every rank")
         layout = Layout.from_local(block.shape[0], comm)
         with comm.guard():
             if block.shape[1] != layout.size or not layout.size:
@@ -151,43 +77,55 @@ class DistributedMatrix:
                     f"{name} has {block.shape[1]} columns, but the ranks hold {layout.size} rows in all; "
                     "the matrix must be square and not empty, and column numbers global"
                 )
-            content = _action(block, "rows") if hasattr(block, "matvec") else _own_copy(block, name, layout.start)
+            content = action_of(block, "rows") if hasattr(block, "matvec") else own_copy(block, name, layout.start)
         return cls(content, layout)
 
     def __repr__(self) -> str:
         return f"<DistributedMatrix {self.shape[0]} x {self.shape[1]}, here rows {self.row_range}>"
 
 
-def petsc_rows(matrix: Any) -> Any:
-    """This rank's rows of an assembled petsc4py matrix."""
-    indptr, indices, values = matrix.getValuesCSR()
-    return scipy.sparse.csr_array((values, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
-
-
-def distribute(matrix: Any, comm: Communicator, name: str) -> tuple[DistributedMatrix, bool]:
-    """Any kind of matrix as a DistributedMatrix, and whether the caller chose its split."""
+def _from_petsc(matrix: Any, comm: Communicator, name: str) -> Any:
+    """A DistributedMatrix if PETSc's is over several ranks, and otherwise the whole matrix or operator."""
     with comm.guard():
+        ranks = petsc.checked_ranks(matrix, name)
+        if ranks not in (1, comm.size):
+            raise ArgumentError(f"{name} is a PETSc matrix on {ranks} ranks, but the problem has {comm.size}")
+    comm.require_same(ranks, f"the number of PETSc's ranks for {name}")
+    with comm.guard():
+        own = petsc.local_part(matrix, name)
+    if ranks == 1:
+        return own
+    if scipy.sparse.issparse(own):
+        return DistributedMatrix._from_block(own, comm, name)
+    return DistributedMatrix.from_local_action(own.shape[0], own.matvec, own.rmatvec, dtype=own.dtype, comm=comm)
+
+
+def distribute(matrix: Any, comm: Communicator, name: str, backend: Backend) -> tuple[DistributedMatrix, bool]:
+    """Any kind of matrix as a DistributedMatrix, and whether the caller chose its split."""
+    if petsc.is_matrix(matrix):
+        matrix = _from_petsc(matrix, comm, name)
+    with comm.guard(), backend.allocating(name, "use more ranks"):
         spread = isinstance(matrix, DistributedMatrix)
         if spread and matrix._layout.comm is not comm:
             raise ArgumentError(f"{name} is distributed over another communicator than the problem")
-        if hasattr(matrix, "getValuesCSR"):
-            if not matrix.isAssembled():
-                raise ArgumentError(f"{name} is a PETSc matrix that has not been assembled")
-            spread, matrix = matrix.getComm().getSize() > 1, petsc_rows(matrix)
         if not spread:
-            matrix = _read(matrix, name)
+            content = matrix = read(matrix, name)
             if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
                 hint = "; local rows go through DistributedMatrix.from_local_rows" * (comm.size > 1)
                 raise ArgumentError(f"{name} must be square and not empty, but has shape {matrix.shape}{hint}")
-            content = _action(matrix, "whole") if hasattr(matrix, "matvec") else _own_copy(matrix, name)
+            if hasattr(matrix, "matvec"):
+                content = action_of(matrix, "whole")
+            elif not isinstance(matrix, LowRank):
+                content = own_copy(matrix, name, backend=backend if comm.size == 1 else None)
     kind = "local rows" if spread else "a whole operator" if isinstance(content, Action) else "a whole matrix"
-    comm.require_same(kind, f"the kind of {name}")
+    shape = None if spread else tuple(map(int, matrix.shape))
+    comm.require_all_same({f"the kind of {name}": kind, f"the shape of {name}": shape})
     if spread:
-        given = isinstance(matrix, DistributedMatrix)
-        return matrix if given else DistributedMatrix._from_block(matrix, comm, name), True
-    comm.require_same(tuple(map(int, matrix.shape)), f"the shape of {name}")
+        return matrix, True
     layout = Layout.even(int(matrix.shape[0]), comm)
     if comm.size > 1 and not isinstance(content, Action):
-        _require_same_values(content, name, comm)
-        content = content[layout.start : layout.stop]
+        require_same_values(content, name, comm)
+        if not isinstance(content, LowRank):
+            content = content[layout.start : layout.stop]
+            content = content if hasattr(content, "indptr") else content.copy()  # a view would keep all rows
     return DistributedMatrix(content, layout), False

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpunep.backends import Communicator
 from gpunep.backends.cpu import CpuBackend
 from gpunep.distributed.halo import Halo
 from gpunep.distributed.layout import Layout
@@ -59,3 +60,14 @@ def multiply(left: Any, right: Any, inner: Layout) -> Any:
     fetched[inner.comm.rank] = right
     near = scipy.sparse.csr_array((left.data, halo.renumber(left.indices), left.indptr), (left.shape[0], halo.size))
     return canonical(near @ stack_rows(fetched))
+
+
+def for_group(rows: Any, source: Layout, group: Layout) -> Any:
+    """This rank's rows under the layout of its own group of ranks."""
+    return redistribute(rows, source, source.comm.allgather((group.start, group.stop)))
+
+
+def move_rows(held: np.ndarray, comm: Communicator, start: int, wanted: tuple[int, int]) -> np.ndarray:
+    """The rows of a dense array that this rank wants, when it holds some from `start` on and no two hold the same."""
+    parts = comm.alltoall([held[max(0, a - start) : max(0, b - start)] for a, b in comm.allgather(wanted)])
+    return np.concatenate(parts)

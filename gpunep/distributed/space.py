@@ -40,6 +40,9 @@ class Space:
         self.size, self.local = layout.size, layout.local
         self.transport = backend.transport(layout.comm)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Space, (self.layout, self.backend)
+
     def serial(self, size: int) -> Space:
         """A space on this rank alone."""
         return Space(Layout((0, size), SERIAL), self.backend)
@@ -49,12 +52,7 @@ class Space:
 
     def random(self, *seed: int) -> Array:
         """A vector with entries in (−1, 1) that does not depend on how the rows are split."""
-        bits = np.random.PCG64(np.random.SeedSequence(seed))
-        bits.advance(self.layout.start)
-        values = np.random.Generator(bits).random(self.local)
-        values *= 2
-        values -= 1
-        return self.backend.to_device(values)
+        return self.backend.random(seed, self.layout.start, self.local)
 
     def reduce(self, partial: Array) -> np.ndarray:
         count("reductions")
@@ -126,7 +124,7 @@ class Space:
 
     def gather(self, x: Array) -> np.ndarray:
         """All rows, on the host of every rank."""
-        return np.concatenate(self.comm.allgather(self.backend.to_host(x)))
+        return np.concatenate(self.comm.collect(self.backend.to_host(x)))
 
     def own_rows(self, whole: np.ndarray) -> Array:
         return self.backend.to_device(whole[self.layout.start : self.layout.stop].copy())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.distributed.matrix import host_array
+from gpunep.backends.base import host_array
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError, ArgumentTypeError
 

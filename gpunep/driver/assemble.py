@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends.agreement import decision
+from gpunep.backends.base import host_array
 from gpunep.backends.meter import Meter
 from gpunep.certify.certify import certify
-from gpunep.distributed.matrix import host_array
 from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError, check_number
 from gpunep.job.job import Job

@@ -46,7 +46,15 @@ def _running(job: Job) -> Iterator[None]:
     memory = job.space.backend.allocating("the solver's work vectors", "lower nev or ncv, or use more ranks")
     job.T.forget()
     try:
-        with comm.share_cores(), comm.guard(), memory, agreeing(comm), active(job), keeping_orderings():
+        with (
+            job.space.backend.active(),
+            comm.share_cores(),
+            comm.guard(),
+            memory,
+            agreeing(comm),
+            active(job),
+            keeping_orderings(),
+        ):
             yield
     finally:
         job.T.forget()
@@ -151,7 +159,7 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
         cell, hints = root_task(region).cell, []
         refuse_known_cuts(T, cell)
         local, point = job.within(cell), cell.point_near(cell.center) + 1.234e-3 * cell.radius
-        if T.at(point).assembled:
+        if not T.at(point).matrix_free:
             # The determinant of a T that is singular everywhere is noise, and would be followed in vain.
             try:
                 factorize_near(local, cell, point)

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from gpunep.distributed.matrix import petsc_rows
+from gpunep.distributed import petsc
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError
 from gpunep.io import containers
 from gpunep.io.market import read_market
@@ -75,8 +75,11 @@ def read_matrix(source: Any, name: str | None = None) -> Any:
     Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip or bzip2.
     A variable in a file is `name`, or follows a colon: "gun.mat:K". A petsc4py matrix gives its local rows.
     """
-    if hasattr(source, "getValuesCSR"):
-        return _checked(petsc_rows(source))
+    if petsc.is_matrix(source):
+        petsc.checked_ranks(source, "the source")
+        if not scipy.sparse.issparse(rows := petsc.local_part(source, "the source")):
+            raise ArgumentError(f"a PETSc matrix of type {source.getType()} has no rows to read; use it as a term")
+        return _checked(rows)
     if not isinstance(source, str | os.PathLike):
         raise ArgumentTypeError(f"read_matrix needs a path or a petsc4py matrix, not {type(source).__name__}")
     path = Path(source)

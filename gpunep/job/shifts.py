@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.errors import ArgumentError, GpunepError, NotFiniteError, SingularMatrixError
+from gpunep.errors import ArgumentError, GpunepError, NotFiniteError, SingularMatrixError, UserCodeError
 from gpunep.job.job import Job
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
@@ -49,7 +49,7 @@ def regular_point(job: Job, center: complex, radius: float) -> complex:
     """A shift at any distance from the centre at which T is regular. There is one, unless T is a bad input."""
     failures: list[GpunepError] = []
     for shift in _far_and_near(center, radius):
-        with suppress(GpunepError):  # the user's functions need not be defined so far out
+        with suppress(ArgumentError, UserCodeError):  # the user's functions need not be defined so far out
             try:
                 return job.solver.move_to_first([shift], "singularity")
             except (NotFiniteError, SingularMatrixError) as error:

@@ -19,8 +19,8 @@ from gpunep.approximation.interpolant import Interpolant
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.distributed.space import conjugate, narrow
-from gpunep.distributed.stacked import StackedTerms
 from gpunep.problems.shifted import ShiftedSolver
+from gpunep.terms.stacked import StackedTerms
 
 
 class Linearization:

@@ -4,80 +4,58 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import scipy.sparse
 
 from gpunep.backends import Array
-from gpunep.distributed import rows as host
-from gpunep.distributed.halo import Halo
+from gpunep.distributed.pattern import FullPattern, Pattern, diagonal_pattern
 from gpunep.distributed.space import Space, conjugate, is_complex
-from gpunep.distributed.terms import Term
-
-
-class Pattern:
-    """The sorted CSR structure of this rank's rows, with global columns and the whole diagonal."""
-
-    def __init__(self, indptr: np.ndarray, indices: np.ndarray, space: Space) -> None:
-        self.indptr, self.indices, self.space = indptr, indices, space
-
-    def with_values(self, values: np.ndarray) -> Any:
-        return scipy.sparse.csr_array((values, self.indices, self.indptr), (self.space.local, self.space.size))
-
-    def same_as(self, other: Pattern) -> bool:
-        return self is other or self.space.comm.all(
-            np.array_equal(self.indptr, other.indptr) and np.array_equal(self.indices, other.indices)
-        )
-
-    @cached_property
-    def _places(self) -> tuple[Halo, Array, Array]:
-        backend = self.space.backend
-        halo = Halo(self.indices, self.space.layout, backend)
-        return (
-            halo,
-            backend.to_device(host.row_numbers(self.indptr)),
-            backend.to_device(halo.renumber(self.indices)),
-        )
-
-    def scale(self, values: Array, rows: Array, columns: Array) -> Array:
-        halo, row_of, column_of = self._places
-        return values * (rows[row_of] * halo.extend(columns)[column_of])
+from gpunep.errors import ArgumentError
+from gpunep.terms.base import Term
+from gpunep.terms.low_rank import LowRankTerm
+from gpunep.terms.stored import DiagonalTerm, StoredTerm
 
 
 class TermSet:
-    """Terms on their union pattern, which is built once and only if a solver asks for it."""
+    """Terms on their union pattern with the whole diagonal, which is built only if a solver asks for it."""
 
     def __init__(self, terms: Sequence[Term], space: Space) -> None:
         self.terms, self.space = list(terms), space
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TermSet, (self.terms, self.space)
+
+    @property
+    def stored(self) -> list[StoredTerm]:
+        for term in self.terms:
+            if not isinstance(term, StoredTerm):
+                kind = "is matrix-free" if term.matrix_free else "has a low-rank term that is never formed"
+                raise ArgumentError(f"T {kind}, and this needs its entries")
+        return cast(list[StoredTerm], self.terms)
+
     @cached_property
-    def _union(self) -> tuple[Pattern, list[tuple[Array, Array]]]:
-        space = self.space
-        blocks = [term.rows() for term in self.terms]
-        marks = [Pattern(b.indptr, b.indices, space).with_values(np.ones(b.nnz, bool)) for b in blocks]
-        union = host.diagonal_rows(np.ones(space.local, bool), space.layout)
-        for mark in sorted(marks, key=lambda mark: mark.nnz):
-            union = union + mark
-        pattern = Pattern(union.indptr, union.indices, space)
-        numbered = pattern.with_values(np.arange(1, union.nnz + 1, dtype=union.indptr.dtype))
-        entries = []
-        for block, mark in zip(blocks, marks, strict=True):
-            places = None if block.nnz == union.nnz else space.backend.to_device(numbered.multiply(mark).data - 1)
-            entries.append((places, space.backend.to_device(block.data)))
-        return pattern, entries
+    def _union(self) -> tuple[Pattern, list[Array | None]]:
+        own = [None if isinstance(term, DiagonalTerm) else term.pattern for term in self.stored]
+        distinct = list(dict.fromkeys(pattern for pattern in own if pattern is not None))
+        first, *others = sorted(distinct, key=lambda p: not isinstance(p, FullPattern)) or [
+            diagonal_pattern(self.space)
+        ]
+        pattern, places = first.union((*others, None))
+        where = dict(zip([first, *others, None], places, strict=True))
+        return pattern, [where[part] for part in own]
 
     @property
     def pattern(self) -> Pattern:
         return self._union[0]
 
     def values(self, coefficients: Sequence[complex], dtype: np.dtype) -> Array:
-        values = self.space.xp.zeros(len(self.pattern.indices), dtype)
-        for coefficient, (places, data) in zip(coefficients, self._union[1], strict=True):
+        values = self.space.xp.zeros(self.pattern.entries, dtype)
+        for coefficient, places, term in zip(coefficients, self._union[1], self.stored, strict=True):
             if places is None:
-                self.space.backend.add_scaled(values, coefficient, data)
+                self.space.backend.add_scaled(values, coefficient, term.values)
             else:
-                values[places] += coefficient * data
+                values[places] += coefficient * term.values
         return values
 
 
@@ -108,12 +86,12 @@ class RowMatrix:
 
     def local_rows(self) -> Any:
         """This rank's rows as a SciPy CSR array with global column numbers."""
-        return self.pattern.with_values(self.space.backend.to_host(self.values()))
+        with self.space.backend.active():
+            return self.pattern.with_values(self.space.backend.to_host(self.values()))
 
-    def diagonals(self, offsets: Sequence[int]) -> list[np.ndarray]:
-        """Diagonals of a matrix that is on one rank, as new host arrays."""
-        rows = self.local_rows()
-        return [rows.diagonal(offset) for offset in offsets]
+    def diagonals(self, offsets: Sequence[int]) -> list[Array]:
+        """Diagonals of a matrix that is on one rank, as new arrays."""
+        return list(map(self.pattern.kernel(self.values()).diagonal, offsets))
 
 
 class ShiftedMatrix(RowMatrix):
@@ -127,6 +105,7 @@ class ShiftedMatrix(RowMatrix):
         self._real_coefficients = real
         self.dtype = np.dtype(float if real and all(term.real for term in self.terms) else complex)
         self.assembled = all(term.assembled for term in self.terms)
+        self.matrix_free = any(term.matrix_free for term in self.terms)
         self.preconditioner = preconditioner
         self.scales: tuple[Array, Array] | None = None  # of the rows and columns, if T is known to need them
 
@@ -156,6 +135,36 @@ class ShiftedMatrix(RowMatrix):
     def _active(self) -> list[tuple[Any, Term]]:
         return [(c, term) for c, term in zip(self.coefficients, self.terms, strict=True) if c]
 
+    @property
+    def low_rank(self) -> list[tuple[Any, LowRankTerm]]:
+        """Those terms, each with its coefficient."""
+        return [(c, t) for c, t in zip(self.coefficients, self.terms, strict=True) if isinstance(t, LowRankTerm)]
+
+    def only(self, wanted: Callable[[Term], bool]) -> ShiftedMatrix:
+        """The sum of some of the terms."""
+        kept = [i for i, term in enumerate(self.terms) if wanted(term)]
+        return ShiftedMatrix(TermSet([self.terms[i] for i in kept], self.space), [self.coefficients[i] for i in kept])
+
+    def scaled(self, rows: Array, columns: Array) -> RowMatrix:
+        """diag(rows) T diag(columns), for scales that keep its symmetry."""
+        if self.assembled:
+            return RowMatrix(
+                self.pattern, self.pattern.scale(self.values(), rows, columns), self.symmetric, self.hermitian
+            )
+        return ShiftedMatrix(
+            TermSet([term.scaled(rows, columns) for term in self.terms], self.space), self.coefficients
+        )
+
+    def shares_analysis(self, other: ShiftedMatrix) -> bool:
+        """Whether what a direct solver has learnt of this matrix's structure holds for the other."""
+        if (self.dtype, self.assembled, self.matrix_free) != (other.dtype, other.assembled, other.matrix_free):
+            return False
+        if not self.assembled:
+            return True
+        if self.symmetric != other.symmetric or (not self.symmetric and self.hermitian != other.hermitian):
+            return False
+        return self.terms == other.terms or self.pattern.same_as(other.pattern)
+
     def as_complex(self) -> ShiftedMatrix:
         other = ShiftedMatrix(self.term_set, self.coefficients, self.preconditioner)
         other.dtype = np.dtype(complex)
@@ -164,11 +173,11 @@ class ShiftedMatrix(RowMatrix):
     def values(self) -> Array:
         return self.term_set.values(self.coefficients, self.dtype)
 
-    def diagonals(self, offsets: Sequence[int]) -> list[np.ndarray]:
-        result = [np.zeros(self.space.size - abs(offset), self.dtype) for offset in offsets]
+    def diagonals(self, offsets: Sequence[int]) -> list[Array]:
+        result = [self.space.xp.zeros(self.space.size - abs(offset), self.dtype) for offset in offsets]
         for offset, total in zip(offsets, result, strict=True):
-            for c, term in self._active():
-                if -term.band[0] <= offset <= term.band[1]:
+            for c, term in zip(self.coefficients, self.term_set.stored, strict=True):
+                if c and -term.band[0] <= offset <= term.band[1]:
                     total += c * term.diagonal(offset)
         return result
 
@@ -187,10 +196,11 @@ class ShiftedMatrix(RowMatrix):
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         dtype = complex if is_complex(x) else self.dtype
-        if not adjoint:
-            return self._sum(dtype, lambda term: term.apply(x))
-        x = conjugate(x)
-        return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x)))
+        with self.space.backend.active():
+            if not adjoint:
+                return self._sum(dtype, lambda term: term.apply(x))
+            x = conjugate(x)
+            return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x)))
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """Σ |cᵢ| |Aᵢ| x, which bounds the rounding errors of a product."""

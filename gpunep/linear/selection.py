@@ -13,6 +13,7 @@ from gpunep.linear.direct.lapack import Banded, Dense
 from gpunep.linear.direct.mumps import MUMPS
 from gpunep.linear.direct.pardiso import Pardiso
 from gpunep.linear.direct.superlu import SuperLU
+from gpunep.linear.direct.woodbury import with_low_rank
 from gpunep.linear.iterative.krylov import GMRES, BiCGStab
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import Factorization, LinearSolver
@@ -38,3 +39,13 @@ def select_solver(choice: Any) -> LinearSolver:
     if isinstance(choice, type) or not hasattr(choice, "analyse"):
         raise ArgumentTypeError(f"linear_solver must be a name or an object with analyse(matrix), not {choice!r}")
     return choice
+
+
+def analyse(solver: LinearSolver, matrix: ShiftedMatrix) -> Factorization:
+    """A solver that needs entries is given the sparse part of a T with low-rank terms."""
+    iterates = getattr(
+        solver, "needs_only_products", isinstance(solver, Automatic) and matrix.preconditioner is not None
+    )
+    return (
+        solver.analyse(matrix) if matrix.assembled or matrix.matrix_free or iterates else with_low_rank(solver, matrix)
+    )

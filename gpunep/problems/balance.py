@@ -15,7 +15,7 @@ _UNEVEN = 1e3
 def balanced(T: MatrixFunction, points: np.ndarray) -> MatrixFunction:
     """T scaled to suit its size around these points; T itself if it needs no scaling, or is matrix-free."""
     typical, xp = T.typical(points), T.space.xp
-    if typical is None or not typical.assembled:
+    if typical is None or typical.matrix_free:
         return T
     sums = [typical.row_sums()]
     if not (typical.symmetric or typical.hermitian):

@@ -12,10 +12,10 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.distributed.space import Space
-from gpunep.distributed.terms import Term
 from gpunep.errors import check_number
 from gpunep.functions.singularities import Singularities
 from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.terms.base import Term
 
 
 class MatrixFunction(ABC):
@@ -77,8 +77,8 @@ class MatrixFunction(ABC):
         scaled = copy.copy(original)
         scaled._original = original
         scaled.scales = (rows, columns) if self.scales is None else (rows * self.scales[0], columns * self.scales[1])
-        on_host = [self.space.backend.to_host(scale) for scale in scaled.scales]
-        scaled._transform(lambda term: term.scaled(*on_host))
+        total = scaled.scales
+        scaled._transform(lambda term: term.scaled(*total))
         return scaled
 
     @abstractmethod
@@ -86,8 +86,8 @@ class MatrixFunction(ABC):
         """Make this fresh copy one whose matrices are changed."""
 
     @abstractmethod
-    def moved(self, space: Space, move: Callable[[Term], Term]) -> Self:
-        """The same T in another space; move(term) gives the term there."""
+    def moved(self, space: Space) -> Self:
+        """The same T in a space over this rank's group of ranks."""
 
 
 class Problem:
@@ -114,7 +114,8 @@ class Problem:
 
     def at(self, z: complex) -> ShiftedMatrix:
         """T(z), as linear solvers receive it."""
-        return self._function.at(check_number("z", z))
+        with self._space.backend.active():
+            return self._function.at(check_number("z", z))
 
 
 def matrix_function(problem: Problem) -> MatrixFunction:

@@ -14,10 +14,11 @@ from gpunep.backends.meter import count
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
-from gpunep.distributed.terms import Term, make_term
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, check_integer, user_code
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.problems.base import MatrixFunction, Problem
+from gpunep.terms.base import Term
+from gpunep.terms.intake import make_term
 
 # Enough matrices for a value and the four of its numerical derivative.
 _REMEMBERED = 6
@@ -60,7 +61,7 @@ class Callback(MatrixFunction):
                 matrix = given(complex(z)) if _is_function(given) else given
             except (ZeroDivisionError, OverflowError) as error:
                 raise NotFiniteError(f"{name} is not finite: {error}") from error
-        spread = distribute(matrix, comm, name)[0]
+        spread = distribute(matrix, comm, name, self.space.backend)[0]
         if spread.shape[0] != self.n:
             raise ArgumentError(f"{name} has shape {spread.shape}, but n is {self.n}")
         return spread
@@ -73,7 +74,8 @@ class Callback(MatrixFunction):
             terms = TermSet([self._change(self.original._evaluate(source, z).terms[0])], self.space)
         elif terms is None:
             name = f"the operator from the callback `{source}`"
-            terms = TermSet([make_term(self._call(source, z), self.space, name)], self.space)
+            like = next((known.terms[0] for key, known in reversed(self._recent.items()) if key[0] == source), None)
+            terms = TermSet([make_term(self._call(source, z), self.space, name, like)], self.space)
         self._recent[source, z] = terms
         if len(self._recent) > _REMEMBERED:
             del self._recent[next(iter(self._recent))]
@@ -107,7 +109,7 @@ class Callback(MatrixFunction):
         self._change = change
         self.forget()
 
-    def moved(self, space: Space, move: Callable[[Term], Term]) -> Self:
+    def moved(self, space: Space) -> Self:
         if any(isinstance(source, DistributedMatrix) for source in self._sources.values()):
             raise ArgumentError("groups of ranks need a preconditioner that is given as a whole matrix")
         moved = copy.copy(self)

@@ -11,7 +11,6 @@ from gpunep.backends import Array
 from gpunep.distributed import rows as host
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
-from gpunep.distributed.terms import DiagonalTerm, Term, from_rows
 from gpunep.problems.base import MatrixFunction
 
 
@@ -20,18 +19,14 @@ class Replica:
 
     def __init__(self, T: MatrixFunction, space: Space, index: int, count: int) -> None:
         self._world, self.space, self.index, self.count = T.space, space, index, count
-        self.T = T if count == 1 else T.moved(space, self._move)
-
-    def _move(self, term: Term) -> Term:
-        wanted = self._world.comm.allgather((self.space.layout.start, self.space.layout.stop))
-        return from_rows(host.redistribute(term.rows(), self._world.layout, wanted), self.space)
+        self.T = T if count == 1 else T.moved(space)
 
     def vector(self, x: Array) -> Array:
         """A vector of all ranks as one of this group."""
         if self.count == 1:
             return x
-        diagonal = self._move(DiagonalTerm(self._world.backend.to_host(x), self._world))
-        return diagonal.apply(self.space.xp.ones(self.space.local))
+        backend, world, own = self.space.backend, self._world.layout, self.space.layout
+        return backend.to_device(host.move_rows(backend.to_host(x), world.comm, world.start, (own.start, own.stop)))
 
     def share_out(self, shape: tuple[int, ...], compute: Callable[[int], np.ndarray]) -> np.ndarray:
         """The array whose entries along the first axis the groups compute in turn."""

@@ -9,11 +9,11 @@ import scipy.linalg
 
 from gpunep.backends import Array
 from gpunep.distributed.space import conjugate
-from gpunep.distributed.terms import Term
 from gpunep.errors import NotFiniteError
 from gpunep.problems.base import MatrixFunction
 from gpunep.problems.callback import Callback
 from gpunep.problems.split import SplitForm
+from gpunep.terms.base import Term
 
 # A row whose samples differ from a combination of the chosen rows by less than this is the same to rounding.
 _NEW_ROW = 2e-15

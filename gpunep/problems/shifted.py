@@ -12,6 +12,7 @@ from gpunep.backends.meter import count, phase
 from gpunep.errors import NotFiniteError, SingularMatrixError
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
+from gpunep.linear.selection import analyse
 from gpunep.problems.base import MatrixFunction
 
 # The growth of rounding errors from which a shift is as good as singular. One that replaces such a shift is asked
@@ -35,19 +36,15 @@ class _Held:
 
     def _fits_analysis(self, matrix: ShiftedMatrix) -> bool:
         old = self._analysed
-        if old is None or old.dtype != matrix.dtype or old.assembled != matrix.assembled:
-            return False
-        if not matrix.assembled or self.inexact:
-            return True
-        if old.symmetric != matrix.symmetric or (not old.symmetric and old.hermitian != matrix.hermitian):
-            return False
-        return old.term_set is matrix.term_set or old.pattern.same_as(matrix.pattern)
+        if old is not None and self.inexact:
+            return old.dtype == matrix.dtype and old.assembled == matrix.assembled
+        return old is not None and old.shares_analysis(matrix)
 
     def factorize(self, shift: complex, matrix: ShiftedMatrix, purpose: str) -> None:
         with phase("analyse"):
             if not self._fits_analysis(matrix):
                 self.release()
-                self.factors = self.solver.analyse(matrix)
+                self.factors = analyse(self.solver, matrix)
                 self._analysed = matrix
         with phase("factorize"):
             count("factorizations")

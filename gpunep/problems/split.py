@@ -10,15 +10,17 @@ from typing import Any, Self
 import numpy as np
 
 from gpunep.backends import Communicator, select_backend
-from gpunep.distributed.matrix import Action, DistributedMatrix, distribute
+from gpunep.distributed.content import Action
+from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
-from gpunep.distributed.terms import Term, make_term
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, user_code
 from gpunep.functions import Function, as_function
 from gpunep.functions.singularities import Singularities
 from gpunep.functions.tree import Node
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.problems.base import MatrixFunction, Problem
+from gpunep.terms.base import Term
+from gpunep.terms.intake import make_term
 
 
 def _is_built_in(function: Function) -> bool:
@@ -115,10 +117,10 @@ class SplitForm(MatrixFunction):
     def _transform(self, change: Callable[[Term], Term]) -> None:
         self.terms = TermSet([change(term) for term in self.terms.terms], self.space)
 
-    def moved(self, space: Space, move: Callable[[Term], Term]) -> Self:
+    def moved(self, space: Space) -> Self:
         moved = copy.copy(self)
         moved.space = space
-        moved._transform(move)
+        moved._transform(lambda term: term.moved(space))
         return moved
 
 
@@ -142,7 +144,7 @@ class SplitProblem(Problem):
             group.require_all_same({"the number of terms": len(matrices)} | shown)
         chosen = select_backend(backend, group)
         names = [f"the matrix of term {number}" for number in range(1, len(matrices) + 1)]
-        spread = [distribute(matrix, group, name) for matrix, name in zip(matrices, names, strict=True)]
+        spread = [distribute(matrix, group, name, chosen) for matrix, name in zip(matrices, names, strict=True)]
         for (matrix, _), name in zip(spread, names, strict=True):
             if matrix.shape != spread[0][0].shape:
                 raise ArgumentError(f"{name} has shape {matrix.shape}, but that of term 1 has {spread[0][0].shape}")
@@ -152,7 +154,9 @@ class SplitProblem(Problem):
             return entry[1], entry[1] and isinstance(entry[0]._content, Action)
 
         space = Space(max(spread, key=claim)[0]._layout, chosen)
-        made = [make_term(matrix, space, name) for (matrix, _), name in zip(spread, names, strict=True)]
+        made: list[Term] = []
+        for (matrix, _), name in zip(spread, names, strict=True):
+            made.append(make_term(matrix, space, name, made[-1] if made else None))
         self._function = SplitForm(TermSet(made, space), functions)
 
     def __repr__(self) -> str:

@@ -6,12 +6,13 @@
 #include <unistd.h>
 
 struct cudssContext { int has_layer, layer_is_nccl, used, live_data; cudaStream_t stream; };
-struct cudssData { void **host, **device; int analysed, factorized; int64_t pivots; cudssDataType_t index, value; };
+struct cudssData { void **host, **device; int analysed, factorized, given; int64_t pivots, n; cudssDataType_t index, value; };
 
 struct job {
     int64_t data, phase, n, nnz, first, last, index_bytes, is_complex, kind, pivoting, hybrid;
-    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots;
+    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots, width, limit, ordered;
 };
+enum { PERMUTATION = 1, TREE = 2, TREE_NODES = 1023, LEAST_DEVICE_BYTES = 1 << 20 };
 
 static int (*run)(struct job *);
 int sim_live_handles;
@@ -47,7 +48,7 @@ cudssStatus_t cudssSetCommLayer(cudssHandle_t handle, const char *path) {
 
 cudssStatus_t cudssSetThreadingLayer(cudssHandle_t handle, const char *path) {
     REQUIRE(handle && path && !access(path, R_OK), INVALID_VALUE);
-    return CUDSS_STATUS_SUCCESS;
+    return run(&(struct job){.phase = -2});
 }
 
 cudssStatus_t cudssDataCreate(const cudssHandle_t handle, cudssData_t *data) {
@@ -68,7 +69,14 @@ cudssStatus_t cudssDataDestroy(cudssHandle_t handle, cudssData_t data) {
 }
 
 cudssStatus_t cudssDataSet(const cudssHandle_t handle, cudssData_t data, cudssDataParam_t param, const void *value, size_t size) {
-    REQUIRE(handle && data && value && size == sizeof(void *), INVALID_VALUE);
+    REQUIRE(handle && data && value, INVALID_VALUE);
+    if (param == CUDSS_DATA_USER_PERM || param == CUDSS_DATA_USER_ND_PARTITION_TREE) {
+        /* What cudssDataGet gave must come back unchanged. */
+        REQUIRE(!data->analysed && ((const char *)value)[size - 1] == (param == CUDSS_DATA_USER_PERM ? PERMUTATION : TREE), INVALID_VALUE);
+        data->given |= param == CUDSS_DATA_USER_PERM ? PERMUTATION : TREE;
+        return CUDSS_STATUS_SUCCESS;
+    }
+    REQUIRE(size == sizeof(void *), INVALID_VALUE);
     REQUIRE(param == CUDSS_DATA_COMM_HOST || param == CUDSS_DATA_COMM_DEVICE, NOT_SUPPORTED);
     /* The cell is read at each use, so it has to stay alive. */
     *(param == CUDSS_DATA_COMM_HOST ? &data->host : &data->device) = (void **)value;
@@ -77,6 +85,18 @@ cudssStatus_t cudssDataSet(const cudssHandle_t handle, cudssData_t data, cudssDa
 
 cudssStatus_t cudssDataGet(const cudssHandle_t handle, const cudssData_t data, cudssDataParam_t param, void *value, size_t size, size_t *written) {
     REQUIRE(handle && data && value && written, INVALID_VALUE);
+    if (param == CUDSS_DATA_PERM_REORDER_ROW || param == CUDSS_DATA_ND_PARTITION_TREE) {
+        int tree = param == CUDSS_DATA_ND_PARTITION_TREE;
+        *written = (tree ? TREE_NODES : data->n) * (data->index == CUDSS_R_64I ? 8 : 4);
+        REQUIRE(data->analysed && size == *written, INVALID_VALUE);
+        memset(value, tree ? TREE : PERMUTATION, size);
+        return CUDSS_STATUS_SUCCESS;
+    }
+    if (param == CUDSS_DATA_HYBRID_DEVICE_MEMORY_MIN) {
+        REQUIRE(data->analysed && size == sizeof(int64_t), INVALID_VALUE);
+        *(int64_t *)value = LEAST_DEVICE_BYTES, *written = size;
+        return CUDSS_STATUS_SUCCESS;
+    }
     REQUIRE(param == CUDSS_DATA_INFO || param == CUDSS_DATA_NPIVOTS, NOT_SUPPORTED);
     REQUIRE(size == (param == CUDSS_DATA_NPIVOTS && data->index == CUDSS_R_64I ? 8 : 4), INVALID_VALUE);
     struct job job = {.phase = -1};
@@ -126,7 +146,8 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
         cudssDataType_t type;
         cudssLayout_t layout;
         REQUIRE(!cudssMatrixGetDn(vectors[i], &rows, &count, &ld, (void **)addresses[i], &type, &layout), INVALID_VALUE);
-        REQUIRE(rows == job.n && count == 1 && ld >= job.n && type == value, INVALID_VALUE);
+        REQUIRE(rows == job.n && (i ? count == job.width : count >= 1) && ld == job.n && type == value, INVALID_VALUE);
+        REQUIRE((job.width = count) == 1 || !distributed, NOT_SUPPORTED);
         REQUIRE(row_range(vectors[i], job.n, &first, &last) == distributed && first == job.first && last == job.last, INVALID_VALUE);
     }
 
@@ -148,6 +169,12 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     job.kind = kind;
     job.pivoting = global ? 2 : matching != 0;
     job.hybrid = setting(config, CUDSS_CONFIG_HYBRID_MEMORY_MODE);
+    size_t written;
+    cudssConfigGet(config, CUDSS_CONFIG_HYBRID_DEVICE_MEMORY_LIMIT, &job.limit, sizeof job.limit, &written);
+    REQUIRE(!(job.hybrid && global) && !(data->given && (global || matching)), NOT_SUPPORTED);
+    REQUIRE(job.limit <= 0 || job.limit >= LEAST_DEVICE_BYTES, INVALID_VALUE);
+    job.ordered = data->given == (PERMUTATION | TREE);
+    data->n = job.n;
     cudssStatus_t status = run(&job);
     if (status) return status;
     if (phase == CUDSS_PHASE_ANALYSIS) data->analysed = 1, data->factorized = 0, data->index = index, data->value = value;

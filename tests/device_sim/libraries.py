@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from tests.device_sim.state import STREAM, IllegalAddress, machine
+from tests.device_sim.state import BUILD, STREAM, IllegalAddress, machine
 
 HERE = Path(__file__).parent
 ANALYSIS, FACTORIZATION = 3, 4
-ALLOC_FAILED, INVALID_VALUE, EXECUTION_FAILED = 2, 3, 5
+SOLVE, RELEASE, WAIT, THREADS = 1008, 0, -1, -2
+ALLOC_FAILED, INVALID_VALUE, NOT_SUPPORTED, EXECUTION_FAILED = 2, 3, 4, 5
 PIVOT_EPSILON = 1e-13
 
 
@@ -25,7 +26,7 @@ def _structure(names):
 
 Job = _structure(
     "data phase n nnz first last index_bytes is_complex kind pivoting hybrid "
-    "offsets columns values x b host_comm nccl_comm stream pivots"
+    "offsets columns values x b host_comm nccl_comm stream pivots width limit ordered"
 )
 Call = _structure("what comm source target count peer size stream")
 
@@ -98,16 +99,23 @@ class Cudss:
         raise Refused(EXECUTION_FAILED)
 
     def __call__(self, job):
-        if job.phase == -1:
+        if job.phase == WAIT:
             return machine.synchronize()
-        if job.phase == 0:
+        if job.phase == THREADS:
+            if not machine.has_libgomp:
+                raise Refused(INVALID_VALUE)
+            return None
+        if job.phase == RELEASE:
             self.analysed.pop(job.data, None)
             return self.factors.pop(job.data, None)
+        if machine.refuse and (status := machine.refuse(job)):
+            raise Refused(status)
         machine.launch()
         machine.counts["cudss multi-node" if job.host_comm else "cudss"] += 1
         dtype, rows = complex if job.is_complex else float, max(0, job.last - job.first + 1)
         if job.phase == ANALYSIS:
             machine.counts["cudss analyses"] += 1
+            machine.counts["cudss orderings"] += not job.ordered
             self.analysed[job.data] = self._matrix(job, dtype, rows)[1]
         elif job.phase == FACTORIZATION:
             matrix, pattern = self._matrix(job, dtype, rows)
@@ -115,13 +123,13 @@ class Cudss:
                 raise Refused(ALLOC_FAILED if pattern == self.analysed[job.data] else INVALID_VALUE)
             self.factors[job.data] = self._factorize(job, matrix)
         else:
-            b = np.zeros(job.n + 1, dtype)
-            for first, part in self._everywhere(job, lambda: (job.first, machine.memory(job.b, dtype, rows))):
-                b[first : first + len(part)] += part
-            x = self.factors[job.data].solve(b[:-1])
-            machine.memory(job.x, dtype, rows)[:] = (machine.spoil(job, x) if machine.spoil else x)[
-                job.first : job.first + rows
-            ]
+            assert job.phase == SOLVE
+            b, size = np.zeros((job.width, job.n + 1), dtype), rows * job.width
+            for first, part in self._everywhere(job, lambda: (job.first, machine.memory(job.b, dtype, size))):
+                b[:, first : first + part.size // job.width] += part.reshape(job.width, -1)
+            x = self.factors[job.data].solve(b[:, :-1].T).T
+            x = np.array([machine.spoil(job, column) for column in x]) if machine.spoil else x
+            machine.memory(job.x, dtype, size)[:] = x[:, job.first : job.first + rows].ravel()
 
 
 class Nccl:
@@ -142,6 +150,7 @@ class Nccl:
             )
             if (
                 (comm.rank, comm.size) != (call.peer, call.size)
+                or not all(comm.allgather(machine.nccl_starts))
                 or len(set(identifiers)) > 1
                 or len(set(devices)) < comm.size
             ):
@@ -178,11 +187,10 @@ def _build(name, real_library):
     real = Path(real_library)
     source = HERE / f"{name}.c"
     digest = hashlib.sha256(source.read_bytes() + bytes(real)).hexdigest()[:16]
-    folder = HERE.parents[1] / "build" / "device_sim"
-    folder.mkdir(parents=True, exist_ok=True)
-    target = folder / f"lib{name}_stand_in_{digest}.so"
+    BUILD.mkdir(parents=True, exist_ok=True)
+    target = BUILD / f"lib{name}_stand_in_{digest}.so"
     if not target.exists():
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        with tempfile.TemporaryDirectory(dir=BUILD) as scratch:
             includes = [
                 HERE / "include",
                 real.parents[1] / "include",
@@ -224,7 +232,7 @@ def load():
 
         real = next(path for folder in nvidia.__path__ for path in Path(folder).glob(f"*/lib/lib{name}.so.*"))
         library = ctypes.CDLL(str(_build(name, real)), ctypes.RTLD_GLOBAL)
-        callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(structure))(run)
+        callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(structure))(machine.timed(run))
         library.sim_set_runner(callback)
         loaded[name] = library, callback
 

@@ -33,6 +33,8 @@ ncclResult_t ncclCommDestroy(ncclComm_t comm) {
     return ncclSuccess;
 }
 
+ncclResult_t ncclCommAbort(ncclComm_t comm) { return ncclCommDestroy(comm); }
+
 ncclResult_t ncclAllReduce(const void *source, void *target, size_t count, ncclDataType_t type, ncclRedOp_t op, ncclComm_t comm, cudaStream_t stream) {
     if (!comm || !comm->size || type != ncclFloat64 || op != ncclSum) return ncclInvalidArgument;
     return run(&(struct call){ALL_REDUCE, (int64_t)comm, (int64_t)source, (int64_t)target, count, .stream = (int64_t)stream});

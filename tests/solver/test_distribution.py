@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpunep
 from gpunep import DistributedMatrix, Interval, SplitProblem, gallery, solve, z
 from gpunep.distributed.basis import TallBasis
-from gpunep.distributed.stacked import StackedTerms
+from gpunep.terms.stacked import StackedTerms
 from tests import reference
 
 pytestmark = pytest.mark.core

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.backends.meter import count, phase
+from gpunep.backends.meter import count, fall_back, phase
 from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
 from gpunep.linear.direct.gather import Gathered
-from gpunep.linear.direct.orderings import ordering_for
+from gpunep.linear.direct.orderings import checksum, ordering_for
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 from gpunep.linear.scaling import equilibrate
@@ -31,18 +31,20 @@ class Strategy:
     analyse: Callable[[RowMatrix], Factorization]
     distributed: bool = False
     orders: Literal["never", "once", "always"] = "always"  # how often a pattern is ordered, over all its analyses
+    replaces_pivots: bool = False  # below an absolute size, so T is scaled, and NaN never means that it is singular
+    takes_terms: bool = False  # whether it needs no entries of T, only its terms
 
 
 class Checked:
     """Tries the strategies in turn, and stays with the first whose solutions pass the check."""
 
-    def __init__(self, matrix: ShiftedMatrix, strategies: Sequence[Strategy], *, always_scale: bool = False) -> None:
-        if not matrix.assembled:
+    def __init__(self, matrix: ShiftedMatrix, strategies: Sequence[Strategy]) -> None:
+        if not (matrix.assembled or strategies[0].takes_terms):
             raise ArgumentError(
                 f"the linear solver {strategies[0].name} needs the entries of T, which is matrix-free; "
                 "use gmres or bicgstab"
             )
-        self.space, self._strategies, self._always_scale = matrix.space, list(strategies), always_scale
+        self.space, self._strategies = matrix.space, list(strategies)
         self._factors: Factorization | None = None
         self._scales: tuple[Array, Array] | None = None
         self._refinements, self._adjoint_checked = 0, False
@@ -52,51 +54,68 @@ class Checked:
     @property
     def name(self) -> str:
         strategy = self._strategies[0]
+        if strategy.takes_terms and self._factors is not None:
+            return f"{getattr(self._factors, 'name', '')} {strategy.name}"
         return strategy.name + ", gathered to one rank" * (self.space.comm.size > 1 and not strategy.distributed)
 
     def factorize(self, matrix: ShiftedMatrix) -> None:
-        self._matrix, self._scales = matrix, None
+        self._matrix, self._scales, self._failures = matrix, None, list[str]()
         sums = matrix.row_sums()
         least, largest = self.space.extremes(sums)[0]
         if not least:
             raise SingularMatrixError("T(σ) has a row of zeros")
-        if self._always_scale or matrix.scales is not None or largest > _UNEVEN * least:
+        if matrix.scales is not None or largest > _UNEVEN * least:
             self._scales = equilibrate(matrix, matrix.scales)
         self._factorize(adjoint=False)
 
+    def _analyse(self, matrix: RowMatrix) -> Factorization:
+        strategy, comm = self._strategies[0], self.space.comm
+        with phase("analyse"):
+            if strategy.orders == "always":
+                count("analyses")
+            elif not strategy.takes_terms:
+                structure = comm.allgather(checksum(matrix.pattern)) if strategy.orders == "once" else []
+                matrix.ordering = ordering_for(strategy.name, matrix.shape, *structure)
+            direct = strategy.distributed or comm.size == 1
+            return strategy.analyse(matrix) if direct else Gathered(matrix, strategy.analyse)
+
+    def _attempt(self, matrix: RowMatrix, adjoint: bool) -> None:
+        """Factorize by the present strategy, and raise unless that passes the check."""
+        self._factors = self._factors or self._analyse(matrix)
+        self._factors.factorize(matrix)
+        pivots = self._pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
+        count("perturbed_pivots", pivots)
+        self._refinements, self.singular = 0, False
+        error = self._calibrate(False)
+        error = max(error, self._calibrate(True)) if adjoint else error
+        self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
+        if not error <= _ACCEPTED_ERROR:
+            self.singular = self.singular or (error == np.inf and not self._strategies[0].replaces_pivots)
+            raise LinearSolveError(f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots")
+
+    def _escalate(self, failure: LinearSolveError) -> None:
+        """Go on to the next strategy, or raise with all that has failed."""
+        self._failures.append(str(failure))
+        self.release()
+        if len(self._strategies) == 1:
+            kind, causes = SingularMatrixError if self.singular else LinearSolveError, "; ".join(self._failures)
+            raise kind(f"the factorization of T(σ) is wrong: {causes}. Try another linear_solver") from failure
+        left = self._strategies.pop(0)
+        count("escalations")
+        if self.space.backend.name == "cuda" and not left.takes_terms:  # there the next costs far more
+            fall_back(f"from {left.name} to {self.name}", failure)
+
     def _factorize(self, adjoint: bool) -> None:
-        matrix: RowMatrix = self._matrix
-        if self._scales is not None:
-            values = matrix.pattern.scale(matrix.values(), *self._scales)
-            matrix = RowMatrix(matrix.pattern, values, matrix.symmetric, matrix.hermitian)
-        failures = []
         while True:
-            strategy = self._strategies[0]
-            if self._factors is None:
-                with phase("analyse"):
-                    if strategy.orders == "always":
-                        count("analyses")
-                    else:
-                        structure = (matrix.pattern.indptr, matrix.pattern.indices) if strategy.orders == "once" else ()
-                        matrix.ordering = ordering_for(f"{strategy.name} {matrix.shape}", *structure)
-                    direct = strategy.distributed or self.space.comm.size == 1
-                    self._factors = strategy.analyse(matrix) if direct else Gathered(matrix, strategy.analyse)
-            self._factors.factorize(matrix)
-            pivots = self._pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
-            count("perturbed_pivots", pivots)
-            self._refinements = 0
-            error = self._calibrate(False)
-            error = max(error, self._calibrate(True)) if adjoint else error
-            self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
-            if error <= _ACCEPTED_ERROR:
-                return
-            failures.append(f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots")
-            self.release()
-            if len(self._strategies) == 1:
-                kind = SingularMatrixError if error == np.inf or self.singular else LinearSolveError
-                raise kind(f"the factorization of T(σ) is wrong: {'; '.join(failures)}. Try another linear_solver")
-            del self._strategies[0]
-            count("escalations")
+            if self._scales is None and self._strategies[0].replaces_pivots:
+                self._scales = equilibrate(self._matrix)
+            matrix = self._matrix if self._scales is None else self._matrix.scaled(*self._scales)
+            try:
+                return self._attempt(matrix, adjoint)
+            except SingularMatrixError:
+                raise
+            except LinearSolveError as failure:
+                self._escalate(failure)
 
     def _yardsticks(self, adjoint: bool) -> tuple[Array | float, Array]:
         """The natural size of each unknown, and of each row for such unknowns."""
@@ -148,6 +167,19 @@ class Checked:
         return x
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
+        while True:
+            try:
+                return self._refined(b, adjoint)
+            except LinearSolveError as failure:
+                if self._factors is None:  # no strategy is left
+                    raise
+                self.singular = False
+                self._escalate(failure)
+                self._factorize(adjoint)
+
+    def _refined(self, b: Array, adjoint: bool) -> Array:
+        if b.ndim == 2 and not self.takes_blocks:  # as after an escalation
+            return self.space.stack([self._refined(b[:, j], adjoint) for j in range(b.shape[1])])
         if adjoint and not self._adjoint_checked:
             # Some libraries solve with the adjoint by a second factorization, which has to be checked too.
             if self._calibrate(True) > _ACCEPTED_ERROR:

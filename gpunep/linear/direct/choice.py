@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from gpunep.distributed.space import Space
-from gpunep.distributed.terms import from_rows
 from gpunep.linear.direct import mkl
 from gpunep.linear.direct.cuda.cudss import CuDSS
 from gpunep.linear.direct.cuda.cusolver import CuSolver
+from gpunep.linear.direct.cuda.tridiagonal import DeviceTridiagonal
 from gpunep.linear.direct.lapack import Banded, Dense
 from gpunep.linear.direct.mumps import MUMPS
 from gpunep.linear.direct.pardiso import Pardiso
 from gpunep.linear.direct.superlu import SuperLU
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.linear.protocol import Factorization, LinearSolver
+from gpunep.terms.stored import DENSE, from_rows
 
 # From this order on, SuperLU takes seconds on a mesh in two or three dimensions.
 _SLOW_IN_SUPERLU = 20_000
@@ -35,9 +36,9 @@ def _has_pymumps() -> bool:
 def choose_direct(matrix: ShiftedMatrix) -> LinearSolver:
     n, comm = matrix.shape[0], matrix.space.comm
     lower, upper, entries = matrix.band
-    dense = entries > 0.25 * n * n
+    dense = entries > DENSE * n * n
     if matrix.space.backend.name == "cuda":
-        return CuSolver() if dense else CuDSS()
+        return CuSolver() if dense else DeviceTridiagonal() if max(lower, upper) <= 1 and n >= 3 else CuDSS()
     if not dense and (lower + upper + 1) * n <= max(4 * entries, 16 * n):
         return Banded()
     if dense or n <= 100:

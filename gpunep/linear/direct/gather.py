@@ -9,8 +9,9 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.distributed.layout import Layout
+from gpunep.distributed.pattern import FullPattern, Pattern
 from gpunep.distributed.space import Space
-from gpunep.linear.matrix import Pattern, RowMatrix
+from gpunep.linear.matrix import RowMatrix
 from gpunep.linear.protocol import Factorization
 
 
@@ -23,7 +24,9 @@ class Funnel:
         self._part = [(0, 0, layout.local)] if layout.local and not self.root else []
 
     def collect(self, part: Array) -> Array:
-        """The whole vector on rank 0, and an empty one elsewhere."""
+        """The whole vector or block on rank 0, and an empty one elsewhere."""
+        if part.ndim == 2:
+            return self.space.stack([self.collect(part[:, j]) for j in range(part.shape[1])])
         whole = self.space.xp.empty(self.layout.size if self.root else 0, part.dtype)
         if self.root:
             whole[: len(part)] = part
@@ -31,21 +34,30 @@ class Funnel:
         return whole
 
     def spread(self, whole: Array) -> Array:
+        if whole.ndim == 2:
+            return self.space.stack(
+                [self.spread(self.space.xp.ascontiguousarray(whole[:, j])) for j in range(whole.shape[1])]
+            )
         part = whole[: self.layout.local].copy() if self.root else self.space.xp.empty(self.layout.local, whole.dtype)
         self.space.transport.exchange((whole, self._whole), (part, self._part))
         return part
 
 
 class Gathered:
+    takes_blocks = True
+
     def __init__(self, matrix: RowMatrix, analyse: Callable[[RowMatrix], Factorization]) -> None:
         space, pattern = matrix.space, matrix.pattern
         self.comm, self._analyse, self._ordering = space.comm, analyse, matrix.ordering
         self._vectors = Funnel(space, space.layout)
-        self._values = Funnel(space, Layout.from_local(len(pattern.indices), space.comm))
+        self._values = Funnel(space, Layout.from_local(pattern.entries, space.comm))
         self._factors: Factorization | None = None
         self.perturbed_pivots, self._tried = 0, set[bool]()
-        parts = space.comm.gather((np.diff(pattern.indptr), pattern.indices))
-        if parts:
+        self._fallible = space.backend.name == "cuda"
+        self._pattern: Pattern = FullPattern(space.serial(space.size))
+        if not isinstance(pattern, FullPattern) and (
+            parts := space.comm.gather((np.diff(pattern.indptr), pattern.indices))
+        ):
             lengths, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
             index = np.int32 if len(indices) < 2**31 else np.int64
             self._pattern = Pattern(
@@ -65,8 +77,8 @@ class Gathered:
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         whole = self._vectors.collect(b)
-        # The first solve of each kind may fail or factorize. Later ones are spared the extra message.
-        with nullcontext() if adjoint in self._tried else self.comm.guard():
+        # The first solve of each kind may fail or factorize. On the host, later ones are spared the extra message.
+        with nullcontext() if adjoint in self._tried and not self._fallible else self.comm.guard():
             x = whole if self._factors is None else self._factors.solve(whole, adjoint)
         self._tried.add(adjoint)
         return self._vectors.spread(x)

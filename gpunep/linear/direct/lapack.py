@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -29,14 +30,19 @@ def _factors(result: tuple[Any, ...]) -> tuple[Any, ...]:
 class _DenseFactors(HostFactors):
     def factorize(self, matrix: RowMatrix) -> None:
         with self.backend.allocating(f"a dense matrix of order {matrix.shape[0]}", "use a sparse linear solver"):
-            dense = matrix.local_rows().toarray(order="F")
+            dense = self.backend.to_host(matrix.pattern.dense(matrix.values()))
         self.factors = _factors(_routine("getrf", matrix.dtype)(dense, overwrite_a=True))
 
     def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
         return _routine("getrs", b.dtype)(*self.factors, b, trans=2 * adjoint)[0]
 
 
-class _BandedFactors(HostFactors):
+class _OfDiagonals(HostFactors):
+    def _diagonals(self, matrix: RowMatrix, offsets: Sequence[int]) -> list[np.ndarray]:
+        return [self.backend.to_host(diagonal) for diagonal in matrix.diagonals(offsets)]
+
+
+class _BandedFactors(_OfDiagonals):
     def __init__(self, lower: int, upper: int, matrix: RowMatrix) -> None:
         super().__init__(matrix)
         self.lower, self.upper = lower, upper
@@ -47,7 +53,7 @@ class _BandedFactors(HostFactors):
         with self.backend.allocating(f"a band of width {lower + upper + 1}", "use a sparse linear solver"):
             band = np.zeros((2 * lower + upper + 1, n), matrix.dtype, order="F")
         offsets = range(-lower, upper + 1)
-        for offset, diagonal in zip(offsets, matrix.diagonals(offsets), strict=True):
+        for offset, diagonal in zip(offsets, self._diagonals(matrix, offsets), strict=True):
             band[lower + upper - offset, max(0, offset) : n + min(0, offset)] = diagonal
         self.factors = _factors(_routine("gbtrf", matrix.dtype)(band, lower, upper, overwrite_ab=True))
 
@@ -56,11 +62,11 @@ class _BandedFactors(HostFactors):
         return _routine("gbtrs", b.dtype)(band, self.lower, self.upper, b, pivots, trans=2 * adjoint)[0]
 
 
-class _TridiagonalFactors(HostFactors):
+class _TridiagonalFactors(_OfDiagonals):
     def factorize(self, matrix: RowMatrix) -> None:
         self.factors = None
         overwrite = {"overwrite_dl": True, "overwrite_d": True, "overwrite_du": True}
-        self.factors = _factors(_routine("gttrf", matrix.dtype)(*matrix.diagonals((-1, 0, 1)), **overwrite))
+        self.factors = _factors(_routine("gttrf", matrix.dtype)(*self._diagonals(matrix, (-1, 0, 1)), **overwrite))
 
     def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
         return _routine("gttrs", b.dtype)(*self.factors, b, trans="C" if adjoint else "N")[0]
@@ -95,7 +101,7 @@ class _SymmetricTridiagonalFactors(_TridiagonalFactors):
 
     def factorize(self, matrix: RowMatrix) -> None:
         self.factors = None
-        self.factors = _unpivoted_factors(*matrix.diagonals((0, 1)))
+        self.factors = _unpivoted_factors(*self._diagonals(matrix, (0, 1)))
         if self.factors is None:
             super().factorize(matrix)
 

@@ -20,6 +20,8 @@ _WORKSPACE_ERRORS = (-8, -9, -17, -20)
 
 
 class _Factors:
+    takes_blocks = True
+
     def __init__(self, matrix: RowMatrix) -> None:
         space, pattern = matrix.space, matrix.pattern
         with space.comm.guard():
@@ -72,7 +74,10 @@ class _Factors:
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         whole = self.backend.to_host(self._funnel.collect(b.conj() if adjoint else b))
         if self._funnel.root:
-            self._context.set_rhs(whole)
+            structure = self._context.id
+            structure.nrhs, structure.lrhs = whole.size // len(whole), len(whole)
+            self._columns = whole.ravel("F")  # a view, which MUMPS overwrites
+            structure.rhs = self._context.cast_array(self._columns)
         self._context.set_icntl(_FORWARD, int(not adjoint))
         self._run(_SOLVE)
         x = self._funnel.spread(self.backend.to_device(whole))

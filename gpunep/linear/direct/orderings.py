@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends.meter import count
+from gpunep.distributed.pattern import Pattern
 
 
 @dataclass
 class Ordering:
     """The solver fills in its permutation when it first has one."""
 
-    permutation: np.ndarray | None = None
+    permutation: Any = None
+    withheld: bool = False  # a solver has ordered the pattern, so if it left no permutation the next orders anew
 
 
 _KEPT: ContextVar[dict[Any, Ordering] | None] = ContextVar("gpunep_orderings", default=None)
@@ -37,9 +39,13 @@ def keeping_orderings() -> Iterator[None]:
         _KEPT.reset(token)
 
 
-def ordering_for(solver: str, *structure: np.ndarray) -> Ordering:
-    """Any permutation of the right length gives right factors, so a checksum is enough to tell patterns apart."""
-    kept, key = _KEPT.get(), (solver, *((len(part), zlib.crc32(np.ascontiguousarray(part))) for part in structure))
+def checksum(pattern: Pattern) -> tuple[int, ...]:
+    """Every factorization is checked, so this is enough to tell patterns apart."""
+    return pattern.entries, *(zlib.crc32(part.astype(np.int64).data) for part in (pattern.indptr, pattern.indices))
+
+
+def ordering_for(*key: Any) -> Ordering:
+    kept = _KEPT.get()
     if kept is not None and key in kept:
         return kept[key]
     count("analyses")

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from gpunep.backends.meter import phase
+from gpunep.distributed.pattern import Pattern
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import check_choice
 from gpunep.linear.direct import mkl
 from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
 from gpunep.linear.direct.superlu import PIVOTING
-from gpunep.linear.matrix import Pattern, RowMatrix, ShiftedMatrix
+from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 # Indices into iparm, counted from zero.
 _ORDERING, _PERMUTATION, _PIVOT_EXPONENT, _SCALING = 1, 4, 9, 10

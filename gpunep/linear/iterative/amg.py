@@ -52,11 +52,11 @@ class _Level:
             raise LinearSolveError("AMG met a zero on the diagonal of T(σ); use BlockJacobi or a direct solver")
         bound = layout.comm.max((abs(rows).sum(axis=1) / np.abs(diagonal)).max(initial=0))
         self.scaling = 1 / (bound * diagonal)  # the eigenvalues of the scaled matrix lie in the unit disc
-        self.matrix, self._scaling = HaloMatrix(rows, layout, backend), backend.to_device(self.scaling)
+        self.matrix, self._scaling = HaloMatrix.of(rows, layout, backend), backend.to_device(self.scaling)
         # Jacobi steps with these weights make up the Chebyshev polynomial that damps [1/8, 1].
         self._weights = (1 / (0.5625 + 0.4375 * np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps))).tolist()
         self.backend = backend
-        self.prolongator: HaloMatrix | None = None
+        self.transfers: tuple[HaloMatrix, HaloMatrix] | None = None  # the restriction and the prolongator
 
     def smooth(self, b: Array, x: Array | None, adjoint: bool) -> Array:
         scaling = conjugate(self._scaling) if adjoint else self._scaling
@@ -105,8 +105,11 @@ class _Hierarchy:
             correction.data *= np.repeat(4 / 3 * level.scaling, np.diff(correction.indptr))
             prolongator = host.canonical(tentative - correction)
             del tentative, correction
-            level.prolongator = HaloMatrix(prolongator, coarse, backend)
-            rows = host.multiply(host.transpose(prolongator, coarse), host.multiply(rows, prolongator, layout), layout)
+            # Restriction is by the transpose, which keeps a complex symmetric T so on every level. It is stored,
+            # since a transposed product is slow on a GPU.
+            restriction = host.transpose(prolongator, coarse)
+            level.transfers = HaloMatrix.of(restriction, layout, backend), HaloMatrix.of(prolongator, coarse, backend)
+            rows = host.multiply(restriction, host.multiply(rows, prolongator, layout), layout)
             layout = coarse
         # The coarsest level is solved exactly, which takes care of the modes that make T(σ) indefinite.
         self._coarsest = factorize_rows(rows, Space(layout, backend), matrix.dtype)
@@ -117,11 +120,10 @@ class _Hierarchy:
             return self._coarsest.solve(b, adjoint)
         level = self._levels[depth]
         x = level.smooth(b, None, adjoint)
-        if level.prolongator is not None:
-            # Restriction is by the transpose, which keeps a complex symmetric T so on every level.
-            flip = conjugate if adjoint else lambda vector: vector
-            coarse = flip(level.prolongator.apply_transpose(flip(level.defect(b, x, adjoint))))
-            x -= flip(level.prolongator.apply(flip(self._cycle(depth + 1, coarse, adjoint))))
+        if level.transfers is not None:
+            (restriction, prolongator), flip = level.transfers, conjugate if adjoint else lambda vector: vector
+            coarse = flip(restriction.apply(flip(level.defect(b, x, adjoint))))
+            x -= flip(prolongator.apply(flip(self._cycle(depth + 1, coarse, adjoint))))
         return level.smooth(b, x, adjoint)
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:

@@ -19,7 +19,7 @@ from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_
 from gpunep.linear.direct.choice import Direct
 from gpunep.linear.iterative.amg import AMG
 from gpunep.linear.iterative.preconditioners import BlockJacobi, Given, Identity, Jacobi
-from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import Factorization, LinearSolver, solve_any_dtype
 
 Operator = Callable[[Array], Array]
@@ -38,10 +38,9 @@ def _preconditioner_matrix(matrix: ShiftedMatrix) -> ShiftedMatrix:
     """The user's stand-in for T(σ), or the assembled terms of T(σ) if they are the larger part."""
     if matrix.preconditioner is not None:
         return matrix.preconditioner
-    kept = [i for i, term in enumerate(matrix.terms) if term.assembled]
-    if matrix.assembled or not kept:
+    if matrix.assembled or not any(term.assembled for term in matrix.terms):
         return matrix
-    part = ShiftedMatrix(TermSet([matrix.terms[i] for i in kept], matrix.space), [matrix.coefficients[i] for i in kept])
+    part = matrix.only(lambda term: term.assembled)
     return part if part.norm > 0.5 * matrix.norm else matrix
 
 
@@ -116,6 +115,7 @@ class _Iteration:
 
 @dataclass(frozen=True)
 class _KrylovSolver:
+    needs_only_products = True
     preconditioner: Any = "auto"
     tolerance: float | None = None
     max_iterations: int = 2000

@@ -11,11 +11,11 @@ from gpunep.backends import Array
 from gpunep.distributed import rows as host
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import conjugate
-from gpunep.distributed.terms import make_term
 from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_real
 from gpunep.linear.direct.choice import factorize_rows
 from gpunep.linear.direct.superlu import superlu
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.terms.intake import make_term
 
 
 class Identity:
@@ -115,7 +115,7 @@ class Given(Identity):
         if callable(inverse) and not hasattr(inverse, "shape"):
             inverse = DistributedMatrix.from_local_action(space.local, inverse, dtype=matrix.dtype, comm=space.comm)
         state = Given(inverse)
-        term = make_term(distribute(inverse, space.comm, self.name)[0], space, self.name)
+        term = make_term(distribute(inverse, space.comm, self.name, space.backend)[0], space, self.name)
         state._inverse = ShiftedMatrix(TermSet([term], space), [1])
         return state
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.backends.meter import count, phase
+from gpunep.backends.meter import count, fall_back, phase
 from gpunep.distributed import rows as host
+from gpunep.distributed.pattern import Pattern
 from gpunep.distributed.space import Space, conjugate
 from gpunep.errors import ArgumentError, BackendError, OutOfDeviceMemoryError, check_flag
 from gpunep.linear.direct.checked import Checked, Strategy
-from gpunep.linear.matrix import Pattern, RowMatrix, ShiftedMatrix
+from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 
 def require_cuda(matrix: RowMatrix, solver: str) -> None:
@@ -42,50 +44,62 @@ class _Factors:
         structured = "SYMMETRIC" if matrix.symmetric else "HERMITIAN" if matrix.hermitian else "GENERAL"
         self._kind = structured if pivoting == "local" else "GENERAL"
         self._handles: dict[bool, Any] = {}
-        self._matrix, self._transpose_is_current = matrix, False
-        self._prepare(False, matrix.pattern, matrix.values(), factorize=False)
+        self._current: set[bool] = set()  # the sides whose factors are those of the present matrix
+        self._ordering = matrix.ordering
+        self.takes_blocks = matrix.space.comm.size == 1  # the layout of a distributed block is not documented
 
-    def _prepare(self, transposed: bool, pattern: Pattern, values: Array, factorize: bool = True) -> None:
+    def _operands(self, transposed: bool) -> tuple[Pattern, Array]:
+        matrix = self._matrix
+        if not transposed:
+            return matrix.pattern, matrix.values()
+        count("factorizations")
+        count("factorizations for the transpose")
+        pattern, space = matrix.pattern, matrix.space
+        if space.comm.size > 1:
+            rows = host.transpose(matrix.local_rows(), space.layout)
+            return Pattern(rows.indptr, rows.indices, space), space.backend.to_device(np.asarray(rows.data))
+        places = host.transpose(pattern.with_values(np.arange(pattern.entries)), space.layout)
+        return Pattern(places.indptr, places.indices, space), matrix.values()[space.backend.to_device(places.data)]
+
+    def _factorized(self, transposed: bool) -> Any:
         from gpunep.linear.direct.cuda.cudss_handle import Handle
 
-        while True:
-            try:
-                if transposed not in self._handles:
-                    with phase("analyse"):
-                        self._handles[transposed] = Handle(
-                            pattern, values, self._kind, self._pivoting, bool(self._hybrid)
-                        )
-                        self._handles[transposed].analyse(values)
-                if factorize:
-                    self._handles[transposed].factorize(values)
-                return
-            except BaseException as error:
-                if transposed in self._handles:
-                    self._handles.pop(transposed).release()
-                if not isinstance(error, OutOfDeviceMemoryError) or self._hybrid is not None:
-                    raise
-                self._hybrid = True
-                count("hybrid_memory")
+        if transposed not in self._current:
+            pattern, values = self._operands(transposed)
+            if transposed not in self._handles:
+                with phase("analyse"):
+                    self._handles[transposed] = Handle(pattern, values, self._kind, self._pivoting, bool(self._hybrid))
+                    self._handles[transposed].analyse(values, self._ordering)
+            with phase("factorize"):
+                self._handles[transposed].factorize(values)
+            self._current.add(transposed)
+        return self._handles[transposed]
+
+    def _with_memory(self, work: Callable[[], Any]) -> Any:
+        """If the device runs out, in whichever phase, start again with the factors on the host."""
+        try:
+            return work()
+        except BaseException as error:
+            self.release()
+            # cuDSS refuses the orderings of global pivoting in hybrid memory mode.
+            if not isinstance(error, OutOfDeviceMemoryError) or self._hybrid is not None or self._pivoting == "global":
+                raise
+            self._hybrid = True
+            count("hybrid_memory")
+            fall_back("to hybrid memory", "the factors of T(σ) do not fit the device")
+        return self._with_memory(work)
 
     def factorize(self, matrix: RowMatrix) -> None:
-        self._matrix, self._transpose_is_current = matrix, False
-        self._prepare(False, matrix.pattern, matrix.values())
-        self.perturbed_pivots = self._handles[False].perturbed_pivots
+        self._matrix, self._current = matrix, set()
+        self.perturbed_pivots = self._with_memory(lambda: self._factorized(False).perturbed_pivots)
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
-        matrix = self._matrix
-        if not adjoint or matrix.hermitian:
-            return self._handles[False].solve(b)
-        if not matrix.symmetric and not self._transpose_is_current:
-            with phase("factorize"):
-                rows = host.transpose(matrix.local_rows(), matrix.space.layout)
-                values = matrix.space.backend.to_device(np.asarray(rows.data))
-                self._prepare(True, Pattern(rows.indptr, rows.indices, matrix.space), values)
-            count("factorizations")
-            self._transpose_is_current = True
-        return conjugate(self._handles[not matrix.symmetric].solve(conjugate(b)))
+        if not adjoint or self._matrix.hermitian:
+            return self._with_memory(lambda: self._factorized(False).solve(b))
+        return conjugate(self._with_memory(lambda: self._factorized(not self._matrix.symmetric).solve(conjugate(b))))
 
     def release(self) -> None:
+        self._current.clear()
         while self._handles:
             self._handles.popitem()[1].release()
 
@@ -106,16 +120,21 @@ class CuDSS:
             if getattr(self, name) is not None:
                 check_flag(name, getattr(self, name))
 
-    def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        require_cuda(matrix, "cudss")
-        names = {"local": "cudss", "matching": "cudss with matching", "global": "cudss with global pivoting"}
-        strategies = [Strategy(name, partial(_Factors, how, self.hybrid_memory)) for how, name in names.items()]
+    def strategies(self, matrix: ShiftedMatrix) -> list[Strategy]:
+        def strategy(name: str, pivoting: str, **traits: Any) -> Strategy:
+            return Strategy(name, partial(_Factors, pivoting, self.hybrid_memory), replaces_pivots=True, **traits)
+
+        strategies = [strategy("cudss", "local", orders="once"), strategy("cudss with matching", "matching")]
+        if not self.hybrid_memory:
+            strategies.append(strategy("cudss with global pivoting", "global"))
         if matrix.space.comm.size > 1 and self.multi_node is not False:
             obstacle = multi_node_obstacle(matrix.space)
             if obstacle and self.multi_node:
                 raise BackendError(f"cuDSS cannot run in multi-node mode: {obstacle}")
-            if not obstacle:
-                # Multi-node mode has neither matching nor global pivoting, so an escalation gathers.
-                strategies[0] = Strategy("cudss multi-node", strategies[0].analyse, distributed=True)
-        # cuDSS replaces pivots below an absolute threshold, so the scale of T matters.
-        return Checked(matrix, strategies, always_scale=True)
+            if not obstacle:  # it has neither matching nor global pivoting, so an escalation gathers
+                strategies.insert(0, strategy("cudss multi-node", "local", distributed=True))
+        return strategies
+
+    def analyse(self, matrix: ShiftedMatrix) -> Checked:
+        require_cuda(matrix, "cudss")
+        return Checked(matrix, self.strategies(matrix))

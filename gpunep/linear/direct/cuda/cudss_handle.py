@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import weakref
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import cupy
@@ -14,8 +14,14 @@ from cuda.pathfinder import load_nvidia_dynamic_lib
 from nvmath.bindings import cudss
 
 from gpunep.backends import Array
+from gpunep.backends.meter import count, fall_back
+from gpunep.distributed.pattern import Pattern
 from gpunep.errors import LinearSolveError, OutOfDeviceMemoryError
-from gpunep.linear.matrix import Pattern
+from gpunep.linear.direct.orderings import Ordering
+
+# In hybrid memory mode cuDSS would take the whole device. It leaves room for so many complex vectors, the basis
+# and its work vectors, or for half of what is free if that is less.
+_SPARE_VECTORS = 200
 
 
 def _layer(name: str) -> str:
@@ -27,7 +33,7 @@ class Handle:
     """cuDSS borrows every buffer and works asynchronously, so this object owns them all until `release`."""
 
     def __init__(self, pattern: Pattern, values: Array, kind: str, pivoting: str, hybrid: bool) -> None:
-        self.space, self._pattern = pattern.space, pattern
+        self.space, self._pattern, self._hybrid = pattern.space, pattern, hybrid
         self._cleanup = ExitStack()
         self.release: Callable[[], Any] = weakref.finalize(self, self._cleanup.close)
         self._cells: list[np.ndarray] = []
@@ -39,11 +45,12 @@ class Handle:
         self._analysed = False
         # A matching is computed from the values during the analysis.
         self._analysis_uses_values = pivoting == "matching"
+        self._shares_ordering = pivoting == "local" and self.space.comm.size == 1
 
-    def _call(self, what: str, function: Callable[..., Any], *arguments: Any) -> None:
+    def _call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
         with self.space.comm.guard():
             try:
-                function(*arguments)
+                return function(*arguments)
             except (cudss.cuDSSError, MemoryError) as error:
                 if isinstance(error, MemoryError) or error.status == cudss.Status.ALLOC_FAILED:
                     raise OutOfDeviceMemoryError(
@@ -62,15 +69,15 @@ class Handle:
 
     def _create(self, values: Array, kind: str, pivoting: str, hybrid: bool) -> None:
         space, pattern, n = self.space, self._pattern, self.space.size
-        entries = sum(space.comm.allgather(len(pattern.indices)))
+        entries = sum(space.comm.allgather(pattern.entries))
         self._index = np.dtype(np.int32 if entries < 2**31 else np.int64)
         # One spare element keeps the pointers of a rank without rows from being null.
         self._values = cupy.zeros(len(values) + 1, values.dtype)
-        self._x, self._b = (cupy.zeros(space.local + 1, values.dtype) for _ in range(2))
         self._indptr, self._indices = (
-            cupy.asarray(np.r_[a, 0].astype(self._index)) for a in (pattern.indptr, pattern.indices)
+            cupy.concatenate([part.astype(self._index), cupy.zeros(1, self._index)]) for part in pattern.on_backend
         )
-        buffers = [self._values, self._x, self._b, self._indptr, self._indices, self._cells]
+        self._blocks: dict[int, tuple[list[Array], list[int]]] = {}  # by width: x and b, and their descriptors
+        buffers = [self._values, self._indptr, self._indices, self._blocks, self._cells]
         self._cleanup.callback(buffers.clear)
 
         self._handle = self._own(cudss.create(), cudss.destroy)
@@ -79,8 +86,10 @@ class Handle:
             cudss.set_comm_layer(
                 self._handle, _layer("commlayer_nccl" if transport.name == "nccl" else "commlayer_openmpi")
             )
-        if os.path.exists(_layer("mtlayer_gomp")):
+        try:
             cudss.set_threading_layer(self._handle, _layer("mtlayer_gomp"))
+        except cudss.cuDSSError:
+            fall_back("to one thread in cuDSS's analysis", "its threading layer needs the system's libgomp.so.1")
         self._config = self._own(cudss.config_create(), cudss.config_destroy)
         self._data = self._own(cudss.data_create(self._handle), cudss.data_destroy, self._handle)
         if space.comm.size > 1:
@@ -101,42 +110,87 @@ class Handle:
             self._configure(cudss.ConfigParam.HYBRID_MEMORY_MODE, 1)
 
         index = cudss.DataType.R_32I if self._index == np.int32 else cudss.DataType.R_64I
-        scalar = cudss.DataType.R_64F if values.dtype.kind == "f" else cudss.DataType.C_64F
+        self._scalar = cudss.DataType.R_64F if values.dtype.kind == "f" else cudss.DataType.C_64F
         matrix = cudss.matrix_create_csr(
             n, n, entries, self._indptr.data.ptr, 0, self._indices.data.ptr, self._values.data.ptr,
-            index, index, scalar, cudss.MatrixType[kind], cudss.MatrixViewType.FULL, cudss.IndexBase.ZERO,
+            index, index, self._scalar, cudss.MatrixType[kind], cudss.MatrixViewType.FULL, cudss.IndexBase.ZERO,
         )  # fmt: skip
-        self._operands = [self._own(matrix, cudss.matrix_destroy)]
-        for vector in (self._x, self._b):
-            dense = cudss.matrix_create_dn(n, 1, n, vector.data.ptr, scalar, cudss.Layout.COL_MAJOR)
-            self._operands.append(self._own(dense, cudss.matrix_destroy))
-        if space.comm.size > 1:
-            first, last = space.layout.start, space.layout.stop - 1  # the last row is inclusive
-            for operand in self._operands:
-                cudss.matrix_set_distribution_row1d(operand, *((first, last) if space.local else (1, 0)))
-        # This runs first on release: nothing may be destroyed while the stream still uses it.
+        self._matrix = self._operand(matrix)
+        self._block(1)
+
+    def _operand(self, descriptor: int) -> int:
+        self._own(descriptor, cudss.matrix_destroy)
+        # This runs before that on release: nothing may be destroyed while the stream still uses it.
         self._cleanup.callback(lambda: cupy.cuda.get_current_stream().synchronize())
+        if self.space.comm.size > 1:
+            first, last = self.space.layout.start, self.space.layout.stop - 1  # the last row is inclusive
+            cudss.matrix_set_distribution_row1d(descriptor, *((first, last) if self.space.local else (1, 0)))
+        return descriptor
 
-    def _execute(self, phase: Any) -> None:
+    def _block(self, width: int) -> tuple[list[Array], list[int]]:
+        if width not in self._blocks:
+            n, layout = self.space.size, cudss.Layout.COL_MAJOR
+            buffers = [cupy.zeros(self.space.local * width + 1, self._values.dtype) for _ in range(2)]
+            made = (cudss.matrix_create_dn(n, width, n, buffer.data.ptr, self._scalar, layout) for buffer in buffers)
+            self._blocks[width] = buffers, [self._operand(descriptor) for descriptor in made]
+        return self._blocks[width]
+
+    def _execute(self, phase: Any, width: int = 1) -> None:
         cudss.set_stream(self._handle, cupy.cuda.get_current_stream().ptr)
-        cudss.execute(self._handle, phase, self._config, self._data, *self._operands)
+        cudss.execute(self._handle, phase, self._config, self._data, self._matrix, *self._block(width)[1])
 
-    def _read(self, parameter: Any, dtype: Any) -> int:
-        cell, written = np.zeros(1, dtype), np.zeros(1, np.uintp)
-        cudss.data_get(self._handle, self._data, parameter, cell.ctypes.data, cell.nbytes, written.ctypes.data)
-        return int(cell[0])
+    def _read(self, parameter: Any, dtype: Any, size: int = 1) -> np.ndarray:
+        cells, written = np.zeros(size, dtype), np.zeros(1, np.uintp)
+        cudss.data_get(self._handle, self._data, parameter, cells.ctypes.data, cells.nbytes, written.ctypes.data)
+        return cells
+
+    def _own_ordering(self) -> list[np.ndarray]:
+        """The permutation and its tree of separators, without which a factorization is far less parallel."""
+        levels, written = np.zeros(1, np.int32), np.zeros(1, np.uintp)
+        cudss.config_get(self._config, cudss.ConfigParam.ND_NLEVELS, levels.ctypes.data, 4, written.ctypes.data)
+        return [
+            self._read(cudss.DataParam.PERM_REORDER_ROW, self._index, self.space.size),
+            self._read(cudss.DataParam.ND_PARTITION_TREE, self._index, 2 ** int(levels[0]) - 1),
+        ]
+
+    def _analyse(self, ordering: Ordering | None) -> None:
+        known = None if ordering is None else ordering.permutation
+        for parameter, part in zip((cudss.DataParam.USER_PERM, cudss.DataParam.USER_ND_PARTITION_TREE), known or ()):  # noqa: B905
+            self._cells.append(part)
+            cudss.data_set(self._handle, self._data, parameter, part.ctypes.data, part.nbytes)
+        self._execute(cudss.Phase.ANALYSIS)
+        if ordering is not None and known is None:
+            count("analyses", ordering.withheld)
+            ordering.withheld = True
+            with suppress(cudss.cuDSSError):  # not every configuration gives its tree away
+                ordering.permutation = self._own_ordering()
+        if self._hybrid:
+            free, least = (
+                cupy.cuda.runtime.memGetInfo()[0],
+                self._read(cudss.DataParam.HYBRID_DEVICE_MEMORY_MIN, np.int64),
+            )
+            spare = min(free // 2, _SPARE_VECTORS * 16 * self.space.local)
+            self._configure(cudss.ConfigParam.HYBRID_DEVICE_MEMORY_LIMIT, max(int(least[0]), free - spare))
 
     def _factorize(self) -> None:
         self._execute(cudss.Phase.FACTORIZATION)
-        self.perturbed_pivots = self._read(cudss.DataParam.NPIVOTS, self._index)
-        if status := self._read(cudss.DataParam.INFO, np.int32):
+        self.perturbed_pivots = int(self._read(cudss.DataParam.NPIVOTS, self._index)[0])
+        if status := int(self._read(cudss.DataParam.INFO, np.int32)[0]):
             raise LinearSolveError(f"cuDSS reported the device error {status} while factorizing T(σ)")
 
-    def analyse(self, values: Array) -> None:
+    def _solve(self, b: Array) -> Array:
+        width = 1 if b.ndim == 1 else b.shape[1]
+        solution, right = (buffer[:-1].reshape(b.shape, order="F") for buffer in self._block(width)[0])
+        right[...] = b
+        self._execute(cudss.Phase.SOLVE, width)
+        return solution.copy("F")
+
+    def analyse(self, values: Array, ordering: Ordering | None = None) -> None:
+        """It takes the ordering if that is known, and otherwise leaves its own there."""
         self._values[:-1] = values
         # cuDSS allocates outside CuPy's pool, which must first give back what it does not use.
         cupy.get_default_memory_pool().free_all_blocks()
-        self._call("analysing", self._execute, cudss.Phase.ANALYSIS)
+        self._call("analysing", self._analyse, ordering if self._shares_ordering else None)
 
     def factorize(self, values: Array) -> None:
         if self._analysed and self._analysis_uses_values:
@@ -146,9 +200,4 @@ class Handle:
         self._call("factorizing", self._factorize)
 
     def solve(self, b: Array) -> Array:
-        self._b[:-1] = b
-        try:
-            self._execute(cudss.Phase.SOLVE)
-        except cudss.cuDSSError as error:
-            raise LinearSolveError(f"cuDSS failed in a solve: {error}") from error
-        return self._x[:-1].copy()
+        return self._call("solving with", self._solve, b)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.distributed.rows import row_numbers
 from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.cuda.cudss import require_cuda
@@ -17,11 +16,10 @@ from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 
 class _Factors:
+    takes_blocks = True
+
     def __init__(self, matrix: RowMatrix) -> None:
-        self.space, pattern = matrix.space, matrix.pattern
-        self._places = self.space.backend.to_device(
-            pattern.indices.astype(np.int64) * self.space.size + row_numbers(pattern.indptr)
-        )
+        self.space = matrix.space
         self._status = self.space.xp.zeros(1, np.int32)
         self._factors: Any = None
 
@@ -34,9 +32,7 @@ class _Factors:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore", RuntimeWarning)  # a singular matrix only warns; it is raised below
-            dense = self.space.xp.zeros(n * n, matrix.dtype)
-            dense[self._places] = matrix.values()
-            factors, pivots = lu_factor(dense.reshape((n, n), order="F"), overwrite_a=True, check_finite=False)
+            factors, pivots = lu_factor(matrix.pattern.dense(matrix.values()), overwrite_a=True, check_finite=False)
         if not (abs(factors.diagonal()) > 0).all():
             raise SingularMatrixError("T(σ) is singular")
         self._factors = factors, pivots + 1  # cuSOLVER counts rows from one
@@ -46,12 +42,12 @@ class _Factors:
         import cupy
 
         factors, pivots = self._factors
-        n, x, real = self.space.size, b.copy(), factors.dtype.kind == "f"
+        n, x, real = self.space.size, b.copy("F"), factors.dtype.kind == "f"
         cublas, cusolver = cupy.cuda.cublas, cupy.cuda.cusolver
         operation = cublas.CUBLAS_OP_N if not adjoint else cublas.CUBLAS_OP_T if real else cublas.CUBLAS_OP_C
         (cusolver.dgetrs if real else cusolver.zgetrs)(
-            cupy.cuda.device.get_cusolver_handle(), operation, n, 1, factors.data.ptr, n, pivots.data.ptr,
-            x.data.ptr, n, self._status.data.ptr,
+            cupy.cuda.device.get_cusolver_handle(), operation, n, x.size // n, factors.data.ptr, n,
+            pivots.data.ptr, x.data.ptr, n, self._status.data.ptr,
         )  # fmt: skip
         return x
 

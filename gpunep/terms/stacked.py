@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -13,16 +13,29 @@ from gpunep.backends.meter import count, phase
 from gpunep.distributed import rows as host
 from gpunep.distributed.halo import HaloMatrix
 from gpunep.distributed.layout import Layout
+from gpunep.distributed.pattern import FullPattern
 from gpunep.distributed.space import Space
-from gpunep.distributed.terms import DiagonalTerm, SparseTerm, Term
+from gpunep.terms.base import Term
+from gpunep.terms.stored import DiagonalTerm, StoredTerm
 
 _THIN = 0.1  # entries a row
 
 
-def _stack(terms: Sequence[Term], layout: Layout, transpose: bool) -> Any:
-    """[A₁ … A_ℓ], with columns in the order in which each rank stores its n × ℓ block."""
-    offsets, width = np.array(layout.offsets), len(terms)
-    blocks = [host.transpose(term.rows(), layout) if transpose else term.rows() for term in terms]
+def _stack(terms: Sequence[StoredTerm], space: Space, transpose: bool) -> HaloMatrix:
+    """[A₁ … A_ℓ], with columns in the order in which each rank stores its n × ℓ block.
+
+    The host arranges the numbers of the entries, so that their values stay on the backend.
+    """
+    layout, width = space.layout, len(terms)
+    if width == 1 and not transpose:
+        return terms[0].matrix
+    offsets, ends = np.array(layout.offsets), np.cumsum([0, *(term.pattern.entries for term in terms)])
+    by_value = transpose and layout.comm.size > 1  # entries change ranks
+    blocks = [
+        term.rows() if by_value else term.pattern.with_values(np.arange(start, start + term.pattern.entries))
+        for term, start in zip(terms, ends.tolist(), strict=False)
+    ]
+    blocks = [host.transpose(block, layout) for block in blocks] if transpose else blocks
     stacked = scipy.sparse.hstack(blocks, format="csr")
     if layout.comm.size > 1:
         term, column = np.divmod(stacked.indices.astype(np.int64), layout.size)
@@ -30,7 +43,15 @@ def _stack(terms: Sequence[Term], layout: Layout, transpose: bool) -> Any:
         moved = (width - 1) * offsets[owner] + term * np.diff(offsets)[owner] + column
         arrays = (stacked.data, moved.astype(stacked.indices.dtype), stacked.indptr)
         stacked = scipy.sparse.csr_array(arrays, stacked.shape)
-    return host.canonical(stacked)
+    stacked, values = host.canonical(stacked), None
+    if not by_value:
+        values = space.xp.concatenate([term.values for term in terms])[space.backend.to_device(stacked.data)]
+    columns = Layout(tuple(width * offset for offset in layout.offsets), space.comm)
+    return HaloMatrix.of(stacked, columns, space.backend, values)
+
+
+def _is_sparse(term: Term) -> bool:
+    return type(term) is StoredTerm and not isinstance(term.pattern, FullPattern)
 
 
 def _used_columns(term: Term, transpose: bool) -> np.ndarray:
@@ -47,7 +68,7 @@ class StackedTerms:
 
     def __init__(self, terms: Sequence[Term], space: Space, transpose: bool = False) -> None:
         self.space, self.transpose = space, transpose
-        sparse = [i for i, term in enumerate(terms) if isinstance(term, SparseTerm)]
+        sparse = [i for i, term in enumerate(terms) if _is_sparse(term)]
         thin = [i for i in sparse if terms[i].band[2] < _THIN * space.size]
         sparse = thin + [i for i in sparse if i not in thin]
         self.order = sparse + [i for i in range(len(terms)) if i not in sparse]
@@ -58,9 +79,7 @@ class StackedTerms:
             used = np.any([_used_columns(terms[i], transpose) for i in thin], axis=0)
             self._support = space.backend.to_device(np.flatnonzero(used))
         if sparse:
-            columns = Layout(tuple(len(sparse) * offset for offset in space.layout.offsets), space.comm)
-            rows = _stack([terms[i] for i in sparse], space.layout, transpose)
-            self._matrix = HaloMatrix(rows, columns, space.backend)
+            self._matrix = _stack([cast(StoredTerm, terms[i]) for i in sparse], space, transpose)
 
     def apply(self, W: Array, coefficients: np.ndarray) -> Array:
         """The result may be overwritten by the next call."""

@@ -1,0 +1,153 @@
+"""Products and triangular solves on the device. cuSPARSE's descriptors and analyses are kept between calls."""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import cupy
+import cupy.cublas
+import cupyx.scipy.sparse
+import numpy as np
+from cupy.cuda import cusparse
+from cupyx.cusparse import DnMatDescriptor, DnVecDescriptor, SpMatDescriptor
+
+from gpunep.backends.base import Array
+
+_CUDA_TYPES = {"f": cupy.cuda.runtime.CUDA_R_64F, "c": cupy.cuda.runtime.CUDA_C_64F}
+_PLAIN, _TRANSPOSE = cusparse.CUSPARSE_OPERATION_NON_TRANSPOSE, cusparse.CUSPARSE_OPERATION_TRANSPOSE
+
+
+def _csr(values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Any:
+    matrix = cupyx.scipy.sparse.csr_matrix((values, columns, starts), shape=shape)
+    matrix.has_canonical_format = True  # the check would wait for the device
+    return matrix
+
+
+class _Product:
+    """y = A x or y = Aᵀ x in one dtype. From call to call only the addresses of x and y change."""
+
+    def __init__(self, matrix: Any, transpose: bool, x: Array, y: Array) -> None:
+        self._matrix, self._scalars = matrix, np.array([1, 0], matrix.dtype)
+        self._descriptors = A, source, target = SpMatDescriptor.create(matrix), *map(DnVecDescriptor.create, (x, y))
+        self._arguments = (
+            _TRANSPOSE if transpose else _PLAIN, self._scalars.ctypes.data, A.desc, source.desc,
+            self._scalars[1:].ctypes.data, target.desc, _CUDA_TYPES[matrix.dtype.kind],
+            cusparse.CUSPARSE_MV_ALG_DEFAULT,
+        )  # fmt: skip
+        size = cusparse.spMV_bufferSize(cupy.cuda.device.get_cusparse_handle(), *self._arguments)
+        self._workspace = cupy.empty(size, np.int8)
+
+    def __call__(self, x: Array, y: Array) -> None:
+        for descriptor, vector in zip(self._descriptors[1:], (x, y), strict=True):
+            cusparse.dnVecSetValues(descriptor.desc, vector.data.ptr)
+        cusparse.spMV(cupy.cuda.device.get_cusparse_handle(), *self._arguments, self._workspace.data.ptr)
+
+
+class SparseKernel:
+    def __init__(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> None:
+        self._values, self._structure, self._shape = values, (columns, starts, shape), shape
+        self._matrices: dict[np.dtype, Any] = {}
+        self._products: dict[tuple[np.dtype, bool], _Product] = {}
+
+    def _matrix(self, dtype: np.dtype) -> Any:
+        if dtype not in self._matrices:
+            self._matrices[dtype] = _csr(self._values.astype(dtype, copy=False), *self._structure)
+        return self._matrices[dtype]
+
+    def diagonal(self, offset: int) -> Array:
+        return self._matrix(self._values.dtype).diagonal(offset)
+
+    def _times(self, x: Array, transpose: bool) -> Array:
+        dtype = np.result_type(self._values.dtype, x.dtype)
+        y = cupy.zeros(self._shape[transpose], dtype)
+        if self._values.size:
+            x = cupy.ascontiguousarray(x, dtype)  # a descriptor has no stride
+            if (dtype, transpose) not in self._products:
+                self._products[dtype, transpose] = _Product(self._matrix(dtype), transpose, x, y)
+            self._products[dtype, transpose](x, y)
+        return y
+
+    def apply(self, x: Array) -> Array:
+        return self._times(x, False)
+
+    def apply_transpose(self, x: Array) -> Array:
+        return self._times(x, True)
+
+
+class DenseKernel:
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+
+    def diagonal(self, offset: int) -> Array:
+        return self._matrix.diagonal(offset).copy()
+
+    @staticmethod
+    def _times(a: Array, x: Array) -> Array:
+        if a.dtype.kind == "f" and x.dtype.kind == "c":
+            return DenseKernel._times(a, x.real) + 1j * DenseKernel._times(a, x.imag)
+        y = cupy.zeros(len(a), a.dtype)
+        if a.size:
+            operation, stored = ("N", a) if a.flags.f_contiguous else ("T", a.T)
+            cupy.cublas.gemv(operation, 1.0, stored, cupy.ascontiguousarray(x, a.dtype), 0.0, y)
+        return y
+
+    def apply(self, x: Array) -> Array:
+        return self._times(self._matrix, x)
+
+    def apply_transpose(self, x: Array) -> Array:
+        return self._times(self._matrix.T, x)
+
+
+class _Triangle:
+    """Solves with one triangular host matrix, between two buffers that its analysis is tied to."""
+
+    def __init__(self, triangle: Any, lower: bool) -> None:
+        rows = triangle.tocsr()
+        rows.sum_duplicates()
+        self._matrix = _csr(*map(cupy.asarray, (rows.data, rows.indices, rows.indptr)), rows.shape)  # type: ignore[call-arg]
+        self._b, self._x = (cupy.zeros((rows.shape[0], 1), rows.dtype, order="F") for _ in range(2))
+        self._descriptors = SpMatDescriptor.create(self._matrix), *map(DnMatDescriptor.create, (self._b, self._x))
+        fill = cusparse.CUSPARSE_FILL_MODE_LOWER if lower else cusparse.CUSPARSE_FILL_MODE_UPPER
+        self._descriptors[0].set_attribute(cusparse.CUSPARSE_SPMAT_FILL_MODE, fill)
+        self._descriptors[0].set_attribute(cusparse.CUSPARSE_SPMAT_DIAG_TYPE, cusparse.CUSPARSE_DIAG_TYPE_NON_UNIT)
+        self._one, analysis = np.ones(1, rows.dtype), cusparse.spSM_createDescr()
+        weakref.finalize(self, cusparse.spSM_destroyDescr, analysis)
+        self._arguments = (
+            _PLAIN, _PLAIN, self._one.ctypes.data, *(descriptor.desc for descriptor in self._descriptors),
+            _CUDA_TYPES[rows.dtype.kind], cusparse.CUSPARSE_SPSM_ALG_DEFAULT, analysis,
+        )  # fmt: skip
+        handle = cupy.cuda.device.get_cusparse_handle()
+        self._workspace = cupy.empty(cusparse.spSM_bufferSize(handle, *self._arguments), np.int8)
+        cusparse.spSM_analysis(handle, *self._arguments, self._workspace.data.ptr)
+
+    def solve(self, b: Array) -> Array:
+        """The result is overwritten by the next call."""
+        self._b[:, 0], self._x[...] = b, 0  # cuSPARSE needs the solution to start as zero
+        cusparse.spSM_solve(cupy.cuda.device.get_cusparse_handle(), *self._arguments, self._workspace.data.ptr)
+        return self._x[:, 0]
+
+
+class TriangularFactors:
+    """SciPy's SuperLU object on the device: A[argsort(perm_r)][:, argsort(perm_c)] = L U."""
+
+    def __init__(self, factors: Any) -> None:
+        self._factors = factors
+        self._stages: dict[str, tuple[Array, _Triangle, _Triangle, Array]] = {}
+
+    def solve(self, b: Array, trans: str = "N") -> Array:
+        if trans not in self._stages:
+            lu = self._factors
+            first, lower, upper, last = (
+                (lu.perm_r, lu.L, lu.U, lu.perm_c)
+                if trans == "N"
+                else (lu.perm_c, lu.U.conj().T, lu.L.conj().T, lu.perm_r)
+            )
+            self._stages[trans] = (
+                cupy.asarray(np.argsort(first)),
+                _Triangle(lower, True),
+                _Triangle(upper, False),
+                cupy.asarray(last),
+            )
+        before, forward, backward, after = self._stages[trans]
+        return backward.solve(forward.solve(b[before]))[after]

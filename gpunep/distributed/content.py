@@ -1,0 +1,173 @@
+"""What a matrix of the user's holds, checked and copied: rows on the host or a device, two factors, or an action."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpunep.backends import Array, Backend, Communicator
+from gpunep.backends.base import host_array, on_device
+from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError
+
+
+@dataclass(frozen=True)
+class Action:
+    """A matrix that is known only by its products."""
+
+    matvec: Callable[[Any], Any]
+    rmatvec: Callable[[Any], Any] | None
+    dtype: np.dtype
+    reach: str  # "whole": all entries in and out; "rows": all in, this rank's out; "local": this rank's in and out
+    on_host: bool
+
+
+@dataclass(frozen=True)
+class DeviceRows:
+    """Canonical CSR arrays on a device."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+
+    def get(self) -> Any:
+        return scipy.sparse.csr_array(tuple(map(host_array, (self.data, self.indices, self.indptr))), self.shape)
+
+    def __getitem__(self, rows: slice) -> DeviceRows:
+        indptr = self.indptr[rows.start : rows.stop + 1]
+        own = slice(int(indptr[0]), int(indptr[-1]))
+        return DeviceRows(
+            self.data[own].copy(), self.indices[own].copy(), indptr - own.start, (len(indptr) - 1, self.shape[1])
+        )
+
+
+class LowRank:
+    """The matrix U Vᴴ, which is never formed. U and V are n × r, dense or sparse, and whole on every rank."""
+
+    def __init__(self, U: Any, V: Any) -> None:
+        self._factors = []
+        for name, factor in (("LowRank's U", host_array(U)), ("LowRank's V", host_array(V))):
+            factor = np.asarray(factor) if isinstance(factor, list | tuple) else factor
+            factor = read(factor.reshape((-1, 1)) if getattr(factor, "ndim", 2) == 1 else factor, name)
+            if hasattr(factor, "matvec") or isinstance(factor, LowRank):
+                raise ArgumentTypeError(f"{name} must be a sparse or dense matrix, not an operator")
+            self._factors.append(own_copy(factor, name))
+        left, right = (factor.shape for factor in self._factors)
+        if left != right or not min(left):
+            raise ArgumentError(f"LowRank's U and V must both be n × r and not empty, but are {left} and {right}")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._factors[0].shape[0], self._factors[0].shape[0]
+
+    def __repr__(self) -> str:
+        return f"<LowRank {self.shape[0]} x {self.shape[1]} of rank {self._factors[0].shape[1]}>"
+
+
+def read(matrix: Any, name: str) -> Any:
+    """The matrix as a sparse matrix, an array, a LowRank or a linear operator."""
+    if not (
+        scipy.sparse.issparse(matrix) or on_device(matrix) or isinstance(matrix, LowRank) or hasattr(matrix, "matvec")
+    ):
+        given = type(matrix).__name__
+        try:
+            matrix = np.asarray(matrix)
+        except ValueError:
+            raise ArgumentTypeError(f"{name} has rows of unequal length") from None
+        if matrix.dtype.kind not in "biufc":
+            raise ArgumentTypeError(f"{name} must be a sparse or dense matrix of numbers or an operator, not {given}")
+    if len(getattr(matrix, "shape", ())) != 2:
+        raise ArgumentError(f"{name} must have two dimensions, not shape {getattr(matrix, 'shape', ())}")
+    return matrix
+
+
+def action_of(operator: Any, reach: str) -> Action:
+    dtype = np.result_type(getattr(operator, "dtype", None) or complex, float)
+    return Action(operator.matvec, getattr(operator, "rmatvec", None), dtype, reach, not on_device(operator))
+
+
+def _double(matrix: Any) -> type:
+    return complex if matrix.dtype.kind == "c" else float
+
+
+def _host_rows(matrix: Any, name: str, first_row: int) -> Any:
+    # Promotion comes first: duplicates that are summed as small integers could overflow.
+    dtype = _double(matrix)
+    shares = getattr(matrix, "format", "") == "csr" and matrix.dtype == dtype
+    if getattr(matrix, "format", "") == "coo":
+        matrix = scipy.sparse.coo_array((matrix.data.astype(dtype), (matrix.row, matrix.col)), matrix.shape)
+    rows = scipy.sparse.csr_array(matrix.astype(dtype, copy=False), copy=shares)
+    if rows.nnz and not 0 <= rows.indices.min() <= rows.indices.max() < rows.shape[1]:
+        raise ArgumentError(f"{name} has column numbers outside 0 to {rows.shape[1] - 1}")
+    rows.sum_duplicates()
+    if not np.isfinite(rows.data).all():
+        entry = int(np.argmin(np.isfinite(rows.data)))
+        row = first_row + np.searchsorted(rows.indptr, entry, "right") - 1
+        raise NotFiniteError(f"{name} holds NaN or Inf, first in row {row}, column {rows.indices[entry]}")
+    return rows
+
+
+def _is_finite(values: Array) -> bool:
+    return not values.size or bool((abs(values) < np.inf).all())
+
+
+def _device_rows(matrix: Any, backend: Backend | None) -> DeviceRows | None:
+    """Of a CuPy matrix, or of a host one that is bound for the device and can go there as it is."""
+    if on_device(matrix):
+        rows = matrix.astype(_double(matrix)).tocsr()
+        rows = rows.copy() if rows is matrix else rows
+        rows.sum_duplicates()
+        return DeviceRows(rows.data, rows.indices, rows.indptr, rows.shape)
+    if backend is None or backend.xp is np or matrix.format != "csr" or not matrix.has_canonical_format:
+        return None
+    data, indices, indptr = map(
+        backend.to_device, (matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz], matrix.indptr)
+    )
+    return DeviceRows(data.astype(_double(matrix), copy=False), indices, indptr, matrix.shape)
+
+
+def own_copy(matrix: Any, name: str, first_row: int = 0, backend: Backend | None = None) -> Any:
+    """A copy in double precision, dense or canonical CSR, with no NaN or Inf. What is on a device stays there.
+
+    The host is left to say what is wrong with a bad one.
+    """
+    if not hasattr(matrix, "format"):
+        dense = matrix.astype(_double(matrix), order="C")
+        return dense if _is_finite(dense) else _host_rows(host_array(dense), name, first_row)
+    rows = _device_rows(matrix, backend)
+    if rows is None or not _is_finite(rows.data):
+        return _host_rows(host_array(matrix), name, first_row)
+    inside = not rows.indices.size or 0 <= int(rows.indices.min()) <= int(rows.indices.max()) < rows.shape[1]
+    return rows if inside else _host_rows(host_array(matrix), name, first_row)
+
+
+def _sums(content: Any) -> tuple[str, np.ndarray, np.ndarray]:
+    """What must be equal on all ranks; numbers that agree to rounding, as on different CPUs; and their sizes."""
+    if isinstance(content, DeviceRows) or on_device(content):
+        sparse = isinstance(content, DeviceRows)
+        values = content.data if sparse else content.ravel()
+        # The root lets small entries count beside a penalty.
+        parts = [values, abs(values) ** 0.1, *([content.indices * abs(values) ** 0.1] if sparse else [values[::3]])]
+        sums, sizes = (np.array([complex(way(part).sum()) for part in parts]) for way in (lambda x: x, abs))
+        return f"shape {content.shape} and {values.size} entries on a device", sums, sizes.real
+    probe, form = np.random.default_rng(0).uniform(1, 2, content.shape[1]), f"shape {content.shape}"
+    if scipy.sparse.issparse(content):
+        pattern = zlib.crc32(content.indices.astype(np.int64), zlib.crc32(content.indptr.astype(np.int64)))
+        form += f" and {content.nnz} entries (pattern {pattern:08x})"
+    return form, content @ probe, abs(content) @ probe
+
+
+def require_same_values(content: Any, name: str, comm: Communicator) -> None:
+    for part in content._factors if isinstance(content, LowRank) else [content]:
+        form, sums, sizes = _sums(part)
+        comm.require_same(form, f"{name}, unless it is a DistributedMatrix,")
+        if comm.any((np.abs(sums - comm.broadcast(sums)) > 1e-14 * sizes).any()):
+            raise ArgumentError(
+                f"{name} differs between ranks; a plain matrix must be the whole matrix, the same on every "
+                "rank, and local rows go through DistributedMatrix.from_local_rows"
+            )
