@@ -50,7 +50,7 @@ class Domain:
     def _along_key(self, bound: float) -> np.ndarray:
         """Points in or beside the set in which the key is within the bound, however thin that is.
 
-        A tile may meet the set if its best key would be within the bound after changing by half as much
+        The edge of the set may cross a tile if its best key would be within the bound after changing by half as much
         again as it does over the tile. Such tiles are divided as long as they are few.
         """
         left, right, low, high = self.cell.bounds
@@ -66,7 +66,7 @@ class Domain:
             best, worst = keys.min(axis=1), keys.max(axis=1)
             chosen = points[np.arange(len(points)), np.where(keys <= bound, -keys, np.inf).argmin(axis=1)]
             found.append(chosen[best <= bound])
-            unsure = (best > bound) & (best - (worst - best) / 2 <= bound)
+            unsure = (worst > bound) & (best - (worst - best) / 2 <= bound)
             if 4 * unsure.sum() > _MOST_TILES or halving == _HALVINGS or not unsure.any():
                 break
             step, centers = step / 2, centers[self.cell.distance(centers) <= abs(step)][unsure]

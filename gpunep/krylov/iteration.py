@@ -34,6 +34,8 @@ _TELLING = 1e-2
 _BLURRED = 0.2
 # A window is worth handing on if its radius is at most this share of the cell's, and so often in one iteration.
 _SMALLER, _MOST_HANDOVERS = 0.75, 3
+# With this relative error in a solve, T may be singular to rounding all over a smaller cell, so this one persists.
+_NO_CLOSER = 1e-6
 # Attempts to lock what has converged, whose Schur vectors may lag behind its eigenvectors.
 _MOST_LOCKINGS = 30
 # The vectors that a fresh start has beside those that are locked, even if `ncv` leaves fewer.
@@ -186,7 +188,7 @@ class Iteration:
     def _patience(self) -> int:
         """A basis that the user keeps small is slow in any cell, and shifts that were given are to be used."""
         constrained = self.job.request.ncv or self.settings.max_projected or len(self.operators) > 1
-        return (4 if constrained else 1) * (2 if self._stubborn else 1)
+        return (4 if constrained or self.selection.noise > _NO_CLOSER else 1) * (2 if self._stubborn else 1)
 
     def _expand(self, steps: int) -> None:
         for _ in range(steps):

@@ -82,7 +82,9 @@ def children(request: Request, task: Task, report: Report, strikes: float) -> li
     if report.bound < np.inf:  # the rest is needed only if some of what was counted comes to nothing
         rest = replace(task, best=report.bound, promise=np.inf, strikes=strikes, root=False)
         more = 2 * task.extra + (request.nev or 1)
-        tasks.append(replace(rest, extra=more) if request.focus is None else replace(rest, above=report.bound))
+        # Where the bound cannot be moved past what came to nothing, asking for more gets past it.
+        rest = rest if request.focus is None else replace(rest, above=report.bound)
+        tasks.append(replace(rest, extra=more) if request.focus is None or strikes > task.strikes else rest)
     return with_keys(request, tasks)
 
 

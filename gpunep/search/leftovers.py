@@ -118,10 +118,15 @@ def _leftovers(
     parts += [_zoom(task, cloud, "eigenvalues lie close together for its size") for cloud in verdict.clouds]
     beside_poles, gap = _unresolved_poles(task, selection, choice, np.r_[values, elsewhere])
     parts += beside_poles
-    # A fit of an opaque T may be blind to what shapes T at the far smaller scale of its eigenvalues.
-    extent = np.abs(values - values.mean()).max() if len(values) else 0.0
-    if not job.T.singularities.complete and may_zoom(task) and 10 * errors.max(initial=0) < extent < ZOOM * cell.radius:
-        parts.append(_zoom(task, values, "eigenvalues lie close together for its size"))
+    if not job.T.singularities.complete and may_zoom(task) and len(values):
+        # A fit of an opaque T may be blind to what shapes T at the far smaller scale of its eigenvalues. That scale
+        # shows in their spread, or in how far they are from the fit's own.
+        found = choice.wanted & choice.converged
+        both = np.r_[values, choice.values[found]] if len(values) == 1 else values
+        blur = np.r_[errors, (choice.errors * findings.status.ritz.conditions)[found]]
+        extent = np.abs(both - both.mean()).max()
+        if 10 * (blur if len(values) == 1 else errors).max() < extent < ZOOM * cell.radius:
+            parts.append(_zoom(task, both, "eigenvalues lie close together for its size"))
     unserved, cause = findings.unserved, "the interpolant has eigenvalues that T has not"
     for points in clusters(np.array(verdict.lost, complex), cell.radius):
         parts.append(Part(window=Window.around(points, _ROUND_LOST * cell.radius), cause=cause))
