@@ -26,7 +26,7 @@ from gpunep.regions import Disk
 from gpunep.version import __version__
 
 _PACKAGES = (
-    r"numpy|scipy|mpi4py|openmpi|mpich|nvtx|cupy.*|nvmath-python|nvidia-(cudss|nccl).*|py-mkl-pardiso|pymumps|pyamg"
+    r"numpy|scipy|mpi4py|openmpi|mpich|nvtx|cupy.*|nvmath-python|nvidia-(cudss|nccl).*|mkl|petsc4py|pymumps|pyamg"
 )
 _VARIABLES = r"GPUNEP_.*|CUDA_VISIBLE_DEVICES|NCCL_.*|(OMP|MKL|OPENBLAS)_NUM_THREADS"
 _SIZE, _SHIFT = 150, 40.3

@@ -124,7 +124,8 @@ class Space:
 
     def gather(self, x: Array) -> np.ndarray:
         """All rows, on the host of every rank."""
-        return np.concatenate(self.comm.collect(self.backend.to_host(x)))
+        with self.backend.active():
+            return np.concatenate(self.comm.collect(self.backend.to_host(x)))
 
     def own_rows(self, whole: np.ndarray) -> Array:
         return self.backend.to_device(whole[self.layout.start : self.layout.stop].copy())

@@ -116,6 +116,8 @@ def _reason(request: Request, outcome: Outcome) -> tuple[str, bool | None]:
 def _stats(job: Job, method: str, meter: Meter) -> Stats:
     space, log, counts = job.space, job.log, dict(meter.counts)
     dtypes = {dtype for solver in log.solvers for dtype in solver.dtypes}
+    if space.transport.fallback:
+        counts[f"fallbacks {space.transport.fallback}"] = 1
     meter.switch("other")
     return Stats(
         method=method,

@@ -118,13 +118,14 @@ def solve(
             # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
             monitor = monitor or (lambda progress: None)
     if v0 is not None:
-        v0 = local_vector(space, "v0", v0)[0]
-        if not space.norm(v0):
-            raise ArgumentError("v0 must not be zero")
+        with space.backend.active():
+            v0 = local_vector(space, "v0", v0)[0]
+            if not space.norm(v0):
+                raise ArgumentError("v0 must not be zero")
 
     observer = Observer(comm, settings["nev"], monitor, stop, progress)
     job = Job.begin(Request(v0=v0, **settings), T, observer)
-    with metering() as meter:
+    with metering() as meter, space.backend.active():
         try:
             with _running(job):
                 built_in = type(method) in arguments.METHODS.values()

@@ -16,16 +16,29 @@ from gpunep.certify.winding import CannotCount, count_in_cell, is_counted
 from gpunep.errors import ArgumentError, check_integer
 from gpunep.job.job import Job
 from gpunep.job.pairs import Outcome, Pair, groups, values_of
+from gpunep.linear.direct.determinant import idles_a_device
 from gpunep.methods.base import Method
 from gpunep.methods.moments import Sketch, compare, estimate, quadrature
+from gpunep.methods.nleigs import NLEIGS
 from gpunep.problems.replicas import Replica, replicated
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.search.outward import search_anywhere
+from gpunep.search.search import Search
 from gpunep.search.tasks import Report, Task
 
 # A candidate this near a pole, in radii, may be lost without harm: the count will show if it was one.
 _BESIDE_POLE = 1e-3
+
+
+def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
+    """By the argument principle. A GPU would wait for the host's determinants, so there NLEIGS counts if it can."""
+    if idles_a_device(job.space):
+        search = Search(job.asking(nev=None, two_sided=False, refine=False), NLEIGS().server())
+        search.cover(Task(cell=task.cell, whole=task.whole))
+        if not ((outcome := search.outcome()).failure or outcome.unverified):
+            return int(is_counted(task.cell, values_of(outcome.pairs)).sum())
+    return count_in_cell(job.within(task.cell).T, task.cell, hints.tolist())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,8 +104,8 @@ class Contour(Method):
         if job.request.verify:
             values = values_of(verdict.pairs)
             try:
-                if count_in_cell(job.T, cell, values.tolist()) != is_counted(cell, values).sum():
-                    return replace(report, unserved="the moments and the argument principle give different counts")
+                if _second_count(original, task, values) != is_counted(cell, values).sum():
+                    return replace(report, unserved="the moments and a second count disagree")
             except CannotCount as error:
                 return replace(report, unverified=str(error))
         return report

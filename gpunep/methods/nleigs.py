@@ -69,8 +69,9 @@ class NLEIGS(Method):
         given = np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
         return rational_interpolant(T, cell, real, given, self.interpolation_tol, self.max_degree)
 
-    def find(self, job: Job, rough: bool = False) -> Outcome:
+    def server(self, rough: bool = False) -> PencilServer:
         settings = Settings(full_basis=self.full_basis, max_projected=self.max_projected)
-        return search_anywhere(
-            job, PencilServer(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
-        )
+        return PencilServer(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
+
+    def find(self, job: Job, rough: bool = False) -> Outcome:
+        return search_anywhere(job, self.server(rough))

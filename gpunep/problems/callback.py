@@ -142,7 +142,8 @@ class CallbackProblem(Problem):
                     raise ArgumentTypeError(f"{name} must be a function of z that returns a matrix")
         group.require_same(n, "n")
         sources = {"function": function, "derivative": derivative, "preconditioner": preconditioner}
-        self._function = Callback(sources, Space(Layout.even(n, group), select_backend(backend, group)))
+        with (chosen := select_backend(backend, group)).active():
+            self._function = Callback(sources, Space(Layout.even(n, group), chosen))
 
     def __repr__(self) -> str:
         return f"<CallbackProblem n={self.n} on {self.backend}>"

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpunep.backends import Communicator, select_backend
+from gpunep.backends import Backend, Communicator, select_backend
 from gpunep.distributed.content import Action
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
@@ -44,6 +44,24 @@ def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
     if not matrices:
         raise ArgumentError("terms is empty; a problem needs at least one (matrix, function)")
     return matrices, functions
+
+
+def _term_set(matrices: list[Any], group: Communicator, chosen: Backend) -> TermSet:
+    names = [f"the matrix of term {number}" for number in range(1, len(matrices) + 1)]
+    spread = [distribute(matrix, group, name, chosen) for matrix, name in zip(matrices, names, strict=True)]
+    for (matrix, _), name in zip(spread, names, strict=True):
+        if matrix.shape != spread[0][0].shape:
+            raise ArgumentError(f"{name} has shape {matrix.shape}, but that of term 1 has {spread[0][0].shape}")
+
+    def claim(entry: tuple[DistributedMatrix, bool]) -> tuple[bool, bool]:
+        """The caller's split of rows is kept, and first of all one that cannot be changed."""
+        return entry[1], entry[1] and isinstance(entry[0]._content, Action)
+
+    space = Space(max(spread, key=claim)[0]._layout, chosen)
+    made: list[Term] = []
+    for (matrix, _), name in zip(spread, names, strict=True):
+        made.append(make_term(matrix, space, name, made[-1] if made else None))
+    return TermSet(made, space)
 
 
 class SplitForm(MatrixFunction):
@@ -142,22 +160,8 @@ class SplitProblem(Problem):
                 for number, function in enumerate(functions, 1)
             }
             group.require_all_same({"the number of terms": len(matrices)} | shown)
-        chosen = select_backend(backend, group)
-        names = [f"the matrix of term {number}" for number in range(1, len(matrices) + 1)]
-        spread = [distribute(matrix, group, name, chosen) for matrix, name in zip(matrices, names, strict=True)]
-        for (matrix, _), name in zip(spread, names, strict=True):
-            if matrix.shape != spread[0][0].shape:
-                raise ArgumentError(f"{name} has shape {matrix.shape}, but that of term 1 has {spread[0][0].shape}")
-
-        def claim(entry: tuple[DistributedMatrix, bool]) -> tuple[bool, bool]:
-            """The caller's split of rows is kept, and first of all one that cannot be changed."""
-            return entry[1], entry[1] and isinstance(entry[0]._content, Action)
-
-        space = Space(max(spread, key=claim)[0]._layout, chosen)
-        made: list[Term] = []
-        for (matrix, _), name in zip(spread, names, strict=True):
-            made.append(make_term(matrix, space, name, made[-1] if made else None))
-        self._function = SplitForm(TermSet(made, space), functions)
+        with (chosen := select_backend(backend, group)).active():
+            self._function = SplitForm(_term_set(matrices, group, chosen), functions)
 
     def __repr__(self) -> str:
         return f"<SplitProblem n={self.n} on {self.backend}: {', '.join(map(repr, self._function.functions))}>"

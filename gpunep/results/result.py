@@ -55,12 +55,13 @@ class Result(Record):
             )
         if not gaps.all():
             raise ArgumentError(f"z = {z} is an eigenvalue, where the resolvent is infinite")
-        local, whole = local_vector(space, "v", v)
-        image = space.combine(self.eigenvectors, space.inner(left, local) / gaps)
-        on_backend = isinstance(v, space.xp.ndarray)
-        if whole and space.comm.size > 1:
-            return space.backend.to_device(space.gather(image)) if on_backend else space.gather(image)
-        return image if on_backend else space.backend.to_host(image)
+        with space.backend.active():
+            local, whole = local_vector(space, "v", v)
+            image = space.combine(self.eigenvectors, space.inner(left, local) / gaps)
+            on_backend = isinstance(v, space.xp.ndarray)
+            if whole and space.comm.size > 1:
+                return space.backend.to_device(space.gather(image)) if on_backend else space.gather(image)
+            return image if on_backend else space.backend.to_host(image)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, that `load_result` reads on any number of ranks."""

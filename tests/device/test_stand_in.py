@@ -1,40 +1,37 @@
-"""The stand-in is as strict, and as treacherous, as CuPy."""
+"""Below real CuPy, the stand-ins are as strict as a device, so that a fault in the backend fails a test."""
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
-from tests.device_sim.state import machine
+from tests import device_sim
+from tests.device_sim.state import IllegalAddress, machine
 
 
 @pytest.fixture
 def cupy():
     import cupy
-    import cupyx
 
-    cupy.x = cupyx
-    yield cupy
-    del cupy.x
+    return cupy
+
+
+def test_it_is_the_installed_cupy(cupy):
+    assert "site-packages" in cupy.__file__ and f"real CuPy {cupy.__version__}" in device_sim.summary()
 
 
 def test_host_and_device_arrays_do_not_mix(cupy):
     x, host = cupy.ones(3), np.ones(3)
-    for misuse in (
-        lambda: x + host,
-        lambda: host * x,
-        lambda: np.asarray(x),
-        lambda: cupy.sqrt(host),
-        lambda: x.__setitem__(slice(None), host),
-    ):
+    for misuse in (lambda: x + host, lambda: host * x, lambda: np.asarray(x), lambda: cupy.sqrt(host)):
         with pytest.raises(TypeError):
             misuse()
 
 
-def test_names_and_signatures_are_cupys(cupy):
-    assert not any(hasattr(cupy, name) for name in ("block", "insert", "errstate"))
-    assert not any(hasattr(cupy.x.scipy.linalg, name) for name in ("schur", "qz", "hessenberg", "sqrtm", "logm"))
-    with pytest.raises(TypeError):
-        cupy.cublas.gemv("N", 1.0, cupy.ones((2, 2)), cupy.ones(2), cupy.ones(2))
+def test_kernels_compute(cupy):
+    host = np.exp(1j * np.arange(3000.0)).reshape(1000, 3)
+    x = cupy.asarray(host)
+    np.testing.assert_allclose(
+        (abs(x.real) * 2 + x.conj()).sum(axis=0).get(), (2 * abs(host.real) + host.conj()).sum(0)
+    )
+    assert int(x.real.argmax()) == host.real.argmax()
 
 
 def test_reductions_stay_on_the_device_until_they_are_read(cupy):
@@ -44,48 +41,39 @@ def test_reductions_stay_on_the_device_until_they_are_read(cupy):
     assert float(total) == 3 and total and machine.counts["synchronizations"] == before + 2
 
 
-def test_indexing_and_order(cupy):
-    x, index = cupy.asarray(np.arange(3.0)), cupy.asarray(np.array([4, 1]))
-    assert x[index].get().tolist() == [1, 1]
-    x[index] += 1
-    assert np.isnan(x.get()[1])
-    assert not (2 * cupy.ones((3, 2), order="F")).flags.f_contiguous
+def test_new_memory_holds_nan(cupy):
+    assert np.isnan(cupy.empty(5).get()).all()
 
 
-def test_the_traps_of_sparse_products(cupy):
-    sparse, spmv = cupy.x.scipy.sparse, cupy.x.cusparse.spmv
-    real, imaginary, empty = (sparse.csr_matrix(sp.csr_matrix(c * np.array([[1.0, 2], [0, 3]]))) for c in (1, 1j, 0))
-    copies = machine.counts["matrix copies"]
-    real @ cupy.ones(2, complex)
-    assert machine.counts["matrix copies"] == copies + 1
-    assert spmv(real, cupy.asarray(np.array([1.0, 10, 100, 0]))[::2]).get().tolist() == [
-        21,
-        30,
-    ]  # the stride is ignored
-    assert spmv(imaginary, cupy.ones(2, complex), transa="H").get().tolist() == [1j, 5j]
-    assert spmv(empty, cupy.ones(2), cupy.ones(2), beta=1).get().tolist() == [0, 0]
-    y = cupy.zeros(2)
-    spmv(imaginary, cupy.ones(2), y)
-    assert y.get().tolist() == [0, 0]
-    with pytest.raises(ValueError, match="F-contiguous"):
-        cupy.x.cusparse.spmm(real, cupy.ones((2, 2)))
-    with pytest.raises(TypeError):
-        sparse.csr_matrix((np.ones(1), np.zeros(1, int), np.array([0, 1])), (1, 1))
-    twice = sparse.csr_matrix(tuple(map(cupy.asarray, (np.ones(2), np.zeros(2, int), np.array([0, 2])))), (1, 1))
-    values = twice.data
-    assert twice.indices.dtype == np.int32 and (twice @ cupy.ones(1)).get() == 2 and twice.data is not values
+def test_libraries_see_only_live_memory_of_the_current_device(cupy):
+    x, host = cupy.ones(4), np.ones(4)
+    address = x.data.ptr
+    assert machine.memory(address, float, 4).sum() == 4
+    for where, count in ((address, 5), (address + 8, 4), (host.ctypes.data, 4)):
+        with pytest.raises(IllegalAddress):
+            machine.memory(where, float, count)
+    with cupy.cuda.Device(cupy.cuda.Device().id + 1), pytest.raises(IllegalAddress):
+        machine.memory(address, float, 4)
+    del x
+    with pytest.raises(IllegalAddress):
+        machine.memory(address, float, 4)
 
 
-def test_the_traps_of_dense_calls(cupy):
-    y = cupy.zeros(2)
-    cupy.cublas.gemv("N", 1.0, cupy.asarray(np.eye(2)), cupy.asarray(np.arange(4.0))[::2], 0.0, y)
-    assert y.get().tolist() == [0, 1]
-    with pytest.raises(AssertionError):
-        cupy.cublas.gemm("N", "N", cupy.ones((2, 2)), cupy.ones((2, 2), complex))
-    linalg = cupy.x.scipy.linalg
-    assert linalg.lu_solve(linalg.lu_factor(cupy.asarray(np.eye(2))), cupy.ones(2) * 1j).get().tolist() == [
-        0,
-        0,
-    ]
-    with pytest.warns(RuntimeWarning, match="Singular"):
-        linalg.lu_factor(cupy.zeros((2, 2)))
+def test_a_download_completes_only_at_a_synchronization(cupy):
+    import cupyx
+
+    pinned = cupyx.zeros_pinned(3)
+    cupy.ones(3).get(out=pinned, blocking=False)
+    assert np.isnan(pinned).all()
+    cupy.cuda.get_current_stream().synchronize()
+    assert pinned.tolist() == [1, 1, 1]
+
+
+def test_a_buffer_that_changes_during_its_upload_is_a_race(cupy):
+    import cupyx
+
+    pinned, x = cupyx.zeros_pinned(3), cupy.empty(3)
+    x.set(pinned)
+    pinned[0] = 1
+    machine.synchronize()
+    assert "upload" in machine.races.pop()

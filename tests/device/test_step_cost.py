@@ -19,13 +19,13 @@ def steps_of(monkeypatch, problem, **settings):
 
     def counting(self):
         extra = {name: counted(name) for name in ("reductions", "halo_exchanges", "linear_solves")}
-        marks.append((self.size, machine.counts + Counter(extra), len(machine.transfers)))
+        marks.append((self.size, machine.counts + Counter(extra), len(machine.transfers), self.witnesses[-1]))
         expand(self)
 
     with monkeypatch.context() as patch:
         patch.setattr(KrylovSchur, "expand", counting)
         result = solve(problem, **settings)
-    pairs = [(a, b) for a, b in zip(marks[1:], marks[2:], strict=False) if b[0] == a[0] + 1]
+    pairs = [(a, b) for a, b in zip(marks[1:], marks[2:], strict=False) if b[0] == a[0] + 1 and b[3] is a[3]]
     assert len(pairs) >= 8
     return result, [(b[1] - a[1], max(machine.transfers[a[2] : b[2]])) for a, b in pairs]
 
@@ -51,7 +51,7 @@ def test_a_step_has_two_reductions_two_synchronizations_and_no_long_transfer(mon
     transport, gathered = result.stats.transport, "gathered" in result.stats.linear_solver
     for counts, longest in steps:
         assert counts["reductions"] == 2 and counts["linear_solves"] == 1 and counts["halo_exchanges"] <= 1
-        assert counts["nccl reductions"] == 2 * (transport == "nccl") and not counts["matrix copies"]
+        assert counts["nccl reductions"] == 2 * (transport == "nccl") and not counts["descriptors"]
         # MPI knows no streams, so the host also waits before each halo exchange, gather and scatter.
         waits = 0 if transport in ("none", "nccl") else counts["halo_exchanges"] + 2 * gathered
         assert counts["synchronizations"] <= 2 + waits

@@ -200,8 +200,8 @@ def test_a_block_of_right_hand_sides(name, kind, backend, comm):
             found = T.space.gather(solver.solve(T.space.own_rows(B), adjoint))
             np.testing.assert_allclose((A.conj().T if adjoint else A) @ found, B, atol=1e-11)
     solver.release()
-    on_host = comm.size == 1 and not solver.name.startswith(("cu", "mumps"))
-    assert (meter.counts["linear_solves"], meter.counts["solve_calls"]) == (6, 2 if on_host else 6)
+    one_by_one = "multi-node" in solver.name
+    assert (meter.counts["linear_solves"], meter.counts["solve_calls"]) == (6, 6 if one_by_one else 2)
 
 
 @pytest.mark.parametrize(

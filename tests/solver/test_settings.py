@@ -129,7 +129,7 @@ def test_the_table_and_the_statistics(backend, comm):
         "restart",
     } <= set(stats.times)
     assert ("halo" in stats.times) == (comm.size > 1) and sum(stats.times.values()) == pytest.approx(stats.seconds)
-    assert type(result.eigenvectors).__module__ == {"cpu": "numpy", "cuda": "cupy"}[backend]
+    assert type(result.eigenvectors).__module__.split(".")[0] == {"cpu": "numpy", "cuda": "cupy"}[backend]
     assert result.eigenvalues.dtype == complex
 
 

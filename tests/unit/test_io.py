@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from gpunep import GpunepError, Interval, SplitProblem, solve, z
+from gpunep import GpunepError
 from gpunep.io import read_matrix
 from tests.reference import dense
 
@@ -167,24 +167,3 @@ def test_petsc_fuzz(tmp_path):
             assert error.__cause__ is None  # found by the reader's own checks
             refused += 1
     assert 1000 < refused < 3000
-
-
-def test_a_petsc4py_matrix_is_taken_directly():
-    class Mat:
-        """The part of petsc4py's interface that is used."""
-
-        def getValuesCSR(self):
-            return np.array([0, 1, 2], np.int32), np.array([0, 1], np.int32), np.array([3.0, 5.0])
-
-        def getSize(self):
-            return 2, 2
-
-        def isAssembled(self):
-            return True
-
-        def getComm(self):
-            return type("Comm", (), {"getSize": lambda self: 1})()
-
-    assert read_matrix(Mat()).toarray().tolist() == [[3, 0], [0, 5]]
-    result = solve(SplitProblem([(Mat(), 1), (np.eye(2), -z)]), region=Interval(0, 4))
-    np.testing.assert_allclose(result.eigenvalues, [3])

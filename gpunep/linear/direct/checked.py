@@ -33,6 +33,7 @@ class Strategy:
     orders: Literal["never", "once", "always"] = "always"  # how often a pattern is ordered, over all its analyses
     replaces_pivots: bool = False  # below an absolute size, so T is scaled, and NaN never means that it is singular
     takes_terms: bool = False  # whether it needs no entries of T, only its terms
+    on_device: bool = False  # then the next strategy costs far more, and the user is told
 
 
 class Checked:
@@ -102,7 +103,7 @@ class Checked:
             raise kind(f"the factorization of T(σ) is wrong: {causes}. Try another linear_solver") from failure
         left = self._strategies.pop(0)
         count("escalations")
-        if self.space.backend.name == "cuda" and not left.takes_terms:  # there the next costs far more
+        if left.on_device:
             fall_back(f"from {left.name} to {self.name}", failure)
 
     def _factorize(self, adjoint: bool) -> None:

@@ -10,13 +10,19 @@ import scipy.sparse.csgraph
 
 from gpunep.backends.meter import count, fall_back, phase
 from gpunep.distributed.rows import canonical, stack_rows
+from gpunep.distributed.space import Space
 from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.superlu import has_symmetric_pattern, superlu
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.terms.stored import DENSE
 
 # Up to this order a determinant on the host takes no longer than a factorization on a device.
-SMALL = 500
+_SMALL = 500
+
+
+def idles_a_device(space: Space) -> bool:
+    """Whether a GPU would wait long for determinants."""
+    return space.backend.name == "cuda" and space.size > _SMALL
 
 
 def _is_odd(permutation: np.ndarray) -> bool:
@@ -44,7 +50,7 @@ def log_determinant(matrix: ShiftedMatrix) -> complex:
     comm, value, rows = matrix.space.comm, 0j, _gathered(matrix)
     count("factorizations")
     count("factorizations for determinants")
-    if matrix.space.backend.name == "cuda" and matrix.shape[0] > SMALL:
+    if idles_a_device(matrix.space):
         fall_back("to the host for determinants", "no device library gives their sign, and dozens are needed")
     with phase("factorize"), comm.guard():
         if rows is not None:

@@ -122,7 +122,8 @@ class CuDSS:
 
     def strategies(self, matrix: ShiftedMatrix) -> list[Strategy]:
         def strategy(name: str, pivoting: str, **traits: Any) -> Strategy:
-            return Strategy(name, partial(_Factors, pivoting, self.hybrid_memory), replaces_pivots=True, **traits)
+            analyse = partial(_Factors, pivoting, self.hybrid_memory)
+            return Strategy(name, analyse, replaces_pivots=True, on_device=True, **traits)
 
         strategies = [strategy("cudss", "local", orders="once"), strategy("cudss with matching", "matching")]
         if not self.hybrid_memory:
