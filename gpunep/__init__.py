@@ -7,8 +7,10 @@ from gpunep import gallery, io, linear
 from gpunep.distributed.content import LowRank
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.solve import count_eigenvalues, solve
+from gpunep.driver.sweep import sweep
 from gpunep.errors import ConvergenceWarning, GpunepError
 from gpunep.functions import Function, cos, cosh, exp, log, phi, rational, sin, sinh, sqrt, z
+from gpunep.functions.bessel import besseli, besselj, besselk, bessely, hankel1, hankel2
 from gpunep.methods.contour import Contour
 from gpunep.methods.interpol import Interpol
 from gpunep.methods.narnoldi import NArnoldi
@@ -16,16 +18,18 @@ from gpunep.methods.nleigs import NLEIGS
 from gpunep.methods.rii import RII
 from gpunep.methods.slp import SLP
 from gpunep.problems import CallbackProblem, SplitProblem
-from gpunep.regions import Disk, Ellipse, Interval, Polygon, Rectangle, Ring
+from gpunep.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Ring
 from gpunep.results.result import Result, load_result
+from gpunep.results.sweep import Sweep
 from gpunep.version import __version__
 
 __all__ = [
     "__version__", "gallery", "io", "linear",
     "CallbackProblem", "DistributedMatrix", "LowRank", "SplitProblem",
     "Function", "cos", "cosh", "exp", "log", "phi", "rational", "sin", "sinh", "sqrt", "z",
-    "Disk", "Ellipse", "Interval", "Polygon", "Rectangle", "Ring",
+    "besseli", "besselj", "besselk", "bessely", "hankel1", "hankel2",
+    "Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
-    "Result", "count_eigenvalues", "load_result", "solve",
+    "Result", "Sweep", "count_eigenvalues", "load_result", "solve", "sweep",
     "ConvergenceWarning", "GpunepError",
 ]  # fmt: skip

@@ -67,16 +67,22 @@ class Interpolant:
     def real(self) -> bool:
         return self.P.dtype.kind == "f"
 
+    def at(self, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """b, and the coefficients of the terms in R and in R′."""
+        w = (z - self.center) / self.radius
+        small = self.M - w * self.N
+        try:
+            inverse = np.linalg.inv(small[:, 1:])
+        except np.linalg.LinAlgError:  # on a pole
+            inverse = np.linalg.pinv(small[:, 1:])
+        b = np.append(1, inverse @ -small[:, 0])
+        db = np.append(0, inverse @ (self.N @ b))
+        return b, (self.P - w * self.Q) @ b, ((self.P - w * self.Q) @ db - self.Q @ b) / self.radius
+
     @decision
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """The coefficients of the terms in R′, with a row for each point."""
-        rows = []
-        for w in (points - self.center) / self.radius:
-            small = self.M - w * self.N
-            b = np.r_[1, np.linalg.lstsq(small[:, 1:], -small[:, 0], rcond=0)[0]]
-            db = np.r_[0, np.linalg.lstsq(small[:, 1:], self.N @ b, rcond=0)[0]]
-            rows.append(((self.P - w * self.Q) @ db - self.Q @ b) / self.radius)
-        return np.array(rows)
+        return np.array([self.at(z)[2] for z in points])
 
     @staticmethod
     def of(samples: Samples, fit: Fit, points: np.ndarray, center: complex, radius: float) -> Interpolant:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gpunep import errors
+from gpunep.backends import launch
 
 T = TypeVar("T")
 
-_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK", "MV2_COMM_WORLD_SIZE", "PALS_RANKID")
 # How long a rank that failed waits for the others to notice, before it aborts them.
 _PATIENCE_SECONDS = 8.0
 
@@ -37,7 +39,12 @@ def _attribute_key() -> int:
     return int(_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, wrapper: wrapper.free()))
 
 
-def _portable(error: BaseException | None) -> BaseException | None:
+_STAND_IN: ContextVar[tuple[Any, Any]] = ContextVar("gpunep_stand_in", default=(None, None))
+# The errors that a guard has raised on every rank of a communicator are marked with its number.
+_NUMBERS = itertools.count()
+
+
+def portable(error: BaseException | None) -> BaseException | None:
     """The error in a form that is sure to be pickled."""
     if error is None or type(error).__module__.split(".")[0] in ("gpunep", "builtins", "numpy"):
         return error
@@ -54,27 +61,44 @@ class Communicator:
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
         self.transports: dict[Any, Any] = {}
-        self._deciding = False
+        self._deciding, self._number = False, next(_NUMBERS)
+
+    def __reduce__(self) -> Any:
+        if self.mpi is not None:
+            raise errors.ArgumentTypeError(
+                f"this is spread over {self.size} MPI ranks, and cannot be pickled or deep-copied; "
+                "use Result.save, or make the problem with comm=MPI.COMM_SELF"
+            )
+        return "SERIAL"
+
+    @contextmanager
+    def standing_in_for(self, whole: Communicator) -> Iterator[None]:
+        """Within this block, a problem that would be made on those ranks is made on these."""
+        token = _STAND_IN.set((whole, self))
+        try:
+            yield
+        finally:
+            _STAND_IN.reset(token)
 
     @staticmethod
     def of(comm: Any) -> Communicator:
         """The wrapper of the user's communicator. There is one for each, made on first use."""
         if isinstance(comm, Communicator):
             return comm
+        wrapper, (whole, part) = Communicator._wrapping(comm), _STAND_IN.get()
+        return part if wrapper is whole else wrapper
+
+    @staticmethod
+    def _wrapping(comm: Any) -> Communicator:
         if comm is None:
-            launched = any(name in os.environ for name in _LAUNCHER_VARIABLES)
-            if not launched and "mpi4py.MPI" not in sys.modules:
+            if not launch.wants_mpi():
                 return SERIAL
-            comm = _mpi().COMM_WORLD
-            tasks = int(os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or comm.size)
-            if tasks != comm.size:
-                raise errors.BackendError(
-                    f"the launcher started {tasks} ranks but MPI sees {comm.size}: "
-                    "mpiexec and the MPI library that mpi4py loaded are from different installations"
-                )
+            comm = launch.started(_mpi()).COMM_WORLD
+            launch.check_world(comm.size)
         comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
         if not hasattr(comm, "Get_attr") or not comm:
             raise errors.ArgumentTypeError(f"comm must be an mpi4py communicator, not {comm!r}")
+        launch.started(_mpi())
         if comm.size == 1:
             return SERIAL
         if comm.Get_attr(_attribute_key()) is None:
@@ -97,7 +121,7 @@ class Communicator:
             return
         part = self.mpi.Split(colour, self.rank)
         yield Communicator.of(part)
-        part.Free()
+        part.Free()  # not after an error, which may have left a library with a handle on it
 
     @cached_property
     def _node(self) -> tuple[int, int]:
@@ -147,7 +171,7 @@ class Communicator:
                 failure = error
         finally:
             self._deciding = False
-        outcomes = self.mpi.allgather((None if self.rank else value, _portable(failure)))
+        outcomes = self.mpi.allgather((None if self.rank else value, portable(failure)))
         for rank, (_, report) in enumerate(outcomes):
             if report is not None:
                 raise failure if failure is not None and rank == self.rank else report
@@ -216,10 +240,16 @@ class Communicator:
         try:
             yield
         except BaseException as error:
-            if getattr(error, "_shared_in", None) is not self:
+            if not self._has_shared(error):
                 self._share(error)
             raise
         self._share(None)
+
+    def _has_shared(self, error: BaseException | None) -> bool:
+        """Also if the error only rewords one that was shared, as may happen on some ranks alone."""
+        while error is not None and getattr(error, "_shared_in", None) != self._number:
+            error = error.__cause__ or (error.__context__ if error.__suppress_context__ else None)
+        return error is not None
 
     def _share(self, error: BaseException | None) -> None:
         MPI = _mpi()
@@ -241,7 +271,7 @@ class Communicator:
             return
         kind, message = self._control.bcast((type(error).__name__, str(error)), root=int(first[0]))
         if error is not None:
-            vars(error)["_shared_in"] = self
+            vars(error)["_shared_in"] = self._number
             return
         if kind == "KeyboardInterrupt":
             echo: BaseException = KeyboardInterrupt()
@@ -249,7 +279,7 @@ class Communicator:
             echo = getattr(errors, kind)(f"{message} (on rank {first[0]})")
         else:
             echo = errors.GpunepError(f"{kind}: {message} (on rank {first[0]})")
-        vars(echo)["_shared_in"] = self
+        vars(echo)["_shared_in"] = self._number
         raise echo
 
     def exchange(self, sends: list[tuple[int, Any]], receives: list[tuple[int, Any]]) -> None:

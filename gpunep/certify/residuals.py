@@ -14,7 +14,7 @@ from gpunep.errors import NotFiniteError, user_code
 from gpunep.job.job import Job
 from gpunep.job.pairs import EPS, Pair, errors_of, values_of
 from gpunep.problems import MatrixFunction
-from gpunep.regions.cell import Cell
+from gpunep.regions.extent import margin_in, nearest_in
 
 # T has vanished at λ if it is this much smaller than it is a short step away, in lengths.
 _VANISHED, _SHORT_STEP = 1e-3, 1e-2
@@ -87,11 +87,10 @@ def with_residuals(job: Job, pairs: list[Pair]) -> list[Pair]:
 def places(job: Job, values: np.ndarray, errors: np.ndarray, floors: np.ndarray) -> list[dict[str, complex | bool]]:
     """Whether each eigenvalue is in the region. One that only its error keeps out is moved there."""
     inside, on_boundary = np.ones(len(values), bool), np.zeros(len(values), bool)
-    if job.request.region is not None and len(values):
-        region = Cell(job.request.region)
-        nearest = region.nearest(values)
+    if (region := job.request.region) is not None and len(values):
+        nearest = nearest_in(region, values)
         inside = np.abs(nearest - values) <= errors
-        on_boundary = inside & (region.margin(values) <= errors)
+        on_boundary = inside & (margin_in(region, values) <= errors)
         values = np.where(inside, nearest, values)
     # The rounding errors of a low-rank term have eigenvalues of their own, as near its pole as they are small.
     poles = np.array(job.T.singularities.poles, complex)

@@ -22,9 +22,9 @@ from gpunep.io import read_matrix
 from gpunep.job.job import Progress
 from gpunep.linear.selection import SOLVERS
 from gpunep.problems import SplitProblem
-from gpunep.results.files import replacing
 from gpunep.results.plotting import picture_format
 from gpunep.results.result import Result
+from gpunep.storage.files import replacing
 
 NOT_CONVERGED = 3
 

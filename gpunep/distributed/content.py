@@ -168,6 +168,6 @@ def require_same_values(content: Any, name: str, comm: Communicator) -> None:
         comm.require_same(form, f"{name}, unless it is a DistributedMatrix,")
         if comm.any((np.abs(sums - comm.broadcast(sums)) > 1e-14 * sizes).any()):
             raise ArgumentError(
-                f"{name} differs between ranks; a plain matrix must be the whole matrix, the same on every "
-                "rank, and local rows go through DistributedMatrix.from_local_rows"
+                f"{name} differs between ranks; a plain matrix is the whole matrix and must be the same on "
+                "every rank, and local rows go through DistributedMatrix.from_local_rows"
             )

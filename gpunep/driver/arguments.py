@@ -30,6 +30,11 @@ METHODS: dict[str, Any] = {
     "auto": NLEIGS, "nleigs": NLEIGS, "interpol": Interpol, "slp": SLP, "rii": RII, "narnoldi": NArnoldi,
     "contour": Contour,
 }  # fmt: skip
+# The arguments of `solve` from which a Request is made.
+SETTINGS = (
+    "nev", "target", "region", "which", "tol", "linear_solver", "two_sided", "verify", "ncv", "max_iterations", "seed",
+    "convergence", "refine",
+)  # fmt: skip
 CONVERGENCE_TESTS = ("backward", "relative", "absolute")
 
 
@@ -42,7 +47,7 @@ def check_problem(problem: Any) -> Problem:
 def check_region(region: Any) -> Region:
     if not isinstance(region, Region):
         raise ArgumentTypeError(
-            f"region must be an Interval, Rectangle, Disk, Ellipse, Polygon or Ring, not {region!r}"
+            f"region must be an Interval, Rectangle, HalfPlane, Disk, Ellipse, Polygon or Ring, not {region!r}"
         )
     return region
 
@@ -79,8 +84,6 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
         check_choice("which", which, WHICH)
     if region is None and which == "smallest_magnitude":
         settings.update(which="nearest", target=0j)
-    elif region is None and which != "nearest":
-        raise ArgumentError(f"which={which!r} needs a region, since T may have infinitely many eigenvalues")
     if settings["ncv"] is not None and settings["ncv"] < (settings["nev"] or 0) + 2:
         raise ArgumentError(f"ncv must be at least nev + 2 = {settings['nev'] + 2}, not {settings['ncv']}")
     if not callable(given["convergence"]):
@@ -92,6 +95,7 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
         check_integer("seed", given["seed"], 0),
     )
     settings["two_sided"], settings["refine"] = (check_flag(name, given[name]) for name in ("two_sided", "refine"))
+    settings["whole_last"] = settings["two_sided"] and settings["copies"]
     settings["linear_solver"] = select_solver(given["linear_solver"])
     return settings
 

@@ -16,7 +16,7 @@ from gpunep.errors import ArgumentError, check_number
 from gpunep.job.job import Job
 from gpunep.job.pairs import Outcome, Pair, best_first, errors_of, groups, values_of
 from gpunep.job.request import Request
-from gpunep.regions.cell import Cell
+from gpunep.regions.extent import is_bounded, radius_of
 from gpunep.results.record import Trace
 from gpunep.results.result import Result
 from gpunep.results.stats import Stats
@@ -26,7 +26,7 @@ from gpunep.results.stats import Stats
 def _extent(request: Request, values: np.ndarray) -> float:
     """A radius for work on these eigenvalues."""
     radius = float(np.abs(np.r_[values, values - request.target]).max(initial=0))
-    return (radius or 1.0) if request.region is None else min(radius or np.inf, Cell(request.region).radius)
+    return min(radius or np.inf, radius_of(request.region)) if is_bounded(request.region) else radius or 1.0
 
 
 def outcome_of_user_method(job: Job, answer: Any) -> Outcome:
@@ -78,6 +78,7 @@ def finished(job: Job, outcome: Outcome) -> Outcome:
     """The outcome with the pairs of the result: the best, as far as they pass."""
     request = job.request
     pairs = best_first(request, [pair for pair in outcome.pairs if pair.inside and not pair.doubtful])
+    cut = any(group[0] < (request.nev or 0) <= group[-1] for group in groups(pairs)) if request.two_sided else False
     pairs = (_with_left_normalized(job, pairs) if request.two_sided else pairs)[: request.nev]
     failure = outcome.failure
     for pair in (pair for pair in pairs if not pair.passes and not failure):
@@ -86,7 +87,7 @@ def finished(job: Job, outcome: Outcome) -> Outcome:
             f"rounding leaves a backward error of {pair.backward_error:.1e}; raise tol"
             + (" or relax `convergence`" * (request.convergence != "backward"))
         )
-    return replace(outcome, pairs=[pair for pair in pairs if pair.passes], failure=failure)
+    return replace(outcome, pairs=[pair for pair in pairs if pair.passes], failure=failure, last_is_cut=cut)
 
 
 def _reason(request: Request, outcome: Outcome) -> tuple[str, bool | None]:
@@ -158,6 +159,8 @@ def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: 
         nodes=np.array(job.log.nodes, complex),
         poles=np.array(job.log.poles, complex),
         history=np.array(history, float).reshape(-1, 3),
+        known_poles=list(job.T.singularities.poles),
+        last_is_cut=outcome.last_is_cut,
     )
     return Result(
         **space.comm.agree(columns),

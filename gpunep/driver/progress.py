@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import shutil
 import sys
 import time
@@ -19,13 +20,10 @@ _BAR = (1.0, 0.1)
 _LOG = (10.0, 10.0)
 
 
-class Observer:
-    def __init__(
-        self, comm: Communicator, nev: int | None, monitor: Callable[..., Any] | None, stop: Callable[..., Any] | None,
-        progress: bool | None,
-    ) -> None:  # fmt: skip
-        self.comm, self.nev, self.monitor, self.stop = comm, nev, monitor, stop
-        self.history: list[tuple[int, int, float]] = []
+class Bar:
+    """Rank 0 shows it: by default only once the work has lasted."""
+
+    def __init__(self, comm: Communicator, progress: bool | None) -> None:
         self._shown = progress is not False and comm.rank == 0 and sys.stderr is not None
         self._terminal = self._shown and sys.stderr.isatty()
         silence, self._interval = _BAR if self._terminal else (0.0, 1.0) if progress else _LOG
@@ -33,29 +31,10 @@ class Observer:
         self._due = self._start + (0.0 if progress else silence)
         self._drawn = False
 
-    def __call__(self, progress: Progress) -> bool:
-        """Whether to stop."""
-        worst = float(progress.residuals.max()) if len(progress.residuals) else np.nan
-        self.history.append((progress.linear_solves, progress.converged, worst))
-        if self._shown and time.monotonic() >= self._due:
-            self._show(progress, worst)
-        if self.monitor is None and self.stop is None:
-            return False
-        with self.comm.guard():
-            with user_code("the callback `monitor`"):
-                if self.monitor is not None:
-                    self.monitor(progress)
-            with user_code("the callback `stop`"):
-                ended = self.stop is not None and bool(self.stop(progress))
-        return self.comm.any(ended)
-
-    def _show(self, progress: Progress, worst: float) -> None:
-        now = time.monotonic()
-        self._due = now + self._interval
-        total = self.nev or max(progress.converged, len(progress.eigenvalues))
-        done = min(progress.converged, total)
-        text = f"{done}/{total}{'' if self.nev else '+'} converged, {progress.linear_solves} solves, "
-        text += f"residual {worst:.0e}, " * bool(np.isfinite(worst)) + f"{now - self._start:.0f} s"
+    def show(self, done: int, total: int, text: str) -> None:
+        if not self._shown or (now := time.monotonic()) < self._due:
+            return
+        self._due, text = now + self._interval, f"{text}, {now - self._start:.0f} s"
         if self._terminal:
             filled = 20 * done // max(1, total)
             line = f"[{'#' * filled}{'-' * (20 - filled)}] {text}"[: shutil.get_terminal_size().columns - 1]
@@ -67,3 +46,40 @@ class Observer:
     def close(self) -> None:
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+class Observer:
+    def __init__(
+        self, comm: Communicator, nev: int | None, monitor: Callable[..., Any] | None, stop: Callable[..., Any] | None,
+        progress: bool | None,
+    ) -> None:  # fmt: skip
+        self.comm, self.nev, self.monitor, self.stop = comm, nev, monitor, stop
+        self.history: list[tuple[int, int, float]] = []
+        self._bar = Bar(comm, progress)
+
+    def within(self, group: Communicator) -> Observer:
+        """For a group of ranks that works alone. The history and the bar are the same."""
+        observer = copy.copy(self)
+        observer.comm = group
+        return observer
+
+    def __call__(self, progress: Progress) -> bool:
+        """Whether to stop."""
+        worst = float(progress.residuals.max()) if len(progress.residuals) else np.nan
+        self.history.append((progress.linear_solves, progress.converged, worst))
+        total = self.nev or max(progress.converged, len(progress.eigenvalues))
+        done = min(progress.converged, total)
+        text = f"{done}/{total}{'' if self.nev else '+'} converged, {progress.linear_solves} solves"
+        self._bar.show(done, total, text + f", residual {worst:.0e}" * bool(np.isfinite(worst)))
+        if self.monitor is None and self.stop is None:
+            return False
+        with self.comm.guard():
+            with user_code("the callback `monitor`"):
+                if self.monitor is not None:
+                    self.monitor(progress)
+            with user_code("the callback `stop`"):
+                ended = self.stop is not None and bool(self.stop(progress))
+        return self.comm.any(ended)
+
+    def close(self) -> None:
+        self._bar.close()

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 from gpunep.approximation.cuts import refuse_known_cuts
 from gpunep.backends.agreement import agreeing
 from gpunep.backends.meter import metering
+from gpunep.bounds.enclosure import Bounds
+from gpunep.bounds.form import NoBound
 from gpunep.certify.winding import count_in_cell
-from gpunep.distributed.vectors import local_vector
 from gpunep.driver import arguments
 from gpunep.driver.assemble import finished, make_result, outcome_of_user_method
+from gpunep.driver.checkpoint import open_checkpoint
 from gpunep.driver.progress import Observer
+from gpunep.driver.starts import start_settings
 from gpunep.errors import (
     ArgumentError,
     ConvergenceWarning,
     LinearSolveError,
     SingularMatrixError,
     check_flag,
+    check_integer,
     user_code,
 )
 from gpunep.job.job import Job, Progress, active
@@ -31,7 +37,9 @@ from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.methods.nleigs import NLEIGS
 from gpunep.problems import Problem, matrix_function
+from gpunep.problems.replicas import replicated
 from gpunep.regions import Region
+from gpunep.regions.extent import is_bounded
 from gpunep.results.result import Result
 from gpunep.search.search import root_task
 
@@ -83,6 +91,8 @@ def solve(
     convergence: str | Callable[[complex, float], float] = "backward",
     stop: Callable[[Progress], bool] | None = None,
     refine: bool = False,
+    groups: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Eigenpairs of T(λ)x = 0: the `nev` best by `which`, or with `nev=None` all that `region` holds.
 
@@ -93,11 +103,14 @@ def solve(
     verify: True, the default for `nev=None`, gathers the evidence for `complete`. False waives the search
         for further copies of multiple eigenvalues.
     ncv: the size of the Krylov basis. max_iterations: restarts, or Newton steps for each eigenvalue.
-    v0: a start vector, whole or this rank's rows. seed: of the random vectors.
+    v0: a start vector or a block of them, whole or this rank's rows; or the result of a similar problem.
+    seed: of the random vectors.
     monitor, stop: called on every rank with the progress; the solve ends when `stop` returns true.
     progress: report on standard error; by default only during a long solve.
     convergence: a further test to meet `tol`: "relative", "absolute", or a function of (λ, ‖T(λ)x‖).
     refine: polish every pair by Newton's method, at one factorization each.
+    groups: so many groups of ranks, each with its own copy of T, share out the cells.
+    checkpoint: a file in which finished cells are kept, and from which the same call resumes.
 
     Under MPI every rank makes the same call.
     """
@@ -110,30 +123,26 @@ def solve(
         method = arguments.select_method(method)
         arguments.check_callable("monitor", monitor)
         arguments.check_callable("stop", stop)
+        groups = check_integer("groups", groups)
         progress = None if progress is None else check_flag("progress", progress)
     if comm.size > 1:
-        shared = settings | {"method": method, "giving v0": v0 is not None}
+        shared = settings | {"method": method, "giving v0": v0 is not None, "groups": groups, "checkpoint": checkpoint}
         comm.require_all_same({name: arguments.summary(value) for name, value in shared.items()})
         if comm.any(monitor or stop):
             # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
             monitor = monitor or (lambda progress: None)
-    if v0 is not None:
-        with space.backend.active():
-            v0 = local_vector(space, "v0", v0)[0]
-            if not space.norm(v0):
-                raise ArgumentError("v0 must not be zero")
-
-    observer = Observer(comm, settings["nev"], monitor, stop, progress)
-    job = Job.begin(Request(v0=v0, **settings), T, observer)
     with metering() as meter, space.backend.active():
-        try:
+        request = Request(**settings, **start_settings(v0, space))
+        journal = None if checkpoint is None else open_checkpoint(checkpoint, "solve", T, request, method)
+        observer = Observer(comm, request.nev, monitor, stop, progress)
+        with closing(observer), replicated(T, groups) as replica:
+            job = replace(Job.begin(request, T, observer), journal=journal)
+            job = job if replica.count == 1 else job.with_team(replica, observer.within(replica.space.comm))
             with _running(job):
                 built_in = type(method) in arguments.METHODS.values()
                 with nullcontext() if built_in else user_code(f"the method {type(method).__name__}"):
                     answer = method.run(problem, job.request)
                 outcome = finished(job, answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer))
-        finally:
-            observer.close()
         result = make_result(job, outcome, type(method).__name__.lower(), meter, observer.history)
     if not result.converged:
         warnings.warn(result.reason, ConvergenceWarning, stacklevel=2)
@@ -157,7 +166,13 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
         T,
     )
     with metering(), _running(job):
-        cell, hints = root_task(region).cell, []
+        try:
+            if (part := region if is_bounded(region) else Bounds(job).part_of(region)) is None:
+                return 0
+        except NoBound as error:
+            raise ArgumentError(f"cannot count the eigenvalues in an unbounded region: {error}") from None
+        job = job.asking(region=part, target=complex(part.center))
+        cell, hints = root_task(part).cell, []
         refuse_known_cuts(T, cell)
         local, point = job.within(cell), cell.point_near(cell.center) + 1.234e-3 * cell.radius
         if not T.at(point).matrix_free:

@@ -119,7 +119,7 @@ class Phi(Applied):
         return f"phi({self.order}, {self.argument!r})"
 
 
-def _folded(node: Applied) -> Function:
+def folded(node: Applied) -> Function:
     if not isinstance(node.argument, Constant):
         return node
     value = node(0j)
@@ -131,7 +131,7 @@ def _folded(node: Applied) -> Function:
 def _apply(name: str, argument: Any) -> Any:
     if getattr(argument, "shape", ()):
         return Elementary(name, z)(argument)
-    return _folded(Elementary(name, operand(argument)))
+    return folded(Elementary(name, operand(argument)))
 
 
 def exp(f: Any) -> Function:
@@ -173,7 +173,7 @@ def phi(k: int, f: Any = z) -> Function:
     """φₖ(f), where φ₀ = exp and φₖ(w) = (φₖ₋₁(w) − 1/(k−1)!)/w, for k up to 100."""
     if check_integer("the order of phi", k, 0) > 100:
         raise ArgumentError(f"the order of phi must be at most 100, not {k}")
-    return _folded(Phi(int(k), operand(f))) if k else exp(f)
+    return folded(Phi(int(k), operand(f))) if k else exp(f)
 
 
 def rational(numerator: Sequence[complex], denominator: Sequence[complex] = (1,)) -> Function:

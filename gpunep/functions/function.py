@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Function:
     """A function of one complex variable.
 
     A subclass defines `evaluate`. It may also define `derivative`, which is otherwise numerical;
-    `matrix`, which otherwise diagonalizes; and `poles`, which otherwise are found by approximation.
+    `matrix`, which otherwise diagonalizes; and `poles` and `branch_cuts`, which otherwise are found by approximation.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the operators below
@@ -65,8 +66,11 @@ class Function:
         return np.array(self._singularities().poles, dtype=complex)
 
     def branch_cuts(self) -> tuple[BranchCut, ...]:
-        """The cuts that are known. Each has a `name`, `branch_points` and `points()`."""
-        return self._singularities().cuts
+        """The cuts that are known. Each has a `name`, `branch_points` and `points()`.
+
+        A subclass returns those of other functions, or rational functions that are negative on its cuts.
+        """
+        return () if type(self)._singularities is Function._singularities else self._singularities().cuts
 
     def _matrix(self, H: np.ndarray) -> np.ndarray:
         if type(self).matrix is not Function.matrix:
@@ -82,7 +86,18 @@ class Function:
 
     def _singularities(self) -> Singularities:
         declared = type(self).poles is not Function.poles
-        return Singularities(tuple(map(complex, self.poles())) if declared else (), complete=False)
+        poles = tuple(map(complex, self.poles())) if declared else ()
+        return Singularities(poles, tuple(self._declared_cuts()), complete=False)
+
+    def _declared_cuts(self) -> Iterator[BranchCut]:
+        declared: Any = self.branch_cuts() if type(self).branch_cuts is not Function.branch_cuts else ()
+        for cut in [declared] if isinstance(declared, Function) else declared:
+            if isinstance(cut, BranchCut):
+                yield BranchCut(f"{self!r}, as {cut.name},", cut.argument)
+            elif isinstance(cut, Function) and (ratio := cut._ratio()) is not None and ratio.degree:
+                yield BranchCut(f"{self!r}, where {cut!r} is negative,", ratio)
+            else:
+                warnings.warn(f"{self!r} declares the cut {cut!r}, which is no rational function of z", stacklevel=1)
 
     def _ratio(self) -> Ratio | None:
         """The function as a ratio of polynomials, if it is one."""

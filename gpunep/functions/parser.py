@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpunep.errors import ArgumentError, GpunepError, suggestion
-from gpunep.functions import elementary
+from gpunep.functions import bessel, elementary
 from gpunep.functions.function import Function
 from gpunep.functions.tree import Constant, operand, z
 
@@ -42,7 +42,7 @@ def _normalize(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).translate(_SYMBOLS)
     text = re.sub(r"\blambda\b", "z", " ".join(text.split()))
     text = re.sub(r"\b(?:np|numpy|math|cmath|gpunep)\.", "", text)
-    if comma := re.search(r"\d+,\d+", re.sub(r"phi\s*\(\s*\d+\s*,", "", text)):
+    if comma := re.search(r"\d+,\d+", re.sub(r"(phi|bessel[jyik]|hankel[12])\s*\([-\s\d.]+,", "", text)):
         raise ArgumentError(f"the comma in {comma[0]!r} is ambiguous; write decimals with a point")
     if re.search(r"\^\s*[-+]?\s*[\w.]+\s*\^", text):
         raise ArgumentError("a^b^c is ambiguous; write (a^b)^c or a^(b^c)")
@@ -97,14 +97,17 @@ def _call(node: ast.Call, depth: int) -> Function:
     if not isinstance(node.func, ast.Name) or node.func.id in _NAMES:
         raise ArgumentError("an operator is missing before a bracket; write * to multiply")
     name = node.func.id
-    if name not in _CALLS and name != "phi":
-        raise ArgumentError(f"unknown function {name!r}; {suggestion(name, [*_CALLS, 'phi'])}")
-    if node.keywords or len(node.args) != 1 + (name == "phi"):
-        raise ArgumentError("phi takes an order and an argument" if name == "phi" else f"{name} takes one argument")
+    ordered = ["phi", *bessel.KINDS]
+    if name not in _CALLS and name not in ordered:
+        raise ArgumentError(f"unknown function {name!r}; {suggestion(name, [*_CALLS, *ordered])}")
+    if node.keywords or len(node.args) != 1 + (name in ordered):
+        raise ArgumentError(f"{name} takes {'an order and an argument' if name in ordered else 'one argument'}")
     arguments = [_build(argument, depth + 1) for argument in node.args]
-    if name != "phi":
+    if name in _CALLS:
         return _CALLS[name](arguments[0])
     order = arguments[0]
+    if name != "phi":
+        return bessel.bessel(name, order, arguments[1])
     if not isinstance(order, Constant) or order.value != int(order.value.real):
         raise ArgumentError("the order of phi must be an integer")
     return elementary.phi(int(order.value.real), arguments[1])

@@ -25,7 +25,7 @@ def union(first: Sequence[complex], second: Sequence[complex]) -> tuple[complex,
     return (*first, *without(second, first))
 
 
-def _monic(roots: Sequence[complex]) -> np.ndarray:
+def monic(roots: Sequence[complex]) -> np.ndarray:
     return np.atleast_1d(np.poly(np.array(roots, dtype=complex))).astype(complex)
 
 
@@ -56,7 +56,7 @@ class Ratio:
 
     def level_set(self, values: np.ndarray) -> np.ndarray:
         """All z at which the function takes one of the values."""
-        denominator = _monic(self.poles)
+        denominator = monic(self.poles)
         if self.degree == 1:
             (a, b), (c, d) = np.r_[0, self.numerator][-2:], np.r_[0, denominator][-2:]
             points = (values * d - b) / (a - values * c)
@@ -66,8 +66,8 @@ class Ratio:
 
     def __add__(self, other: Ratio) -> Ratio:
         poles = union(self.poles, other.poles)
-        mine = np.convolve(self.numerator, _monic(without(poles, self.poles)))
-        theirs = np.convolve(other.numerator, _monic(without(poles, other.poles)))
+        mine = np.convolve(self.numerator, monic(without(poles, self.poles)))
+        theirs = np.convolve(other.numerator, monic(without(poles, other.poles)))
         total = np.trim_zeros(np.polyadd(mine, theirs), "f")
         return Ratio(total, poles) if len(total) else Ratio(np.zeros(1, complex))
 
@@ -76,7 +76,7 @@ class Ratio:
         roots, kept = without(zeros, poles), without(poles, zeros)
         if len(kept) == len(poles):
             return Ratio(np.convolve(self.numerator, other.numerator), poles, zeros)
-        return Ratio(self.numerator[0] * other.numerator[0] * _monic(roots), tuple(kept), tuple(roots))
+        return Ratio(self.numerator[0] * other.numerator[0] * monic(roots), tuple(kept), tuple(roots))
 
     def inverse(self) -> Ratio:
-        return Ratio(_monic(self.poles) / self.numerator[0], self.zeros(), self.poles)
+        return Ratio(monic(self.poles) / self.numerator[0], self.zeros(), self.poles)

@@ -12,7 +12,7 @@ import numpy as np
 from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError, check_number, check_real
 from gpunep.functions.function import Function, Opaque
 from gpunep.functions.ratio import MAX_DEGREE, Ratio
-from gpunep.functions.singularities import Singularities
+from gpunep.functions.singularities import BranchCut, Singularities
 
 
 class Node(Function):
@@ -214,7 +214,13 @@ class Composition(Node):
         return self.outer._matrix(self.inner._matrix(H))
 
     def _join_singularities(self) -> Singularities:
-        return Singularities(cuts=self.inner._singularities().cuts, complete=False)
+        cuts = list(self.inner._singularities().cuts)
+        for cut in self.outer._singularities().cuts:
+            numerator = add([c * self.inner**k for k, c in enumerate(cut.argument.numerator[::-1].tolist())])
+            argument = reduce(lambda f, pole: f / (self.inner - pole), cut.argument.poles, numerator)
+            if (ratio := argument._ratio()) is not None:
+                cuts.append(BranchCut(f"{cut.name} of ({self.inner!r})", ratio))
+        return Singularities(cuts=tuple(cuts), complete=False)
 
     def __repr__(self) -> str:
         return f"{self.outer!r} of ({self.inner!r})"

@@ -16,10 +16,13 @@ from gpunep.backends.meter import counted
 from gpunep.distributed.space import Space
 from gpunep.job.pairs import Pair
 from gpunep.job.request import Request
+from gpunep.job.seeds import Seeds
 from gpunep.problems import MatrixFunction
 from gpunep.problems.balance import balanced, carried
+from gpunep.problems.replicas import Replica
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
+from gpunep.storage.journal import Journal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +62,16 @@ def _spread_over(cell: Cell) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Team:
+    """What this rank's group works with, when groups share out the cells."""
+
+    replica: Replica
+    solver: ShiftedSolver
+    observe: Callable[[Progress], bool]
+    seeds: Seeds | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Job:
     request: Request
     T: MatrixFunction
@@ -67,6 +80,8 @@ class Job:
     observe: Callable[[Progress], bool]
     radius: float = 1.0  # of the part of the plane at hand
     fitted_poles: tuple[complex, ...] = ()  # of the approximation of T there
+    team: Team | None = None
+    journal: Journal | None = None
 
     @staticmethod
     def begin(request: Request, T: MatrixFunction, observe: Callable[[Progress], bool] = lambda _: False) -> Job:
@@ -80,6 +95,29 @@ class Job:
     def new_solver(self, T: MatrixFunction | None = None) -> ShiftedSolver:
         """A factorization of its own, which is released when the solve ends."""
         return _new_solver(self.request, T or self.T, self.log)
+
+    def with_team(self, replica: Replica, observe: Callable[[Progress], bool]) -> Job:
+        seeds = self.request.seeds
+        seeds = seeds and replace(seeds, vectors=list(map(replica.vector, seeds.vectors)))
+        return replace(
+            self, team=Team(replica=replica, solver=self.new_solver(replica.T), observe=observe, seeds=seeds)
+        )
+
+    def of_team(self) -> Job:
+        """The job as this rank's group does it alone, with a log of its own."""
+        team, log = self.team, Log(iterations=self.log.iterations, solvers=self.log.solvers)
+        assert team is not None
+        request = replace(self.request, v0=None, seeds=team.seeds)
+        return Job(request=request, T=team.replica.T, solver=team.solver, log=log, observe=team.observe)
+
+    def remembered(self, key: str, compute: Callable[[], Any]) -> Any:
+        """Numbers that shape the cells go into the checkpoint, since other ranks would round them otherwise."""
+        if self.journal is not None and key in self.journal:
+            return self.journal.data(key)
+        value = compute()
+        if self.journal is not None:
+            self.journal.put(key, value, [], self.space)
+        return value
 
     def asking(self, **changes: Any) -> Job:
         return replace(self, request=replace(self.request, **changes))
@@ -165,4 +203,6 @@ def job_for(request: Request, T: MatrixFunction) -> Job:
     running = _ACTIVE.get()
     if running is None:
         return Job.begin(request, T)
-    return replace(running, request=request, T=T, solver=running.solver if T is running.T else running.new_solver(T))
+    if T is running.T:  # the checkpoint holds only the cells of the request as it was made
+        return replace(running, request=request, journal=running.journal if request is running.request else None)
+    return replace(running, request=request, T=T, solver=running.new_solver(T), team=None, journal=None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -40,6 +40,13 @@ class Outcome:
     pairs: list[Pair] = field(default_factory=list)
     failure: str = ""
     unverified: str = ""
+    last_is_cut: bool = False  # whether nev leaves out copies of the last eigenvalue
+
+
+def mirrored(pair: Pair) -> Pair:
+    """The conjugate pair, which a real T has too."""
+    left = None if pair.left is None else pair.left.conj()
+    return replace(pair, value=pair.value.conjugate(), vector=pair.vector.conj(), left=left)
 
 
 def values_of(pairs: list[Pair]) -> np.ndarray:
@@ -62,7 +69,11 @@ def overlapping(values: np.ndarray, radii: np.ndarray) -> list[list[int]]:
 
 def groups(pairs: list[Pair]) -> list[list[int]]:
     """The pairs whose eigenvalues are the same within their own errors, by index."""
-    return overlapping(values_of(pairs), _SAME * errors_of(pairs)) if pairs else []
+    return equal_values(values_of(pairs), errors_of(pairs))
+
+
+def equal_values(values: np.ndarray, errors: np.ndarray) -> list[list[int]]:
+    return overlapping(values, _SAME * errors) if len(values) else []
 
 
 def merge(old: list[Pair], new: list[Pair]) -> list[Pair]:

@@ -11,6 +11,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.errors import ArgumentError, user_code
+from gpunep.job.seeds import Seeds
 from gpunep.linear.protocol import LinearSolver
 from gpunep.regions import Region
 
@@ -42,7 +43,9 @@ class Request:
     copies: bool = True  # whether every copy of a multiple eigenvalue must be found
     ncv: int | None = None
     max_iterations: int | None = None
-    v0: Array | None = None
+    whole_last: bool = False  # whether to learn if the last eigenvalue has copies beyond nev
+    v0: Array | None = None  # of a block, the sum of its columns
+    seeds: Seeds | None = None
     seed: int = 0
     convergence: Any = "backward"
     refine: bool = False

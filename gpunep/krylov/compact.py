@@ -74,6 +74,12 @@ class CompactBasis:
         """The start vector has rank one, so that U grows by one column and not by d."""
         return self._append(vector, self.operator.start_blocks(self.size, random_part), None)[1] > 0
 
+    def begin_with(self, vectors: Array, coordinates: np.ndarray) -> None:
+        """Make the first vectors those with the blocks `vectors` times coordinates[j], both being orthonormal."""
+        columns = [self.tall.append(vectors[:, j]) for j in range(vectors.shape[1])]
+        change = np.array([np.pad(column, (0, self.tall.rank - len(column))) for column in columns]).T
+        self._G, self.size = (change @ coordinates).astype(self.dtype), len(coordinates)
+
     def extend(self) -> tuple[np.ndarray, float]:
         last, operator = self.G[-1], self.operator
         return self._append(operator.solve(self.tall.columns, self.tall.factor @ last), operator.b, last @ operator.K.T)

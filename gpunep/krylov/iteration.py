@@ -52,6 +52,15 @@ class Settings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Invariant:
+    """Orthonormal vectors, with the blocks `vectors` times coordinates[j], on which the operator is the triangle T."""
+
+    vectors: Array
+    coordinates: np.ndarray
+    T: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
 class Status:
     ritz: Ritz
     choice: Choice
@@ -93,10 +102,13 @@ class Iteration:
         self._steps = self._started = self._handovers = self._looks = 0
         self._unserved, self._stubborn = "", False
 
-    def run(self) -> Findings:
+    def run(self, known: Invariant | None = None) -> Findings:
         """One start vector finds one copy of each eigenvalue, so it starts afresh until nothing is new."""
         krylov, lockings = self.krylov, 0
-        self._start(self._first_vector(), 1.0 if self.job.request.v0 is None else _RANDOM_PART)
+        if known is not None:
+            self._lock(known)
+        guess = self.job.guess() if known is None else None
+        self._start(self._first_vector(guess), 1.0 if guess is None else _RANDOM_PART)
         self.job.log.iterations += 1
         status = self._converge(min(self.selection.count or 4, self._limit()) + 2)
         while status.settled and not (self.job.log.stopped or self._spoiled(status)) and self._may_lack_copies(status):
@@ -166,8 +178,16 @@ class Iteration:
         limit = self.settings.dominance
         return (status.dominance > limit or (status.blurred and limit < np.inf)) and not self.job.log.stopped
 
-    def _first_vector(self) -> Array:
-        space, guess, random = self.job.space, self.job.guess(), self.job.start_vector(0)
+    def _lock(self, known: Invariant) -> None:
+        assert isinstance(self.basis, CompactBasis)
+        self.basis.begin_with(known.vectors, known.coordinates)
+        self.krylov.locked = locked = len(known.T)
+        self.krylov.H = np.r_[known.T, np.zeros((1, locked))].astype(self.basis.dtype)
+        self._make_room(locked)
+        self.capacity = max(self.capacity, locked + _FRESH_ROOM)
+
+    def _first_vector(self, guess: Array | None) -> Array:
+        space, random = self.job.space, self.job.start_vector(0)
         if guess is None:
             return random
         if guess.dtype.kind == "c" and self.basis.dtype.kind == "f":

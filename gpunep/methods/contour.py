@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,7 +24,7 @@ from gpunep.methods.nleigs import NLEIGS
 from gpunep.problems.replicas import Replica, replicated
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
-from gpunep.search.outward import search_anywhere
+from gpunep.search.plan import search_anywhere
 from gpunep.search.search import Search
 from gpunep.search.tasks import Report, Task
 
@@ -34,7 +35,7 @@ _BESIDE_POLE = 1e-3
 def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
     """By the argument principle. A GPU would wait for the host's determinants, so there NLEIGS counts if it can."""
     if idles_a_device(job.space):
-        search = Search(job.asking(nev=None, two_sided=False, refine=False), NLEIGS().server())
+        search = Search(replace(job, journal=None).asking(nev=None, two_sided=False, refine=False), NLEIGS().server())
         search.cover(Task(cell=task.cell, whole=task.whole))
         if not ((outcome := search.outcome()).failure or outcome.unverified):
             return int(is_counted(task.cell, values_of(outcome.pairs)).sum())
@@ -112,7 +113,9 @@ class Contour(Method):
 
     def find(self, job: Job) -> Outcome:
         job.log.poles += job.T.singularities.poles
-        with replicated(job.T, self.groups) as replica:
+        # The groups of the solve share out the nodes, and not the cells.
+        team, job = job.team if self.groups == 1 else None, replace(job, team=None)
+        with replicated(job.T, self.groups) if team is None else nullcontext(team.replica) as replica:
             solver = job.solver if replica.count == 1 else job.new_solver(replica.T)
             outcome = search_anywhere(job, partial(self._serve, replica, solver))
             solver.release()  # while its group of ranks still exists

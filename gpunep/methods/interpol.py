@@ -15,7 +15,7 @@ from gpunep.methods.pencil import PencilServer
 from gpunep.problems import MatrixFunction
 from gpunep.regions import Interval, Rectangle
 from gpunep.regions.cell import Cell
-from gpunep.search.search import search_region
+from gpunep.search.plan import search_anywhere
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,5 +50,5 @@ class Interpol(Method):
                 raise ArgumentError(
                     f"no polynomial can follow the pole at {narrow(pole):.6g} in the region; use nleigs"
                 )
-        outcome = search_region(job, PencilServer(interpolate=self._interpolate))
+        outcome = search_anywhere(job, PencilServer(interpolate=self._interpolate))
         return outcome if self.degree is None else replace(outcome, unverified="a fixed degree need not resolve T")

@@ -43,7 +43,7 @@ class Sketch:
 
     def at(self, nodes: np.ndarray) -> np.ndarray:
         missing, width = [z for z in nodes.tolist() if z not in self._known], self._right.shape[1]
-        values = self._replica.share_out((len(missing), width, width), lambda i: self._at_node(missing[i]))
+        values = self._replica.in_turn((len(missing), width, width), lambda i: self._at_node(missing[i]))
         self._known.update(zip(missing, values, strict=True))
         return np.array([self._known[z] for z in nodes.tolist()])
 

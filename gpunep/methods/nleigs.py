@@ -25,7 +25,7 @@ from gpunep.methods.base import Method
 from gpunep.methods.pencil import PencilServer
 from gpunep.problems import MatrixFunction
 from gpunep.regions.cell import Cell
-from gpunep.search.outward import search_anywhere
+from gpunep.search.plan import search_anywhere
 
 
 def _points(name: str, values: Any) -> tuple[complex, ...]:

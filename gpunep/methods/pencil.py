@@ -20,7 +20,7 @@ from gpunep.job.job import Job
 from gpunep.job.pairs import EPS, Pair, errors_of, values_of
 from gpunep.job.request import Request
 from gpunep.job.shifts import factorize_near
-from gpunep.krylov.iteration import Findings, Iteration, Settings
+from gpunep.krylov.iteration import Findings, Invariant, Iteration, Settings
 from gpunep.krylov.linearization import Linearization
 from gpunep.krylov.selection import Goals, Selection
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
@@ -29,6 +29,7 @@ from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.search import leftovers
 from gpunep.search.division import ZOOM
+from gpunep.search.seeding import seeded
 from gpunep.search.tasks import Report, Task
 
 # The digits of evidence against an overlooked eigenvalue: for start values, by default, and for `complete`.
@@ -162,9 +163,9 @@ class PencilServer:
         digits = _ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS
         rivals = _rivals(request, task, values_of(found), errors_of(found)) if found and request.nev else np.zeros(0)
 
-        def iterate(settings: Settings, transpose: bool = False) -> Findings:
+        def iterate(settings: Settings, transpose: bool = False, known: Invariant | None = None) -> Findings:
             first = Linearization(interpolant, solvers[0], transpose)
-            return Iteration(job, [first, *map(first.at, solvers[1:])], selection, settings, len(found)).run()
+            return Iteration(job, [first, *map(first.at, solvers[1:])], selection, settings, len(found)).run(known)
 
         nearest = np.inf, shifts[0]
         for dominance, move in zip(_DOMINANCES, (*_MOVES, None), strict=True):
@@ -181,7 +182,9 @@ class PencilServer:
             )
             purifications = 0 if dominance == _DOMINANCES[0] else _PURIFICATIONS
             settings = replace(self.settings, digits=digits, dominance=dominance, purifications=purifications)
-            if not (findings := iterate(settings)).spoiled:
+            seeds = None if settings.full_basis or purifications else request.seeds
+            known = None if seeds is None else seeded(job, seeds, interpolant, selection)
+            if not (findings := iterate(settings, known=known)).spoiled:
                 break
             reach, nearest = (
                 findings.status.reach,

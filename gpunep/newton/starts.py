@@ -19,6 +19,7 @@ from gpunep.newton.deflation import Deflation, InvariantPair
 from gpunep.newton.dominant import dominant_pair
 from gpunep.regions import Disk
 from gpunep.regions.cell import Cell
+from gpunep.regions.extent import is_bounded
 from gpunep.search.outward import first_radius
 from gpunep.search.scale import first_distance
 from gpunep.search.search import root_task
@@ -68,7 +69,8 @@ class Scouted(Starts):
     def __init__(self, job: Job, scout: Callable[[Job, bool], Outcome]) -> None:
         tol = max(job.request.tol, _SCOUTING_TOL)
         scouting = job.asking(two_sided=False, max_iterations=None, tol=tol, convergence="backward", refine=False)
-        self._scouting, self._scout = replace(scouting, observe=lambda progress: False), scout
+        team = job.team and replace(job.team, observe=lambda progress: False)
+        self._scouting, self._scout = replace(scouting, observe=lambda progress: False, team=team), scout
         self._starts = self._run_scout(rough=not job.request.copies)
         self.job = job
         if self._starts:
@@ -80,7 +82,8 @@ class Scouted(Starts):
         iterations, outcome = log.iterations, self._scout(self._scouting, rough)
         log.iterations = iterations
         self.provisional, self.failure, self.unverified = rough, outcome.failure, outcome.unverified
-        return best_first(self._scouting.request, outcome.pairs)[: None if rough else self._scouting.request.nev]
+        request = self._scouting.request
+        return best_first(request, outcome.pairs)[: None if rough or request.whole_last else request.nev]
 
     def _until_claimed(self, found: list[Pair], missed: list[complex]) -> Iterator[Pair]:
         """Each start until an eigenvalue near it has been found that belongs to no other."""
@@ -122,7 +125,7 @@ class FromTangent(Starts):
 
     def __init__(self, job: Job) -> None:
         request, self._farthest = job.request, np.inf
-        if request.region is None:
+        if request.region is None or not is_bounded(request.region):
             radius = first_radius(first_distance(job), request.nev or 1, costly=False)
         else:
             cell = root_task(request.region).cell

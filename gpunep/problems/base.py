@@ -94,6 +94,7 @@ class Problem:
     """T(λ)x = 0."""
 
     _function: MatrixFunction
+    _split_by_caller = False  # whether any matrix came as this rank's rows
 
     @property
     def _space(self) -> Space:
@@ -121,3 +122,15 @@ class Problem:
 def matrix_function(problem: Problem) -> MatrixFunction:
     """The one way from a user's problem to its inside."""
     return problem._function
+
+
+def is_given_whole(problem: Problem) -> bool:
+    """Then any group of ranks can make the problem on its own."""
+    return not problem._split_by_caller
+
+
+def moved_problem(problem: Problem, space: Space) -> Problem:
+    """The problem in a space over this rank's group. All ranks call this."""
+    moved = copy.copy(problem)
+    moved._function = problem._function.moved(space)
+    return moved

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
@@ -87,7 +88,7 @@ class _Rows(Samples):
             except NotFiniteError:
                 known[z] = None
         products = [known[z] for z in wanted]
-        for z in list(known)[: max(0, len(known) - max(len(self.points), _REMEMBERED // self.T.n))]:
+        for z in list(islice(known, max(0, len(known) - max(len(self.points), _REMEMBERED // self.T.n)))):
             del known[z]
         return products
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpunep.backends import Backend, Communicator, select_backend
+from gpunep.distributed import petsc
 from gpunep.distributed.content import Action
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
@@ -46,7 +47,7 @@ def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
     return matrices, functions
 
 
-def _term_set(matrices: list[Any], group: Communicator, chosen: Backend) -> TermSet:
+def _term_set(matrices: list[Any], group: Communicator, chosen: Backend, space: Space | None = None) -> TermSet:
     names = [f"the matrix of term {number}" for number in range(1, len(matrices) + 1)]
     spread = [distribute(matrix, group, name, chosen) for matrix, name in zip(matrices, names, strict=True)]
     for (matrix, _), name in zip(spread, names, strict=True):
@@ -57,7 +58,9 @@ def _term_set(matrices: list[Any], group: Communicator, chosen: Backend) -> Term
         """The caller's split of rows is kept, and first of all one that cannot be changed."""
         return entry[1], entry[1] and isinstance(entry[0]._content, Action)
 
-    space = Space(max(spread, key=claim)[0]._layout, chosen)
+    space = space or Space(max(spread, key=claim)[0]._layout, chosen)
+    if spread[0][0].shape[0] != space.size:
+        raise ArgumentError(f"{names[0]} has shape {spread[0][0].shape}, but the problem has order {space.size}")
     made: list[Term] = []
     for (matrix, _), name in zip(spread, names, strict=True):
         made.append(make_term(matrix, space, name, made[-1] if made else None))
@@ -142,6 +145,14 @@ class SplitForm(MatrixFunction):
         return moved
 
 
+def split_form(terms: Any, space: Space) -> SplitForm:
+    """From terms as SplitProblem takes them, in a space that exists."""
+    with space.comm.guard():
+        matrices, functions = _read_terms(terms)
+    space.comm.require_same(len(matrices), "the number of terms")
+    return SplitForm(_term_set(matrices, space.comm, space.backend, space), functions)
+
+
 class SplitProblem(Problem):
     """T(z) = Σ fᵢ(z) Aᵢ, from a sequence of (matrix, function). The matrices are copied.
 
@@ -162,6 +173,7 @@ class SplitProblem(Problem):
             group.require_all_same({"the number of terms": len(matrices)} | shown)
         with (chosen := select_backend(backend, group)).active():
             self._function = SplitForm(_term_set(matrices, group, chosen), functions)
+        self._split_by_caller = any(isinstance(m, DistributedMatrix) or petsc.is_matrix(m) for m in matrices)
 
     def __repr__(self) -> str:
         return f"<SplitProblem n={self.n} on {self.backend}: {', '.join(map(repr, self._function.functions))}>"

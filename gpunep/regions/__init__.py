@@ -1,5 +1,6 @@
 """Regions of the complex plane, and the cells into which a search divides them."""
 
-from gpunep.regions.shapes import Disk, Ellipse, Interval, Polygon, Rectangle, Region, Ring
+from gpunep.regions.boxes import HalfPlane, Interval, Rectangle
+from gpunep.regions.shapes import Disk, Ellipse, Polygon, Region, Ring
 
-__all__ = ["Disk", "Ellipse", "Interval", "Polygon", "Rectangle", "Region", "Ring"]
+__all__ = ["Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Region", "Ring"]

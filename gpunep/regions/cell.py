@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from gpunep.regions.boxes import Interval
 from gpunep.regions.curves import Curve, Segment, clip, nearest_points
-from gpunep.regions.shapes import Interval, Region
+from gpunep.regions.shapes import Region
 from gpunep.regions.window import Window
 
 # Neighbours share this fraction of their parent, so that an eigenvalue on the edge of one cell is
@@ -53,10 +54,6 @@ class Cell:
     def contains(self, z: np.ndarray) -> np.ndarray:
         inside = self.region._inside(z)
         return inside if self.window is None else inside & self.window.contains(z)
-
-    def margin(self, z: np.ndarray) -> np.ndarray:
-        """How far each z may move without entering or leaving the region."""
-        return self.region._margin(z)
 
     def nearest_on_boundary(self, z: np.ndarray) -> np.ndarray:
         """For an interval, the nearer of its ends."""

@@ -15,9 +15,10 @@ from gpunep.regions.curves import Arc, Curve, Segment, nearest_points, polygon_e
 
 
 class Region(ABC):
-    """A closed, bounded part of the complex plane."""
+    """A closed part of the complex plane."""
 
     center: complex
+    _bounded = True
 
     @abstractmethod
     def _curves(self) -> list[Curve]:
@@ -38,6 +39,9 @@ class Region(ABC):
     def _nearest_on_boundary(self, z: np.ndarray) -> np.ndarray:
         return nearest_points(self._curves(), z)
 
+    def _nearest(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self._inside(z), z, self._nearest_on_boundary(z))
+
     def _margin(self, z: np.ndarray) -> np.ndarray:
         """How far each z may move without entering or leaving."""
         return np.abs(z - self._nearest_on_boundary(z))
@@ -47,9 +51,8 @@ class Region(ABC):
         points = np.asarray(z, dtype=complex).ravel()
         finite = np.isfinite(points)
         points = np.where(finite, points, self.center)
-        slack = 4 * np.finfo(float).eps * (abs(self.center) + self._radius)
-        on_boundary = np.abs(points - self._nearest_on_boundary(points)) <= slack
-        inside = finite & (self._inside(points) | on_boundary)
+        slack = 4 * np.finfo(float).eps * (abs(self.center) + (self._radius if self._bounded else 0))
+        inside = finite & (np.abs(points - self._nearest(points)) <= slack)
         return inside.reshape(np.shape(z)) if np.ndim(z) else bool(inside[0])
 
     def _store(self, **values: Any) -> None:
@@ -61,58 +64,8 @@ class Region(ABC):
             raise ArgumentError(f"the region {self!r} is degenerate: it needs {condition}")
 
 
-def _apart(low: float, high: float) -> bool:
+def apart(low: float, high: float) -> bool:
     return 1e-14 * max(abs(low), abs(high)) < high - low < np.inf
-
-
-@dataclass(frozen=True)
-class Interval(Region):
-    """The real numbers from a to b. It selects eigenvalues that are real up to their error estimate."""
-
-    a: float
-    b: float
-
-    def __post_init__(self) -> None:
-        self._store(a=check_real("Interval's a", self.a), b=check_real("Interval's b", self.b))
-        self._require(_apart(self.a, self.b), "a < b")
-        self._store(center=(self.a + self.b) / 2)
-
-    def _curves(self) -> list[Curve]:
-        return [Segment(complex(self.a), complex(self.b))]
-
-    def _inside(self, z: np.ndarray) -> np.ndarray:
-        return (z.imag == 0) & (self.a <= z.real) & (z.real <= self.b)
-
-    def _nearest_on_boundary(self, z: np.ndarray) -> np.ndarray:
-        return np.clip(z.real, self.a, self.b).astype(complex)
-
-    def _margin(self, z: np.ndarray) -> np.ndarray:
-        return np.minimum(np.abs(z - self.a), np.abs(z - self.b))
-
-
-@dataclass(frozen=True)
-class Rectangle(Region):
-    """The points with real part in [re_min, re_max] and imaginary part in [im_min, im_max]."""
-
-    re_min: float
-    re_max: float
-    im_min: float
-    im_max: float
-
-    def __post_init__(self) -> None:
-        for name in ("re_min", "re_max", "im_min", "im_max"):
-            self._store(**{name: check_real(f"Rectangle's {name}", getattr(self, name))})
-        self._require(_apart(self.re_min, self.re_max), "re_min < re_max")
-        self._require(_apart(self.im_min, self.im_max), "im_min < im_max (or use an Interval)")
-        self._store(center=complex(self.re_min + self.re_max, self.im_min + self.im_max) / 2)
-
-    def _curves(self) -> list[Curve]:
-        left, right, low, high = self.re_min, self.re_max, 1j * self.im_min, 1j * self.im_max
-        return polygon_edges([left + low, right + low, right + high, left + high])
-
-    def _inside(self, z: np.ndarray) -> np.ndarray:
-        x, y = z.real, z.imag
-        return (self.re_min <= x) & (x <= self.re_max) & (self.im_min <= y) & (y <= self.im_max)
 
 
 @dataclass(frozen=True)
@@ -168,7 +121,7 @@ class Ring(Region):
     def __post_init__(self) -> None:
         self._store(center=check_number("Ring's center", self.center))
         self._store(inner=check_real("Ring's inner", self.inner), outer=check_real("Ring's outer", self.outer))
-        self._require(self.inner >= 0 and _apart(self.inner, self.outer), "0 <= inner < outer")
+        self._require(self.inner >= 0 and apart(self.inner, self.outer), "0 <= inner < outer")
         if self.angles is not None:
             angles = list(self.angles) if isinstance(self.angles, Iterable) else []
             if len(angles) != 2:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from gpunep.backends import Communicator
 from gpunep.errors import ArgumentError, BackendError
-from gpunep.regions import Interval
+from gpunep.job.pairs import EPS, equal_values
+from gpunep.regions import Interval, Region
+from gpunep.regions.boxes import Sides
 from gpunep.regions.cell import Cell
-from gpunep.results.files import as_path, replacing
+from gpunep.regions.extent import clipped, is_bounded, square
 from gpunep.results.record import Record, Trace
+from gpunep.storage.files import as_path, replacing
 
 
 def _figure_class() -> Any:
@@ -31,47 +35,72 @@ def picture_format(path: Any) -> str:
     return ending
 
 
-def _draw_spectrum(axes: Any, result: Record, trace: Trace) -> None:
+@contextmanager
+def drawing(path: Any, width: float) -> Iterator[Any]:
+    """A figure, which is written to the path if there is one. No rank waits for another."""
+    figure_class, layout = _figure_class(), {"figsize": (width, 4.4), "layout": "constrained"}
+    if path is None:  # through pyplot, so that it can be shown
+        from matplotlib import pyplot
+
+        yield pyplot.figure(**layout)  # type: ignore[arg-type]
+        return
+    kind, figure = picture_format(path), figure_class(**layout)
+    yield figure
+    with replacing(path) as file:
+        figure.savefig(file, format=kind, dpi=130)
+
+
+def _view(result: Record, trace: Trace) -> Sides:
+    """The eigenvalues, the target and a bounded region; of an unbounded one, its nearest edge."""
+    shown, region = np.r_[result.eigenvalues, trace.target], trace.region
+    if region is not None:
+        shown = np.r_[shown, Cell(region).boundary_points(512) if is_bounded(region) else region.center]
+    extent = max(np.ptp(shown.real), np.ptp(shown.imag)) or abs(trace.target) or 1.0
+    across, up = (
+        0.08 * size if size > 1e-6 * extent else 0.1 * extent for size in map(np.ptp, (shown.real, shown.imag))
+    )
+    return shown.real.min() - across, shown.real.max() + across, shown.imag.min() - up, shown.imag.max() + up
+
+
+def _draw_region(axes: Any, region: Region, view: Sides) -> None:
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
-    values = result.eigenvalues
-    shown = np.r_[values, trace.target]
-    if isinstance(trace.region, Interval):
-        axes.plot(
-            [trace.region.a, trace.region.b],
-            [0, 0],
-            color="violet",
-            lw=9,
-            alpha=0.5,
-            solid_capstyle="butt",
-            label="region",
-        )
-    elif trace.region is not None:
-        pieces = [curve.point(np.linspace(0, 1, 200)) for curve in Cell(trace.region).curves]
-        loops = pieces if all(curve.closed for curve in Cell(trace.region).curves) else [_joined(pieces)]
+    beyond = square(complex(sum(view[:2]), sum(view[2:])) / 2, view[1] - view[0] + view[3] - view[2])
+    part = region if is_bounded(region) else clipped(region, beyond)
+    if isinstance(part, Interval):
+        axes.plot([part.a, part.b], [0, 0], color="violet", lw=9, alpha=0.5, solid_capstyle="butt", label="region")
+    elif part is not None:
+        curves = Cell(part).curves
+        pieces = [curve.point(np.linspace(0, 1, 200)) for curve in curves]
+        loops = pieces if all(curve.closed for curve in curves) else [_joined(pieces)]
         outline = Path.make_compound_path(*(Path(np.c_[loop.real, loop.imag]) for loop in loops))
         axes.add_patch(PathPatch(outline, facecolor="#f6e6fa", edgecolor="violet", label="region"))
-    shown = np.r_[shown, trace.nodes if trace.region is None else Cell(trace.region).boundary_points(512)]
-    extent = max(np.ptp(shown.real), np.ptp(shown.imag)) or max(1.0, abs(trace.target))
-    # Poles run off to infinity along a cut; only the near ones belong in the picture.
-    poles = trace.poles[np.abs(trace.poles[:, None] - shown).min(axis=1) < 0.4 * extent]
-    for points, style in (
-        (trace.nodes, {"marker": "o", "ms": 3.5, "color": "tab:blue", "label": "nodes"}),
-        (poles, {"marker": "o", "ms": 4.5, "color": "tab:orange", "label": "poles"}),
-        (
-            np.array([trace.target]),
-            {"marker": "o", "ms": 11, "mfc": "none", "color": "black", "label": "target"},
-        ),
-        (values, {"marker": "x", "ms": 7, "mew": 1.6, "color": "tab:red", "label": "eigenvalues"}),
+
+
+def _draw_spectrum(axes: Any, result: Record, trace: Trace) -> None:
+    values, view = result.eigenvalues, _view(result, trace)
+    if trace.region is not None:
+        _draw_region(axes, trace.region, view)
+    own = np.unique(np.array(trace.known_poles or [], complex))
+    size = np.hypot(view[1] - view[0], view[3] - view[2])
+    fitted = trace.poles[np.abs(trace.poles[:, None] - own).min(axis=1, initial=np.inf) > 1e-9 * size]
+    for label, points, style in (
+        ("nodes", trace.nodes, {"marker": "o", "ms": 3, "color": "tab:blue"}),
+        ("poles of the interpolant", fitted, {"marker": "o", "ms": 4, "mfc": "none", "color": "tab:gray"}),
+        ("poles", own, {"marker": "D", "ms": 6, "color": "tab:orange"}),
+        ("target", np.array([trace.target]), {"marker": "o", "ms": 11, "mfc": "none", "color": "black"}),
+        ("eigenvalues", values, {"marker": "x", "ms": 7, "mew": 1.6, "color": "tab:red"}),
     ):
         if len(points):
-            axes.plot(points.real, points.imag, linestyle="none", **style)
-    if np.ptp(np.r_[shown, poles].imag) < 1e-3 * extent:
-        axes.set_ylim(shown.imag.mean() - 0.1 * extent, shown.imag.mean() + 0.1 * extent)
+            axes.plot(points.real, points.imag, linestyle="none", label=label, **style)
+    for copies in (group for group in equal_values(values, result.error_estimates) if len(group) > 1):
+        place = values[copies[0]].real, values[copies[0]].imag
+        axes.annotate(f"×{len(copies)}", place, xytext=(5, 5), textcoords="offset points", color="tab:red")
     count = f"{len(result)} eigenvalue{'s' * (len(result) != 1)}"
     axes.set(xlabel="Re λ", ylabel="Im λ", title=count + ", not converged" * (not result.converged))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=5, frameon=False)
+    axes.set(xlim=view[:2], ylim=view[2:])
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:
@@ -83,10 +112,11 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
 
 
 def _draw_history(axes: Any, result: Record, trace: Trace) -> None:
+    """A residual below rounding only says that nothing is pending, and is left out."""
     solves, converged, residuals = trace.history.T
-    axes.plot(solves, np.maximum(residuals, 1e-17), ".-", color="tab:blue")
+    axes.plot(solves, np.where(residuals > EPS, residuals, np.nan), ".-", color="tab:blue")
     axes.set(yscale="log", xlabel="linear solves", title=f"convergence of {result.stats.method}")
-    if not np.isfinite(residuals).any():
+    if not (residuals > EPS).any():
         axes.set_ylim(1e-16, 1)
     axes.set_ylabel("largest wanted residual", color="tab:blue")
     counts = axes.twinx()
@@ -100,20 +130,9 @@ def _draw_history(axes: Any, result: Record, trace: Trace) -> None:
     counts.yaxis.get_major_locator().set_params(integer=True)
 
 
-def plot_record(result: Record, trace: Trace, comm: Communicator, path: Any) -> Any:
-    with comm.guard():
-        figure_class, layout = _figure_class(), {"figsize": (11, 4.4), "layout": "constrained"}
-        if path is None:  # through pyplot, so that it can be shown
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(**layout)  # type: ignore[arg-type]
-        else:
-            figure = figure_class(**layout)
+def plot_record(result: Record, trace: Trace, path: Any) -> Any:
+    with drawing(path, 11) as figure:
         spectrum, history = figure.subplots(1, 2, width_ratios=(5, 3))
         _draw_spectrum(spectrum, result, trace)
         _draw_history(history, result, trace)
-        if path is not None and comm.rank == 0:
-            kind = picture_format(path)
-            with replacing(path) as file:
-                figure.savefig(file, format=kind, dpi=130)
     return figure

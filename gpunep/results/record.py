@@ -14,13 +14,15 @@ from gpunep.results.stats import Stats
 
 @dataclass(frozen=True, kw_only=True)
 class Trace:
-    """What the picture of a solve shows besides the eigenvalues."""
+    """What the picture and the derivatives of a result need besides its pairs."""
 
     region: Region | None
     target: complex
     nodes: np.ndarray
     poles: np.ndarray
     history: np.ndarray  # rows of (linear solves, converged pairs, largest wanted residual)
+    known_poles: list[complex] | None = None  # those of T itself, unless an earlier release saved the result
+    last_is_cut: bool = False  # whether nev leaves out copies of the last eigenvalue
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.backends.agreement import agreeing
+from gpunep.distributed.space import Space
 from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError, check_number
+from gpunep.problems.split import split_form
+from gpunep.results.derivatives import slopes_of
 from gpunep.results.plotting import plot_record
 from gpunep.results.record import Record
 from gpunep.results.storage import load_fields, save_record
@@ -18,7 +23,7 @@ from gpunep.results.storage import load_fields, save_record
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
-    """Eigenpairs, best first. Under MPI the methods are collective, and the vectors are this rank's rows."""
+    """Eigenpairs, best first. Under MPI the methods but `plot` are collective, and the vectors are this rank's rows."""
 
     def __bool__(self) -> bool:
         """An empty region is a normal answer, so a result is never false."""
@@ -63,13 +68,33 @@ class Result(Record):
                 return space.backend.to_device(space.gather(image)) if on_backend else space.gather(image)
             return image if on_backend else space.backend.to_host(image)
 
+    def derivatives(self, terms: Iterable[tuple[Any, Any]]) -> np.ndarray:
+        """dλ/dp for each eigenvalue, where `terms` gives ∂T/∂p as SplitProblem takes them.
+
+        The copies of a multiple eigenvalue get the slopes of the branches into which it splits, in ascending order.
+        """
+        if self.left_eigenvectors is None:
+            raise ArgumentError(
+                "derivatives need left eigenvectors, and this result has none; solve with two_sided=True"
+            )
+        if self.defective.any():
+            value = self.eigenvalues[self.defective][0]
+            raise ArgumentError(
+                f"the eigenvalue {value:.6g} is defective, so it moves like a root and has no derivative"
+            )
+        if self._trace.last_is_cut:
+            value = self.eigenvalues[-1]
+            raise ArgumentError(f"nev leaves out copies of {value:.6g}, and its derivatives need them all; change nev")
+        with self._space.backend.active(), agreeing(self._space.comm):
+            return slopes_of(self, split_form(terms, self._space), self._space)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, that `load_result` reads on any number of ranks."""
-        save_record(self, self._space, self._trace, path)
+        save_record(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the spectrum and the convergence. Rank 0 writes it to `path`, if given."""
-        return plot_record(self, self._trace, self._space.comm, path)
+        """A Matplotlib figure of the spectrum and the convergence. Any rank may ask, and writes it to `path`."""
+        return plot_record(self, self._trace, path)
 
     def __str__(self) -> str:
         lines = [f"{'#':>3}  {'eigenvalue':<42}  backward error  error estimate"] * bool(len(self))
@@ -92,6 +117,10 @@ class Result(Record):
 
     def __repr__(self) -> str:
         return f"<Result: {len(self)} eigenvalues, converged={self.converged}, complete={self.complete}>"
+
+
+def space_of(result: Result) -> Space:
+    return result._space
 
 
 def load_result(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Result:

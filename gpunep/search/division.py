@@ -89,6 +89,16 @@ def children(request: Request, task: Task, report: Report, strikes: float) -> li
 
 
 @decision
+def pieces(request: Request, task: Task, count: int) -> list[Task]:
+    """The cell, with its largest part halved until there are so many."""
+    cells = [task.cell]
+    for _ in range(count - 1):
+        cells.sort(key=lambda cell: cell.radius)
+        cells += cells.pop().halves()
+    return with_keys(request, [replace(task, cell=cell, root=False) for cell in cells])
+
+
+@decision
 def beside_cut(request: Request, task: Task, place: complex, direction: complex) -> list[Task]:
     """A straight cut takes one division. Each further one is a strike, so that a curved one is given up."""
     child = replace(task, strikes=task.strikes + 1, aim=None, promise=np.inf, root=False)

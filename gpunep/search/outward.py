@@ -1,16 +1,21 @@
-"""With no region: discs about the target that grow until they hold enough, divided along the cuts that they meet."""
+"""The eigenvalues nearest a point, in no region or an unbounded one: discs about it grow until they hold enough.
+
+With no region they are divided along the cuts that they meet. In a region, squares take their place.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from gpunep.backends.agreement import decision
+from gpunep.bounds.enclosure import Bounds
+from gpunep.bounds.form import NoBound
 from gpunep.job.job import Job
 from gpunep.job.pairs import Outcome
-from gpunep.regions import Disk
+from gpunep.regions import Disk, Region
+from gpunep.regions.extent import clipped, nearest_in, sides_of, square
 from gpunep.search.scale import first_distance
-from gpunep.search.search import Search, root_task, search_region
-from gpunep.search.tasks import Server
+from gpunep.search.search import Search, root_task
 
 # A disc is at least and at most so many times as large as the last. The most keeps each within one zoom.
 _LEAST_GROWTH, _MOST_GROWTH = 2.0, 300.0
@@ -20,6 +25,8 @@ _SHORT = 0.9
 _IDLE_GROWTH, _IDLE_DISCS = 1e9, 12
 # Or when parts of so many discs in a row have failed, and nothing was gained.
 _FAILING_DISCS = 2
+# Or when so many cells have gained nothing: along an oscillating T, their number grows with the radius.
+_IDLE_CELLS = 60
 
 
 def first_radius(distance: float, nev: int, costly: bool) -> float:
@@ -46,12 +53,55 @@ def _obstacles(job: Job) -> tuple[float, float]:
     return float(min(to_cuts, default=np.inf)), min((abs(point - target) for point in known.essential), default=np.inf)
 
 
-def search_outward(job: Job, serve: Server) -> Outcome:
-    request, search = job.request, Search(job, serve)
+@decision
+def _distance_to(region: Region, point: complex) -> float:
+    return float(abs(nearest_in(region, np.array([point]))[0] - point))
+
+
+class _Reach:
+    """What there is to search within a distance of the target."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.region, self.target = job, job.request.region, job.request.target
+        self.gap = 0.0 if self.region is None else _distance_to(self.region, self.target)
+        self.farthest, self.why_endless = np.inf, ""
+
+    def within(self, radius: float) -> Region | None:
+        return Disk(self.target, radius) if self.region is None else clipped(self.region, square(self.target, radius))
+
+    def close(self) -> None:
+        """Learn where the region's eigenvalues end, if that can be known. It is worth it once a disc had too few."""
+        if self.region is None or self.why_endless or self.farthest < np.inf:
+            return
+        try:
+            part = Bounds(self.job).part_of(self.region)
+        except NoBound as error:
+            self.why_endless = f"; the region cannot be closed, since {error}"
+            return
+        sides = np.zeros(0) if part is None else np.array(sides_of(part)) - np.array(square(self.target, 0.0))
+        self.region, self.farthest = part or self.region, float(np.abs(sides).max(initial=0))
+
+
+def _first_radius(job: Job) -> tuple[float, float]:
+    """Also the distance of the nearest eigenvalue, roughly."""
+    request = job.request
     assert request.nev is not None
-    distance, (to_cut, to_essential) = first_distance(job), _obstacles(job)
-    covered, radius, gained_at = 0.0, first_radius(distance, request.nev, job.T.costly), 0.0
-    idle = failing = 0
+    if (
+        request.seeds is not None
+        and job.journal is None
+        and (reach := request.seeds.reach(request.target, request.nev))
+    ):
+        return _LEAST_GROWTH * reach, reach / request.nev
+    distance = first_distance(job)
+    return first_radius(distance, request.nev, job.T.costly), distance
+
+
+def search_outward(search: Search) -> Outcome:
+    job = search.job.asking(target=search.request.focus)
+    reach, (radius, distance) = _Reach(job), _first_radius(job)
+    to_cut, to_essential = _obstacles(job) if job.request.region is None else (np.inf, np.inf)
+    covered, radius, gained_at = 0.0, reach.gap + radius, 0.0
+    idle = failing = cells = 0
     cause = "none was gained by looking farther"
     while idle < _IDLE_DISCS and failing < _FAILING_DISCS and covered <= _IDLE_GROWTH * gained_at:
         # Beyond a cut every disc takes many cells, so one first stops short of it if that may be enough.
@@ -60,24 +110,28 @@ def search_outward(job: Job, serve: Server) -> Outcome:
         if (radius := min(radius, _SHORT * to_essential)) <= covered:
             cause = "a larger disc meets an essential singularity; give a region"
             break
-        task = root_task(Disk(request.target, radius), covered or -np.inf)
-        report = search.attempt(task)
-        smaller = smaller_radius(covered, radius) if report.unserved and not report.fitted else None
-        if smaller is not None and smaller > 0.1 * distance:
-            radius = smaller
-            continue
         found, failures, search.outlook = len(search.pairs), search.failures, np.inf
-        search.cover(task, report)
+        if (part := reach.within(radius)) is not None:
+            report = search.attempt(task := root_task(part, covered or -np.inf))
+            smaller = smaller_radius(covered, radius) if report.unserved and not report.fitted else None
+            if smaller is not None and smaller > reach.gap + 0.1 * distance:
+                radius = smaller
+                continue
+            search.cover(task, report)
         covered = radius
         if search.interruption or search.bound() <= covered:
             return search.outcome()
+        reach.close()
+        if reach.farthest <= covered:
+            return search.outcome()
         if len(search.pairs) > found or not gained_at:
-            gained_at, idle, failing = covered, 0, 0
-        else:
+            gained_at, idle, failing, cells = covered, 0, 0, job.log.cells
+        elif reach.farthest == np.inf:
             idle, failing = idle + 1, failing + (search.failures > failures)
+            if job.log.cells > cells + _IDLE_CELLS:
+                break
+        else:
+            gained_at = covered
         radius = next_radius(covered, min(search.outlook, search.bound()))
-    return search.outcome(f"{len(search.pairs)} eigenvalues lie within {covered:.3g} of the target, and {cause}")
-
-
-def search_anywhere(job: Job, serve: Server) -> Outcome:
-    return search_outward(job, serve) if job.request.region is None else search_region(job, serve)
+    found_within = f"{len(search.pairs)} eigenvalues lie within {covered:.3g} of the target"
+    return search.outcome(f"{found_within}, and {cause}{reach.why_endless}")

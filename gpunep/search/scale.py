@@ -61,6 +61,10 @@ def _first_shift(job: Job) -> tuple[complex, float]:
 
 
 def first_distance(job: Job) -> float:
+    return float(job.remembered("first distance", lambda: _first_distance(job)))
+
+
+def _first_distance(job: Job) -> float:
     """Roughly the step from a shift σ at the target over which T changes by as much as it is, as T(σ)⁻¹ sees it.
 
     That is measured by the power method on T(σ)⁻¹(T(σ + step) − T(σ)), which needs no derivative. Its

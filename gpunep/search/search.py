@@ -19,12 +19,15 @@ from gpunep.regions import Region
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
 from gpunep.search import division
+from gpunep.search.dispatch import Dispatcher
 from gpunep.search.tasks import Part, Report, Server, Task
 
 # The search closes in on a branch point that it touches up to this share of the first cell's radius.
 _SHORT_OF_BRANCH_POINT = 1e-4
 # Eigenvalues near a pole are enumerated unless its term could have this many times as many as were found.
 _ENDLESS = 4
+# A region begins in so many pieces for each group of ranks, so that one with an easy piece has another to take.
+_PIECES_A_GROUP = 2
 
 
 @decision
@@ -38,7 +41,7 @@ class Search:
     """The pairs, and the tasks that are open. A part that fails is noted, and costs nothing that lies elsewhere."""
 
     def __init__(self, job: Job, serve: Server) -> None:
-        self.job, self.serve, self.request = job, serve, job.request
+        self.job, self._dispatcher, self.request = job, Dispatcher(job, serve), job.request
         self.pairs: list[Pair] = []
         self.queue: list[Task] = []
         self.outlook = np.inf
@@ -68,17 +71,34 @@ class Search:
 
     def cover(self, task: Task, report: Report | None = None) -> None:
         """Work off this task and all that come of it, as far as they matter. Its report may be known."""
-        self._absorb(task, report or self.attempt(task))
-        while self.queue and not self.interruption:
-            bound = self.bound()
-            task = min((task for task in self.queue if task.best < bound), key=self._urgency, default=task)
-            if task not in self.queue:
-                break
-            self.queue.remove(task)
-            if self.job.interruption():
-                self.interruption = self.job.interruption()
-            elif not self._at_accumulation(task):
-                self._absorb(task, self.attempt(task))
+        pieces = self.job.remembered("pieces", self._pieces) if report is None and task.root else 1
+        if pieces > 1:
+            refuse_known_cuts(self.job.T, task.cell)
+            self.queue += division.pieces(self.request, task, pieces)
+        else:
+            self._absorb(task, report or self.attempt(task))
+        while not self.interruption and (tasks := self._next_tasks()):
+            self.interruption = self.job.interruption()
+            tasks = [] if self.interruption else [task for task in tasks if not self._at_accumulation(task)]
+            if len(tasks) > 1:
+                self._dispatcher.prepare([task for task in tasks if self._screened(task) is None], self.pairs)
+            for task in tasks:
+                if self._dispatcher.is_ready(task) or len(tasks) == 1 or not self.job.interruption():
+                    self._absorb(task, self.attempt(task))
+                else:
+                    self.interruption = self.job.interruption()
+
+    def _pieces(self) -> int:
+        groups = self._dispatcher.groups
+        return _PIECES_A_GROUP * groups if groups > 1 and self.request.nev is None else 1
+
+    def _next_tasks(self) -> list[Task]:
+        """The most urgent that matter: one for each group or, if all will be needed, all."""
+        bound, groups = self.bound() if self.queue else np.inf, self._dispatcher.groups
+        tasks = sorted((task for task in self.queue if task.best < bound), key=self._urgency)
+        tasks = tasks if groups > 1 and self.request.nev is None else tasks[:groups]
+        self.queue = [task for task in self.queue if task not in tasks]
+        return tasks
 
     def _urgency(self, task: Task) -> tuple[float, float]:
         """If all are wanted, large cells go first: what they find tells how to treat the small ones.
@@ -102,15 +122,21 @@ class Search:
         self._fail(task, f"eigenvalues accumulate at the pole {narrow(found[0]):.6g}")
         return True
 
-    def attempt(self, task: Task) -> Report:
-        job, cell, given = self.job, task.cell, self.request.region is not None
-        job.log.cells += 1
+    def _screened(self, task: Task) -> Report | None:
+        """The report on a cell that a cut or a branch point keeps from being served."""
         try:
-            if task.root or not given:
-                refuse_known_cuts(job.T, cell)
-            if (report := self._keep_off_branch_points(task)) is not None:
+            if task.root or self.request.region is None:
+                refuse_known_cuts(self.job.T, task.cell)
+        except CutError as error:
+            return self._round_cut(task, error)
+        return self._keep_off_branch_points(task)
+
+    def attempt(self, task: Task) -> Report:
+        self.job.log.cells += 1
+        try:
+            if not self._dispatcher.is_ready(task) and (report := self._screened(task)) is not None:
                 return report
-            report = self.serve(job, task, self.pairs, key_of_last(self.request, self.pairs)[0])
+            report = self._dispatcher(task, self.pairs)
             self._regular = True
             return report
         except Unserved as error:
@@ -122,12 +148,12 @@ class Search:
         except SingularMatrixError:
             return self._singular(task)
         except CutError as error:
-            if given:
-                raise
             return self._round_cut(task, error)
 
     def _round_cut(self, task: Task, cut: CutError) -> Report:
         """First the branch point is cut out, if the cell holds it, and then the parts are divided along the cut."""
+        if self.request.region is not None:
+            raise cut
         report = self._keep_off_branch_points(task, crossed=True)
         if report is None and not self.job.T.singularities.complete:
             end = end_of_cut(self.job.within(task.cell).T, task.cell, cut.place, cut.direction)
@@ -184,10 +210,3 @@ class Search:
             self.queue += division.beside_cut(self.request, task, *report.cut)
         elif causes or report.bound < np.inf:
             self.queue += division.children(self.request, task, replace(report, pairs=[]), strikes)
-
-
-def search_region(job: Job, serve: Server) -> Outcome:
-    assert job.request.region is not None
-    search = Search(job, serve)
-    search.cover(root_task(job.request.region))
-    return search.outcome()

@@ -172,7 +172,7 @@ def test_the_solver_is_chosen_by_structure(backend, comm):
     ]
     large = "mumps" if comm.size > 1 and find_spec("mumps") else "pardiso" if mkl.library_path() else "superlu"
     assert names == (
-        ["banded", "dense", "superlu", large] if backend == "cpu" else ["cudss", "cusolver", "cudss", "cudss"]
+        ["banded", "dense", "superlu", large] if backend == "cpu" else ["gtsv2", "cusolver", "cudss", "cudss"]
     )
 
 

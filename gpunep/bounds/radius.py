@@ -1,0 +1,163 @@
+"""A disc about zero that holds every finite eigenvalue, from the reversed problem S(w) = Σ wᵏ Sₖ with a regular S₀.
+
+Without delays the recurrence S₀xₘ = −Σ Sₖxₘ₋ₖ grows as the m-th power of the largest eigenvalue.
+With them, no eigenvalue lies where Σ e^(−τ Re z) |z|⁻ᵏ ‖S₀⁻¹Sₖ‖ < 1, over all but S₀ itself.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from gpunep.backends.agreement import decision
+from gpunep.bounds.form import Form, NoBound
+from gpunep.bounds.lanczos import IMPROBABLE, brackets
+from gpunep.errors import SingularMatrixError
+from gpunep.functions import as_function
+from gpunep.job.job import Job
+from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.problems import SplitForm
+from gpunep.problems.balance import balanced
+from gpunep.problems.reversal import Series, plain_reversal, structured_reversal, whole_terms
+from gpunep.problems.shifted import ShiftedSolver
+
+# The m-th root of what an unlucky start vector may hide is a factor of about 1.3.
+_STEPS = 80
+# S₀ counts as singular if its solves magnify rounding errors by more.
+_SINGULAR = 1e12
+# The order of a linearization up to which a singular S₀ is deflated by dense algebra, in about a second.
+_DENSE = 600
+# There, a singular value below this share of the largest is zero.
+_RANK = 1e-11
+
+_NEUTRAL = (
+    "a delay acts on the highest derivative, so the system is neutral or advanced, "
+    "and a half-plane may hold infinitely many eigenvalues"
+)
+
+
+@decision
+def largest_finite(terms: np.ndarray, table: np.ndarray) -> float:
+    """Of a dense matrix polynomial, whose infinite eigenvalues are deflated one link of their chains at a time."""
+    P = np.tensordot(table.T, terms, 1)
+    sizes, n = np.abs(P).max(axis=(1, 2)), P.shape[1]
+    first, last = np.flatnonzero(sizes)[[0, -1]]
+    if first == last:
+        return 0.0
+    unit = (sizes[first] / sizes[last]) ** (1 / (last - first))
+    P = P[first : last + 1] * (unit ** np.arange(last - first + 1) / sizes[first])[:, None, None]
+    for axes in ((0, 2), (0, 1)) * 5:
+        P = P / np.abs(P).max(axis=axes, keepdims=True).clip(1e-300)
+    A, B = np.eye(n * (len(P) - 1), k=n, dtype=complex), np.eye(n * (len(P) - 1), dtype=complex)
+    A[-n:], B[-n:, -n:] = -np.hstack(list(P[:-1])), P[-1]
+    while len(B):
+        _, singular, right = scipy.linalg.svd(B, lapack_driver="gesvd")
+        if (rank := np.count_nonzero(singular > _RANK * n)) == len(B):
+            return unit * float(np.abs(scipy.linalg.eigvals(A, B)).max())
+        kept, null = right[:rank].conj().T, right[rank:].conj().T
+        rows = scipy.linalg.qr(A @ null)[0][:, len(B) - rank :].conj().T
+        A, B = rows @ A @ kept, rows @ B @ kept
+    return 0.0
+
+
+@decision
+def cauchy_radius(weights: list[float], powers: list[int]) -> float:
+    """The R with Σ weight · R^(−power) = 1."""
+    polynomial = np.zeros(max(powers, default=0) + 1)
+    np.subtract.at(polynomial, powers, weights)
+    polynomial[0] = 1
+    return float(np.abs(np.roots(polynomial)).max(initial=0)) if np.isfinite(polynomial).all() else math.inf
+
+
+class Radius:
+    def __init__(self, job: Job, form: Form) -> None:
+        self.job, self.form, self.space, self._tables = job, form, job.space, form.polynomials()
+        T = balanced(job.T.original, (1 + max(map(abs, form.poles), default=0)) * np.array([1.613, 2.419, 3.227]))
+        assert isinstance(T, SplitForm)
+        self.T = T
+
+    def _inverse(self, series: dict[float, Series] | None) -> ShiftedSolver | None:
+        """The solver for S₀, if that is regular."""
+        if series is None or (leading := series[0.0].get(0)) is None:
+            return None
+        solver = self.job.new_solver(SplitForm(leading.term_set, list(map(as_function, leading.coefficients))))
+        try:
+            solver.move_to_first([0j], "bounds")
+        except SingularMatrixError:
+            return None
+        return solver if solver.growth < _SINGULAR else None
+
+    def _reversed(self) -> tuple[dict[float, Series], ShiftedSolver] | None:
+        series: dict[float, Series] | None = plain_reversal(self.T, self._tables)
+        solver = self._inverse(series)
+        if solver is None and all(term.assembled for term in self.T.terms.terms):
+            solver = self._inverse(series := structured_reversal(self.T, self._tables))
+        return None if series is None or solver is None else (series, solver)
+
+    def _growth(self, series: Series, solver: ShiftedSolver, steps: int, unit: float) -> float:
+        """The logarithm of what the recurrence for z/unit does to the length of a random state."""
+        space, degree, total = self.space, max(series), 0.0
+        state = [self.job.start_vector(61, steps, j) for j in range(degree)]  # the newest first
+        squares = space.dots((x, x) for x in state).real.tolist()
+        for _ in range(steps):
+            x = -solver.solve(sum(matrix.apply(state[k - 1]) * unit**-k for k, matrix in series.items() if k))
+            state, squares = [x, *state[:-1]], [space.norm(x) ** 2, *squares[:-1]]
+            if not (length := math.sqrt(sum(squares))):
+                return -math.inf
+            state, squares = [x * (1 / length) for x in state], [square / length**2 for square in squares]
+            total += math.log(length)
+        return total
+
+    @cached_property
+    def _without_delays(self) -> float:
+        if (found := self._reversed()) is None:
+            if self.T.n * (self._tables[0.0].shape[1] - 1) > _DENSE:
+                raise NoBound(
+                    "the coefficient of the highest power is singular in a way that its pattern does not show, "
+                    "so large eigenvalues cannot be told from those at infinity"
+                )
+            return 1.3 * largest_finite(whole_terms(self.T), self._tables[0.0])
+        series, solver = found[0][0.0], found[1]
+        if not (powers := [k for k in series if k]):
+            return 0.0
+        # A first run finds the unit in which the blocks of the state are alike. Any unit gives a valid bound.
+        unit = max((series[k].norm / series[0].norm) ** (1 / k) for k in powers) or 1.0
+        unit *= math.exp(self._growth(series, solver, 10 + max(powers), unit) / (10 + max(powers))) or 1.0
+        steps = _STEPS + max(powers)
+        radius = unit * math.exp((self._growth(series, solver, steps, unit) + math.log(IMPROBABLE)) / steps)
+        solver.release()
+        return radius
+
+    def _norm(self, solver: ShiftedSolver, matrix: ShiftedMatrix) -> float:
+        """‖S₀⁻¹Sₖ‖₂ from above."""
+        square, start = math.inf, self.job.start_vector(62)
+        for lower, square in brackets(
+            self.space, lambda x: matrix.apply(solver.solve(solver.solve(matrix.apply(x)), True), True), start
+        ):
+            if square <= 1.2 * lower:
+                break
+        return math.sqrt(square)
+
+    @cached_property
+    def _norms(self) -> dict[tuple[float, int], float]:
+        if not all(term.transposable for term in self.T.terms.terms):
+            raise NoBound("T is matrix-free, and a bound needs the rmatvec of every term")
+        if (found := self._reversed()) is None:
+            raise NoBound("the undelayed coefficient of the highest derivative is singular, so T may be neutral")
+        series, solver = found
+        terms = {(tau, k): matrix for tau in series for k, matrix in series[tau].items() if (tau or k) and matrix.norm}
+        if any(k <= 0 for _, k in terms):
+            raise NoBound(_NEUTRAL)
+        norms = {key: self._norm(solver, matrix) for key, matrix in terms.items()}
+        solver.release()
+        return norms
+
+    def beyond(self, left: float) -> float:
+        """For the eigenvalues with Re λ ≥ left."""
+        if not self.form.longest:
+            return self._without_delays
+        weights = [norm * math.exp(min(700, -tau * left)) for (tau, _), norm in self._norms.items()]
+        return cauchy_radius(weights, [k for _, k in self._norms])
