@@ -1,7 +1,9 @@
 """For which gains and delays is u' = u_xx − gain · u(t − τ) stable on (0, π)?
 
-An unstable eigenvalue has |λ| ≤ gain, so an empty half disc of that radius shows stability.
+It is if the right half-plane holds no eigenvalue. gpunep bounds those from the matrices, so no box has to be guessed.
 """
+
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +17,14 @@ A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * ((n + 1
 I = sp.eye_array(n)
 gains, delays = np.linspace(0.75, 5.25, 7), np.linspace(0.25, 1.75, 7)
 
-unstable = np.zeros((len(gains), len(delays)), int)
-for i, gain in enumerate(gains):
-    for j, tau in enumerate(delays):
-        problem = gpunep.SplitProblem([(A, 1), (I, -z), (I, -gain * exp(-tau * z))])
-        right_half = gpunep.Ring(0, 0, gain, angles=(-np.pi / 2, np.pi / 2))
-        unstable[i, j] = len(gpunep.solve(problem, region=right_half, target=gain / 2))
+
+def heat(gain: float, tau: float) -> gpunep.SplitProblem:
+    return gpunep.SplitProblem([(A, 1), (I, -z), (I, -gain * exp(-tau * z))])
+
+
+sweeps = [gpunep.sweep(partial(heat, gain), delays, region=gpunep.HalfPlane()) for gain in gains]
+assert all(result.complete for row in sweeps for result in row.results)
+unstable = np.array([[len(result) for result in row.results] for row in sweeps])
 print(f"{np.count_nonzero(unstable == 0)} of {unstable.size} points are stable")
 
 figure = Figure(layout="constrained")

@@ -9,6 +9,7 @@ import numpy as np
 from gpunep.backends.agreement import decision
 from gpunep.certify.measure import Aids, measured
 from gpunep.certify.polish import polish, room_around, without_repeats
+from gpunep.certify.residuals import placed_at_edge
 from gpunep.distributed.basis import orthonormalize
 from gpunep.job.job import Job
 from gpunep.job.pairs import Pair, errors_of, groups, overlapping, values_of
@@ -119,4 +120,4 @@ def certify(
     if job.request.refine:
         candidates = [replace(pair, doubtful=True) for pair in candidates]
     pairs, lost = _polished(job, candidates) if any(pair.doubtful for pair in candidates) else (candidates, [])
-    return Verdict(pairs=[pair for pair in pairs if pair.inside], lost=lost, clouds=left_over)
+    return Verdict(pairs=[pair for pair in placed_at_edge(job, pairs) if pair.inside], lost=lost, clouds=left_over)

@@ -20,6 +20,8 @@ from gpunep.regions.extent import margin_in, nearest_in
 _VANISHED, _SHORT_STEP = 1e-3, 1e-2
 # Whatever `tol` is, the balanced T is not asked for a smaller backward error than this.
 _ATTAINABLE = 1e-12
+# Terms that cancel inside a function are allowed for up to this many times the change of T over a length.
+_CANCELLATION = 1e3
 
 
 def backward_error(job: Job, T: MatrixFunction, value: complex, residual: float, size: float) -> float:
@@ -103,3 +105,32 @@ def placed(job: Job, pairs: list[Pair]) -> list[Pair]:
     floors = np.array([pair.floor for pair in pairs])
     found = places(job, values_of(pairs), errors_of(pairs), floors)
     return [replace(pair, **place) for pair, place in zip(pairs, found, strict=True)]  # type: ignore[arg-type]
+
+
+@decision
+def _beside_edge(job: Job, values: np.ndarray) -> list[bool]:
+    assert job.request.region is not None
+    lengths = np.array([job.length(value) for value in values.tolist()])
+    return (margin_in(job.request.region, values) <= _CANCELLATION * EPS * lengths).tolist()
+
+
+def _noise(job: Job, pair: Pair) -> float:
+    """How far rounding inside the user's functions moves the eigenvalue, from second differences of T(z)x."""
+    steps = 10 * _CANCELLATION * EPS * job.length(pair.value) * np.array([1, 1.618, 2.414])
+    here, *around = (T.apply(pair.vector) for T in job.T.at_each(pair.value + np.r_[0, steps, -steps]))
+    scatter = max(job.space.norm(around[j] + around[j + 3] - 2 * here) for j in range(3))
+    return min(steps[0], 2 * steps[2] * scatter / (job.space.norm(around[2] - around[5]) or np.inf))
+
+
+def placed_at_edge(job: Job, pairs: list[Pair]) -> list[Pair]:
+    """Terms that cancel inside a function show in no error estimate, yet decide the side of a marginal eigenvalue."""
+    if job.request.region is None or not pairs:
+        return pairs
+
+    def again(pair: Pair) -> Pair:
+        with suppress(NotFiniteError):
+            return placed(job, [replace(pair, error=max(pair.error, 2 * _noise(job, pair)))])[0]
+        return pair
+
+    near = _beside_edge(job, values_of(pairs))
+    return [again(pair) if beside and not pair.on_boundary else pair for pair, beside in zip(pairs, near, strict=True)]

@@ -12,25 +12,31 @@ from collections.abc import Sequence
 from gpunep.backends import Communicator
 from gpunep.cli.doctor import run_doctor
 from gpunep.cli.flags import parse_arguments
+from gpunep.cli.signals import Signals, exit_code
 from gpunep.cli.solve import run_solve
 from gpunep.errors import ArgumentError, ArgumentTypeError, ConvergenceWarning, GpunepError
 
-FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILURE, BAD_INPUT = 1, 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # messages hold λ and σ, whatever the locale
+    with warnings.catch_warnings(), (signals := Signals()).caught():
+        warnings.showwarning = lambda message, *_, **__: print(f"gpunep: warning: {message}", file=sys.stderr)
+        return _run(sys.argv[1:] if arguments is None else arguments, signals)
+
+
+def _run(arguments: Sequence[str], signals: Signals) -> int:
     rank = 0
     try:
         comm = Communicator.of(None)
         rank = comm.rank
-        with contextlib.redirect_stdout(io.StringIO() if rank else sys.stdout), warnings.catch_warnings():
+        with contextlib.redirect_stdout(io.StringIO() if rank else sys.stdout):
             warnings.simplefilter("ignore", Warning if rank else ConvergenceWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"gpunep: warning: {message}", file=sys.stderr)
-            options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
-            code = (run_doctor if options.command == "doctor" else run_solve)(options, comm)
+            options = parse_arguments(arguments)
+            code = run_doctor(options, comm) if options.command == "doctor" else run_solve(options, comm, signals)
             sys.stdout.flush()
             return code
     except GpunepError as error:
@@ -41,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         message, code = f"error: out of memory ({error}); use a smaller problem or more ranks", FAILURE
     except KeyboardInterrupt:
-        message, code = "interrupted", INTERRUPTED
+        message, code = "interrupted", exit_code(signals.number)
     except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILURE

@@ -16,6 +16,7 @@ import scipy.linalg
 import scipy.sparse
 
 from gpunep.backends import Communicator, select_backend
+from gpunep.backends.launch import unconnected_tasks
 from gpunep.driver.solve import solve
 from gpunep.errors import GpunepError
 from gpunep.functions import z
@@ -28,7 +29,7 @@ from gpunep.version import __version__
 _PACKAGES = (
     r"numpy|scipy|mpi4py|openmpi|mpich|nvtx|cupy.*|nvmath-python|nvidia-(cudss|nccl).*|mkl|petsc4py|pymumps|pyamg"
 )
-_VARIABLES = r"GPUNEP_.*|CUDA_VISIBLE_DEVICES|NCCL_.*|(OMP|MKL|OPENBLAS)_NUM_THREADS"
+_VARIABLES = r"GPUNEP_.*|CUDA_VISIBLE_DEVICES|CUPY_CACHE_DIR|NCCL_.*|(OMP|MKL|OPENBLAS)_NUM_THREADS"
 _SIZE, _SHIFT = 150, 40.3
 
 
@@ -100,6 +101,9 @@ def run_doctor(options: argparse.Namespace, comm: Communicator) -> int:
     print(f"transport: {backend.transport(comm).name}", flush=True)
     print(f"{'matrix':<19}{'solve':<9}{'adjoint':<9}{'eigenvalues':<13}{'':<8}linear solver")
     failures = 0
+    if comm.size == 1 and (unconnected := unconnected_tasks()):
+        failures += 1
+        print(f"{'launcher':<19}FAILED: {unconnected}")
     for name, matrix in _matrices():
         try:
             solver, errors = _check(matrix, backend.name, comm)

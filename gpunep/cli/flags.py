@@ -14,7 +14,8 @@ from gpunep.gallery.settings import SETTINGS
 from gpunep.version import __version__
 
 _EXIT_CODES = (
-    "exit codes: 0 success, 1 failure of the machine or a library, 2 bad input, 3 not converged, 130 interrupted"
+    "exit codes: 0 success, 1 failure of the machine or a library, 2 bad input, 3 not converged, "
+    "130 and 143 ended by SIGINT and SIGTERM"
 )
 
 
@@ -36,7 +37,7 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--data", metavar="PATH", help="gun.mat or its folder (by default $GPUNEP_DATA)")
     shapes = parser.add_argument_group("region").add_mutually_exclusive_group()
     for shape, values in settings.REGIONS.items():
-        shapes.add_argument(flag(shape), nargs="+", metavar="X", help=values)
+        shapes.add_argument(flag(shape), nargs="*" if shape == "half_plane" else "+", metavar="X", help=values)
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="write one JSON object to standard output")
     output.add_argument("--output", type=Path, metavar="FILE.npz", help="save the result")
@@ -65,7 +66,10 @@ def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
     doctor.add_argument("--backend", default="auto", help="auto, cuda, cpu")
     # argparse takes -1e3 and -2+3i for flags, but not once they start with a space.
     options, unknown = parser.parse_known_args(
-        [f" {word}" if re.match(r"-(\.?\d|pi\b|[ij]\b)", word) else word for word in arguments]
+        [
+            f" {word}" if re.match(r"-(\.?\d|∞|(pi|[ij]|inf|infinity)\b)", word, re.IGNORECASE) else word
+            for word in arguments
+        ]
     )
     if unknown:
         known = [flag(name) for name in vars(options) if name not in ("command", "file")]

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import scipy.sparse
+import numpy as np
 
+from gpunep.backends import Communicator
 from gpunep.cli import settings
+from gpunep.distributed.layout import Layout
+from gpunep.distributed.rows import diagonal_rows
 from gpunep.errors import ArgumentError, GpunepError, suggestion
 from gpunep.functions import Function, as_function
 from gpunep.io import read_matrix
+from gpunep.io.matrices import file_and_name
 from gpunep.io.text import decode
 
 _LARGEST_FILE = 1 << 20
@@ -25,23 +29,31 @@ class ProblemFile:
     terms: list[tuple[str, Function]]
     settings: dict[str, Any]
 
-    def read_terms(self) -> list[tuple[Any, Function]]:
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.path, *(file_and_name(_beside(self.path, name))[0] for name, _ in self.terms)]
+
+    def read_rows(self, comm: Communicator) -> list[Any]:
+        """This rank's rows of each term's matrix. It never holds more than one matrix whole."""
         names = [name for name, _ in self.terms if name.lower() != "identity"]
         if not names:
             raise ArgumentError(f"{self.path}: every matrix is 'identity', so the size is unknown")
-        matrices: dict[str, Any] = {}
+        rows: dict[str, Any] = {}
         for number, (name, _) in enumerate(self.terms, 1):
-            if name in names and name not in matrices:
+            if name in names and name not in rows:
                 try:
-                    matrices[name] = read_matrix(_beside(self.path, name))
+                    matrix = read_matrix(_beside(self.path, name))
                 except GpunepError as error:
                     raise type(error)(f"{self.path}: term {number}: {error}") from None
-                shape, first = matrices[name].shape, matrices[names[0]].shape
+                shape, first = matrix.shape, (rows[names[0]].shape[1],) * 2 if rows else matrix.shape
                 if shape[0] != shape[1] or shape != first:
                     fault = "is not square" if shape[0] != shape[1] else f"differs from the shape {first} of {names[0]}"
                     raise ArgumentError(f"{self.path}: term {number}: the shape {shape} of {name} {fault}")
-        identity = scipy.sparse.eye_array(matrices[names[0]].shape[0], format="csr")
-        return [(matrices.get(name, identity), function) for name, function in self.terms]
+                layout = Layout.even(shape[0], comm)
+                rows[name] = matrix if comm.size == 1 else matrix[layout.start : layout.stop].copy()
+                del matrix
+        identity = diagonal_rows(np.ones(layout.local), layout)
+        return [rows.get(name, identity) for name, _ in self.terms]
 
 
 def _beside(file: Path, name: str) -> Path:
@@ -98,8 +110,8 @@ def read_problem_file(path: Path) -> ProblemFile:
         content = _table(_parse(decode(data)), "the file", ("term", "region", "solve"))
         given = _table(content.get("solve", {}), "[solve]", settings.ALL)
         found = {key: settings.ALL[key][0](key, value) for key, value in given.items()}
-        if "v0" in found:
-            found["v0"] = str(_beside(path, found["v0"]))
+        for key in found.keys() & {"v0", "checkpoint"}:
+            found[key] = str(_beside(path, found[key]))
         shapes = _table(content.get("region", {}), "[region]", settings.REGIONS)
         if len(shapes) > 1:
             raise ArgumentError(f"[region] has {' and '.join(shapes)}; give one")

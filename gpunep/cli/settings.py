@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +30,13 @@ def number(name: str, value: Any) -> complex:
 
 def real(name: str, value: Any) -> float:
     return check_real(name, number(name, value))
+
+
+def end(name: str, value: Any) -> float:
+    """Of a region, so it may be infinite."""
+    if isinstance(value, str) and (match := re.fullmatch(r"\s*([-+−]?)(inf|infinity|∞)\s*", value.lower())):
+        return math.inf if match[1] in ("", "+") else -math.inf
+    return value if isinstance(value, float) and math.isinf(value) else real(name, value)
 
 
 def integer(name: str, value: Any) -> int:
@@ -70,10 +79,12 @@ SOLVE: Table = {
     "verify": (check_flag, "search on until nothing was missed"),
     "ncv": (integer, "the size of the Krylov basis"),
     "max_iterations": (integer, "restarts, or Newton steps for each eigenvalue"),
-    "v0": (text, "a file with the start vector"),
+    "v0": (text, "a file with the start vector, or with several as columns"),
     "seed": (integer, "of the random vectors"),
     "convergence": (word, ", ".join(CONVERGENCE_TESTS)),
     "refine": (check_flag, "polish every pair by Newton's method"),
+    "groups": (integer, "groups of ranks that share out the cells, or the contour's nodes"),
+    "checkpoint": (text, "a file that keeps the finished cells, and from which the same command resumes"),
     "progress": (check_flag, "report progress (by default, during long solves)"),
     "monitor": (check_flag, "print a line at every convergence test"),
     "backend": (word, "auto, cuda, cpu"),
@@ -94,7 +105,6 @@ METHOD: Table = {
     "block_size": (integer, "contour: the number of right-hand sides"),
     "nodes": (integer, "contour: nodes of the first rule"),
     "max_nodes": (integer, "contour: nodes of the last rule"),
-    "groups": (integer, "contour: groups of ranks that share out the nodes"),
 }
 LINEAR: Table = {
     "preconditioner": (word, "gmres, bicgstab: auto, " + ", ".join(PRECONDITIONERS)),
@@ -102,6 +112,7 @@ LINEAR: Table = {
     "linear_max_iterations": (integer, "gmres, bicgstab: iterations of one solve"),
     "restart": (integer, "gmres: iterations between restarts"),
     "ordering": (word, "pardiso: auto, minimum_degree, nested_dissection"),
+    "linear_options": (text, "petsc: its options, as in --linear-options='-pc_type lu'"),
     "multi_node": (check_flag, "cudss: factorize over all ranks"),
     "hybrid_memory": (check_flag, "cudss: keep the factors in host memory"),
 }
@@ -110,24 +121,27 @@ ALL = SOLVE | METHOD | LINEAR
 REGIONS = {
     "interval": "A B",
     "rectangle": "RE_MIN RE_MAX IM_MIN IM_MAX",
+    "half_plane": "[RE_MIN], by default 0",
     "disk": "CENTER RADIUS",
     "ellipse": "CENTER RE_RADIUS IM_RADIUS",
     "polygon": "VERTEX VERTEX VERTEX ...",
     "ring": "CENTER INNER OUTER [FIRST_ANGLE LAST_ANGLE]",
 }
+_COUNTS = {"interval": (2,), "rectangle": (4,), "half_plane": (0, 1), "disk": (2,), "ellipse": (3,), "ring": (3, 5)}
 
 
 def make_region(kind: str, values: Any) -> regions.Region:
     """A centre is one complex number or two real ones; the count of the values tells which."""
-    counts = {"interval": (2,), "rectangle": (4,), "disk": (2,), "ellipse": (3,), "ring": (3, 5)}.get(kind, ())
-    centered, shape = REGIONS[kind].startswith("CENTER"), getattr(regions, kind.title())
+    counts = _COUNTS.get(kind, ())
+    centered, shape = REGIONS[kind].startswith("CENTER"), getattr(regions, kind.title().replace("_", ""))
+    values = [values] if kind == "half_plane" and not isinstance(values, list) else values
     if isinstance(values, list) and kind == "polygon":
         return shape([number("a vertex of the polygon", vertex) for vertex in values])
     if isinstance(values, list) and centered and len(values) - 1 in counts:
         values = [values[:2], *values[2:]]
     if not isinstance(values, list) or len(values) not in counts:
         raise ArgumentError(f"{kind} takes {REGIONS[kind]}, not {values!r}")
-    parts = [(number if centered and not i else real)(kind, value) for i, value in enumerate(values)]
+    parts = [(end if not centered else real if i else number)(kind, value) for i, value in enumerate(values)]
     return shape(*parts[:3], tuple(parts[3:])) if len(parts) == 5 else shape(*parts)
 
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import signal
 import sys
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import scipy.sparse
@@ -15,10 +18,13 @@ from gpunep.backends import Communicator
 from gpunep.cli import settings as known
 from gpunep.cli.flags import flag
 from gpunep.cli.problem_file import read_problem_file
+from gpunep.cli.signals import Signals, exit_code
+from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.arguments import METHODS
 from gpunep.driver.solve import solve
 from gpunep.errors import ArgumentError
 from gpunep.io import read_matrix
+from gpunep.io.matrices import file_and_name
 from gpunep.job.job import Progress
 from gpunep.linear.selection import SOLVERS
 from gpunep.problems import SplitProblem
@@ -53,16 +59,21 @@ def _gallery_arguments(options: argparse.Namespace) -> dict[str, Any]:
     return arguments
 
 
-def _check_outputs(options: argparse.Namespace) -> None:
-    """Before the solve, so that no result is lost to a path."""
-    paths = [path for path in (options.output, options.plot) if path is not None]
-    if len({os.path.realpath(path) for path in [*paths, *[options.file] * bool(options.file)]}) < len(paths) + bool(
-        options.file
-    ):
-        raise ArgumentError("the problem file, --output and --plot must be different files")
+def _identity(path: Path) -> Any:
+    """The same for all names of one file, links included."""
+    return (status.st_dev, status.st_ino) if path.exists() and (status := path.stat()) else os.path.realpath(path)
+
+
+def _check_outputs(options: argparse.Namespace, settings: dict[str, Any], inputs: list[Path]) -> None:
+    """Before the solve, so that no result is lost to a path, and no input to a result."""
+    named = {"--output": options.output, "--plot": options.plot, "--checkpoint": settings.get("checkpoint")}
+    taken = {_identity(path): f"the input {path}" for path in inputs}
+    for name, path in named.items():
+        if path is not None and (other := taken.setdefault(_identity(Path(path)), name)) != name:
+            raise ArgumentError(f"{name} would overwrite {other}; inputs and outputs must be different files")
     if options.plot is not None:
         picture_format(options.plot)
-    for path in paths:
+    for path in filter(None, (options.output, options.plot)):
         with replacing(path, dry_run=True):
             pass
 
@@ -83,7 +94,7 @@ def _as_json(result: Result) -> str:
     return json.dumps(content | {"stats": dict(result.stats)})
 
 
-def run_solve(options: argparse.Namespace, comm: Communicator) -> int:
+def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals) -> int:
     with comm.guard():
         if (options.file is None) == (options.gallery is None):
             raise ArgumentError("give either a problem file or --gallery NAME")
@@ -99,27 +110,36 @@ def run_solve(options: argparse.Namespace, comm: Communicator) -> int:
         )
         arguments["monitor"] = _print_progress if settings.get("monitor") and comm.rank == 0 else None
         if "nev" in settings and settings["nev"] is None and "region" not in settings:
-            raise ArgumentError("nev = all needs a region")
+            raise ArgumentError("nev = all needs a region; --half-plane -inf is the whole plane")
         if comm.rank == 0:
-            _check_outputs(options)
+            inputs = file.inputs if file else [Path(sizes["path"], end) for end in ("", "gun.mat") if "path" in sizes]
+            inputs += [file_and_name(settings["v0"])[0]] if "v0" in settings else []
+            _check_outputs(options, settings, inputs)
     with comm.guard():
         if "v0" in settings:
             v0 = read_matrix(settings["v0"])
-            arguments["v0"] = (v0.toarray() if scipy.sparse.issparse(v0) else v0).ravel()
-        terms = file.read_terms() if file else []
+            v0 = v0.toarray() if scipy.sparse.issparse(v0) else v0
+            arguments["v0"] = v0.ravel() if min(v0.shape) == 1 else v0
+        blocks = file.read_rows(comm) if file else []
     backend = arguments.pop("backend", "auto")
-    problem = (
-        SplitProblem(terms, backend=backend) if file else getattr(gallery, options.gallery)(**sizes, backend=backend)
-    )
-    del terms
-    result = solve(problem, **arguments)
+    if file:
+        matrices = [DistributedMatrix.from_local_rows(blocks.pop(0), comm) for _ in file.terms]
+        problem = SplitProblem(zip(matrices, (function for _, function in file.terms), strict=True), backend=backend)
+        del matrices
+    else:
+        problem = getattr(gallery, options.gallery)(**sizes, backend=backend)
+    signals.patient = True
+    result = solve(problem, stop=lambda progress: bool(signals.number), **arguments)
+    if (number := max(comm.allgather(signals.number))) and not result.converged:
+        result = replace(result, reason=result.reason.replace("the callback `stop`", signal.Signals(number).name))
     try:
         if options.output is not None:
             result.save(options.output)
     finally:
         print(_as_json(result) if options.json else result, flush=True)
-    if options.plot is not None:
-        result.plot(options.plot)
+    with comm.guard():  # also so that no rank ends, and has the launcher end the others, before all is written
+        if options.plot is not None and comm.rank == 0:
+            result.plot(options.plot)
     if not result.converged and options.json and comm.rank == 0:
         print(f"gpunep: not converged: {result.reason}", file=sys.stderr)
-    return 0 if result.converged else NOT_CONVERGED
+    return 0 if result.converged else exit_code(number) if number else NOT_CONVERGED

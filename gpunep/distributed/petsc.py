@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from gpunep.errors import ArgumentError
 
 _TRANSPOSES = {"transpose": "transpose", "hermitiantranspose": "hermitianTranspose"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Operator:
+    shape: tuple[int, int]
+    dtype: np.dtype
+    matvec: Callable[[Any], np.ndarray]
+    rmatvec: Callable[[Any], np.ndarray] | None
 
 
 def is_matrix(value: Any) -> bool:
@@ -69,7 +78,8 @@ def _operator(matrix: Any, name: str) -> Any:
         adjoint = lambda x: product(x, adjoint=True)  # noqa: E731
     except (PETSc.Error, AttributeError, NotImplementedError):
         adjoint = None
-    return scipy.sparse.linalg.LinearOperator((rows, columns), product, adjoint, dtype=PETSc.ScalarType)
+        right, left = matrix.createVecs()  # PETSc leaves them locked after an error
+    return _Operator(shape=(rows, columns), dtype=np.dtype(PETSc.ScalarType), matvec=product, rmatvec=adjoint)
 
 
 def local_part(matrix: Any, name: str) -> Any:

@@ -93,6 +93,9 @@ class Constant(Node, complex):  # type: ignore[misc]
 
 
 class Variable(Node):
+    def __reduce__(self) -> str:
+        return "z"  # there is only one
+
     def evaluate(self, z: np.ndarray) -> Any:
         return z
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,9 @@ from numpy.lib import format as npy
 
 from gpunep.errors import ArgumentError, BackendError, suggestion
 from gpunep.io.limits import check_size
+
+_STEP = r"\.\w+|\{[\d, ]+\}|\([\d, ]+\)"
+VARIABLE = re.compile(rf"[^\W\d]\w*(?:{_STEP})*")
 
 
 def _pick(names: Sequence[str], name: str | None) -> str:
@@ -31,10 +35,46 @@ def _pick(names: Sequence[str], name: str | None) -> str:
     return name or names[0]
 
 
+def _steps(name: str | None) -> tuple[str | None, list[str]]:
+    """The variable, and the ways from it to a member: ".K", "{2}", "(1,2)"."""
+    if name is None or not VARIABLE.fullmatch(name):
+        return name, []
+    steps = re.findall(_STEP, name)
+    return name[: len(name) - len("".join(steps))], steps
+
+
+def _element(array: np.ndarray, step: str, name: str) -> Any:
+    """MATLAB counts from one, and down the columns."""
+    index = [int(number) - 1 for number in re.findall(r"\d+", step)]
+    array = array.ravel("F") if len(index) == 1 else array
+    if len(index) != array.ndim or not all(0 <= i < size for i, size in zip(index, array.shape, strict=True)):
+        raise ArgumentError(f"{name} has no element {step}: it has {array.size}, counted from 1")
+    return array[tuple(index)]
+
+
+def _not_a_matrix(name: str, fields: Sequence[str] | None) -> ArgumentError:
+    kind, member = ("a cell", "{1}") if fields is None else (f"a struct of {', '.join(fields)}", f".{[*fields, ''][0]}")
+    return ArgumentError(f"{name} is {kind}, not a matrix of numbers; name a member, as in 'file:{name}{member}'")
+
+
 def read_matlab(file: IO[bytes], name: str | None) -> Any:
+    name, steps = _steps(name)
     name = _pick([entry[0] for entry in scipy.io.whosmat(file)], name)
     file.seek(0)
-    return scipy.io.loadmat(file, variable_names=[name])[name]
+    item = scipy.io.loadmat(file, variable_names=[name])[name]
+    for step in steps:
+        fields = item.dtype.names
+        if step[0] == "." and fields and item.size == 1:
+            item = np.ravel(item)[0][_pick(fields, step[1:])]
+        elif step[0] != "." and (fields or item.dtype.hasobject):
+            item = _element(item, step, name)
+        else:
+            hint = f"; name an element, as in {name}(1){step}" * bool(fields)
+            raise ArgumentError(f"{name} has no member {step}{hint}")
+        name += step
+    if item.dtype.hasobject:
+        raise _not_a_matrix(name, item.dtype.names)
+    return item
 
 
 def _numbers(dataset: Any) -> np.ndarray:
@@ -48,14 +88,33 @@ def read_matlab_hdf5(file: IO[bytes], name: str | None) -> Any:
     except ImportError as error:
         raise BackendError("MATLAB v7.3 files need h5py; install gpunep[hdf5], or save with -v7") from error
     with h5py.File(file, "r") as store:
+        name, steps = _steps(name)
         name = _pick([key for key in store if not key.startswith("#")], name)
-        item = store[name]
+        item, waiting = store[name], ""
+        for step in steps:
+            is_struct = isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs
+            if is_struct and step[0] == "(":  # a struct array keeps its elements within each field
+                waiting = step
+            elif is_struct and step[0] == ".":
+                item = item[_pick(list(item), step[1:])]
+                if waiting and getattr(item, "dtype", None) == h5py.ref_dtype and "MATLAB_class" not in item.attrs:
+                    item = store[_element(item[()].T, waiting, name)]
+                elif waiting:
+                    _element(np.zeros((1, 1)), waiting, name)
+                waiting = ""
+            elif step[0] != "." and getattr(item, "dtype", None) == h5py.ref_dtype:
+                item = store[_element(item[()].T, step, name)]
+            else:
+                raise ArgumentError(f"{name} has no member {step}")
+            name += step
         if "MATLAB_sparse" in item.attrs:
             shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
             values, rows = (_numbers(item["data"]), item["ir"][()]) if "data" in item else (np.zeros(0), np.zeros(0))
             check_size(*shape, len(values))
             return scipy.sparse.csc_array((values, rows.astype(np.int64), item["jc"][()].astype(np.int64)), shape)
-        if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") in (b"char", b"cell"):
+        if isinstance(item, h5py.Group) or item.dtype == h5py.ref_dtype:
+            raise _not_a_matrix(name, list(item) if isinstance(item, h5py.Group) else None)
+        if item.attrs.get("MATLAB_class") in (b"char", b"cell"):
             raise ArgumentError(f"its variable {name!r} is not a matrix of numbers")
         return _numbers(item).T  # MATLAB stores by columns
 

@@ -1,25 +1,30 @@
 """Matrix Market files.
 
 SciPy's reader stops at the `D` of a Fortran exponent and at a decimal comma, and returns the digits before
-it, so the numbers are read by NumPy, which refuses what it does not understand.
+it. So `clean.py` checks what it reads, and NumPy, which refuses what it does not understand,
+reads the others.
 """
 
 from __future__ import annotations
 
 import io
+import os
 import re
 import warnings
-from typing import Any
+from dataclasses import dataclass
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
 
 from gpunep.errors import ArgumentError, suggestion
+from gpunep.io.clean import read_clean
 from gpunep.io.limits import check_size
 
 _FORMATS = ("coordinate", "array")
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_LONGEST_HEADER = 1 << 20
 _TYPED = str.maketrans({"D": "e", "d": "e", "−": "-", "\u00a0": " ", "\u202f": " "})
 
 
@@ -80,7 +85,7 @@ def _table(body: str, first_line: int, count: int, width: int) -> np.ndarray:
 def _mirror(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, symmetry: str, n: int) -> tuple[np.ndarray, ...]:
     off = rows != columns
     if (rows > columns).any() and (rows < columns).any():
-        twice = np.intersect1d(rows[off] * n + columns[off], columns[off] * n + rows[off])
+        twice = np.intersect1d(rows[off] * np.int64(n) + columns[off], columns[off] * np.int64(n) + rows[off])
         if len(twice):
             i, j = divmod(int(twice[0]), n)
             raise ArgumentError(
@@ -93,7 +98,17 @@ def _mirror(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, symmetry:
     return np.r_[rows, columns[off]], np.r_[columns, rows[off]], np.r_[values, mirrored[off]]
 
 
-def read_market(text: str) -> Any:
+@dataclass(frozen=True, kw_only=True)
+class _Header:
+    shape: tuple[int, int]
+    count: int
+    indices: int  # on each line
+    field: str
+    symmetry: str
+    text: str  # up to the end of the size line
+
+
+def _header(text: str) -> _Header:
     header = re.match(r"\s*(%[^\n]*)\n(?:[^\S\n]*(?:%[^\n]*)?\n)*([^\n]*)", text)
     if header is None:
         raise ArgumentError("it ends after its first line; it is truncated")
@@ -105,14 +120,46 @@ def read_market(text: str) -> Any:
     m, n, *given = map(int, sizes)
     if symmetry != "general" and m != n:
         raise ArgumentError(f"it is marked {symmetry}, but has {m} rows and {n} columns")
-    skew, body = symmetry == "skew-symmetric", text[header.end() :]
+    skew = symmetry == "skew-symmetric"
     count = given[0] if given else m * n if symmetry == "general" else n * (n + 1 - 2 * skew) // 2
+    return _Header(shape=(m, n), count=count, indices=2 * len(given), field=field, symmetry=symmetry, text=header[0])
+
+
+def _assembled(header: _Header, *entries: np.ndarray) -> Any:
+    """From the rows, the columns and the values; or from the values of an array."""
+    (m, n), symmetry, values = header.shape, header.symmetry, entries[-1]
+    if not header.indices and symmetry == "general":
+        return values.reshape(n, m).T
+    rows, columns = entries[:2] if header.indices else np.triu_indices(n, int(symmetry == "skew-symmetric"))[::-1]
+    if symmetry != "general":
+        rows, columns, values = _mirror(rows, columns, values, symmetry, n)
+    matrix = scipy.sparse.coo_array((values, (rows, columns)), (m, n))
+    return matrix.tocsr() if header.indices else matrix.toarray()
+
+
+def read_clean_market(file: IO[bytes]) -> Any:
+    """The matrix, or None if the file needs the slower reader, which also says what is wrong with it."""
+    try:
+        header = _header(file.read(_LONGEST_HEADER).decode("latin-1"))
+        check_size(*header.shape, header.count)
+    except ArgumentError:
+        return None
+    if not 0 < header.count < file.seek(0, os.SEEK_END) or "\r" in header.text.replace("\r\n", "").rstrip("\r"):
+        return None
+    file.seek(len(header.text) + 1)
+    entries = read_clean(file, header.shape, header.count, header.indices, _FIELDS[header.field])
+    return entries and _assembled(header, *entries)
+
+
+def read_market(text: str) -> Any:
+    header = _header(text)
+    (m, n), count, field, body = header.shape, header.count, header.field, text[len(header.text) :]
     if count > len(body):
         raise ArgumentError(
             f"its header promises {count} entries, but only {len(body)} characters follow; it is truncated"
         )
     check_size(m, n, count)
-    table = _table(body, header[0].count("\n") + 1, count, 2 * len(given) + _FIELDS[field])
+    table = _table(body, header.text.count("\n") + 1, count, header.indices + _FIELDS[field])
     if not np.isfinite(table).all():
         raise ArgumentError(f"entry {np.argmin(np.isfinite(table).all(axis=1)) + 1} is NaN or Inf")
     values = (
@@ -122,19 +169,12 @@ def read_market(text: str) -> Any:
         if field == "complex"
         else table[:, -1]
     )
-    if given:
-        bad = ((table[:, :2] < 1) | (table[:, :2] > (m, n)) | (table[:, :2] % 1 != 0)).any(axis=1)
-        if bad.any():
-            i, j = table[bad.argmax(), :2]
-            raise ArgumentError(
-                f"entry {bad.argmax() + 1} is at ({i:g}, {j:g}), outside the {m} × {n} matrix; indices start at 1"
-            )
-        rows, columns = table[:, :2].T.astype(np.int64) - 1
-    else:
-        columns, rows = (
-            np.divmod(np.arange(count), max(m, 1)) if symmetry == "general" else np.triu_indices(n, int(skew))
+    if not header.indices:
+        return _assembled(header, values)
+    bad = ((table[:, :2] < 1) | (table[:, :2] > (m, n)) | (table[:, :2] % 1 != 0)).any(axis=1)
+    if bad.any():
+        i, j = table[bad.argmax(), :2]
+        raise ArgumentError(
+            f"entry {bad.argmax() + 1} is at ({i:g}, {j:g}), outside the {m} × {n} matrix; indices start at 1"
         )
-    if symmetry != "general":
-        rows, columns, values = _mirror(rows, columns, values, symmetry, n)
-    matrix = scipy.sparse.coo_array((values, (rows, columns)), (m, n))
-    return matrix.tocsr() if given else matrix.toarray()
+    return _assembled(header, *(table[:, :2].T.astype(np.int64) - 1), values)

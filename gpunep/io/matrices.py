@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from gpunep.distributed import petsc
-from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError
+from gpunep.errors import ArgumentError, ArgumentTypeError, BackendError, GpunepError
 from gpunep.io import containers
-from gpunep.io.market import read_market
+from gpunep.io.market import read_clean_market, read_market
 from gpunep.io.petsc import is_petsc, read_petsc
 from gpunep.io.text import decode
 
@@ -43,13 +43,12 @@ def _read(file: IO[bytes], suffix: str, name: str | None, packed: bool = False) 
         )
     if name is not None:
         raise ArgumentError(f"it holds one matrix, which has no name such as {name!r}")
-    return (
-        read_market(decode(file.read()))
-        if market
-        else read_petsc(file.read())
-        if is_petsc(head)
-        else containers.read_npy(file, size)
-    )
+    if not market:
+        return read_petsc(file.read()) if is_petsc(head) else containers.read_npy(file, size)
+    if (matrix := read_clean_market(file)) is None:
+        file.seek(0)
+        matrix = read_market(decode(file.read()))
+    return matrix
 
 
 def _checked(matrix: Any) -> Any:
@@ -69,11 +68,20 @@ def _checked(matrix: Any) -> Any:
     return matrix
 
 
+def file_and_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Of "file.mat:K", unless a file has that whole name."""
+    stem, _, variable = str(source).rpartition(":")
+    if stem and containers.VARIABLE.fullmatch(variable.strip()) and not os.path.exists(source):
+        return Path(stem.rstrip()), variable.strip()
+    return Path(source), None
+
+
 def read_matrix(source: Any, name: str | None = None) -> Any:
     """A SciPy CSR array, or a NumPy array if the file is dense, in double precision. A vector is one column.
 
     Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip or bzip2.
-    A variable in a file is `name`, or follows a colon: "gun.mat:K". A petsc4py matrix gives its local rows.
+    A variable in a file is `name`, or follows a colon: "gun.mat:K"; a member of a MATLAB struct or cell is
+    named as there: "model.mat:S.K", "model.mat:coeffs{2}". A petsc4py matrix gives its local rows.
     """
     if petsc.is_matrix(source):
         petsc.checked_ranks(source, "the source")
@@ -82,15 +90,14 @@ def read_matrix(source: Any, name: str | None = None) -> Any:
         return _checked(rows)
     if not isinstance(source, str | os.PathLike):
         raise ArgumentTypeError(f"read_matrix needs a path or a petsc4py matrix, not {type(source).__name__}")
-    path = Path(source)
-    stem, _, variable = str(source).rpartition(":")
-    if name is None and stem and variable.strip().isidentifier() and not os.path.exists(path):
-        path, name = Path(stem.rstrip()), variable.strip()
+    path, name = file_and_name(source) if name is None else (Path(source), name)
     try:
         with open(path, "rb") as file:
             return _checked(_read(file, path.suffix.lower(), name))
     except GpunepError as error:
         raise type(error)(f"cannot read {path}: {error}") from None
+    except MemoryError as error:
+        raise BackendError(f"out of host memory while reading {path}; give each rank more") from error
     except Exception as error:  # each library has its own ways of meeting a damaged file
         cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({type(error).__name__}: {error})"
         raise ArgumentError(f"cannot read {path}: {cause}") from error

@@ -52,6 +52,8 @@ class Evidence:
     def lacking(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The digits that each point lacks, and whether the present start vector is blind there."""
         total, order = np.zeros(len(points)), np.arange(len(self.choice.values))
+        if not self.witnesses:  # the locked vectors of a warm start span everything
+            return total, total > 0
         for witness in self.witnesses:
             total = total.clip(min=0)  # only the present witness shows progress before it is any evidence
             blind = self._blinded(points, order >= witness.position)

@@ -9,9 +9,10 @@ from gpunep.linear.direct.superlu import SuperLU
 from gpunep.linear.iterative.amg import AMG
 from gpunep.linear.iterative.krylov import GMRES, BiCGStab
 from gpunep.linear.iterative.preconditioners import BlockJacobi, Jacobi
+from gpunep.linear.petsc import PETSc
 from gpunep.linear.protocol import Factorization, LinearSolver
 
 __all__ = [
     "AMG", "GMRES", "MUMPS", "Banded", "BiCGStab", "BlockJacobi", "CuDSS", "CuSolver", "Dense",
-    "Factorization", "Jacobi", "LinearSolver", "Pardiso", "SuperLU",
+    "Factorization", "Jacobi", "LinearSolver", "PETSc", "Pardiso", "SuperLU",
 ]  # fmt: skip

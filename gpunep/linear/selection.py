@@ -16,6 +16,7 @@ from gpunep.linear.direct.superlu import SuperLU
 from gpunep.linear.direct.woodbury import with_low_rank
 from gpunep.linear.iterative.krylov import GMRES, BiCGStab
 from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.linear.petsc import PETSc
 from gpunep.linear.protocol import Factorization, LinearSolver
 
 
@@ -29,7 +30,7 @@ class Automatic:
 
 SOLVERS: dict[str, Any] = {
     "auto": Automatic, "cudss": CuDSS, "cusolver": CuSolver, "dense": Dense, "banded": Banded,
-    "superlu": SuperLU, "pardiso": Pardiso, "mumps": MUMPS, "gmres": GMRES, "bicgstab": BiCGStab,
+    "superlu": SuperLU, "pardiso": Pardiso, "mumps": MUMPS, "gmres": GMRES, "bicgstab": BiCGStab, "petsc": PETSc,
 }  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from gpunep.approximation.accuracy import require_finite, require_narrow_range
 from gpunep.approximation.cuts import refuse_non_analytic, sample_boundary
 from gpunep.backends.meter import phase
 from gpunep.certify.certify import certify
-from gpunep.certify.residuals import placed
+from gpunep.certify.residuals import placed, placed_at_edge
 from gpunep.certify.winding import CannotCount, count_in_cell, is_counted
 from gpunep.errors import ArgumentError, check_integer
 from gpunep.job.job import Job
@@ -99,7 +99,8 @@ class Contour(Method):
             width = min(2 * width, job.T.n)
         # Those just outside the region are polished too, since they are the best hints for the count.
         verdict = certify(job.asking(region=None), candidates)
-        report = Report(pairs=original.adopt([pair for pair in placed(job, verdict.pairs) if pair.inside], job))
+        inside = [pair for pair in placed_at_edge(job, placed(job, verdict.pairs)) if pair.inside]
+        report = Report(pairs=original.adopt(inside, job))
         if any(job.clearance(z) > _BESIDE_POLE * cell.radius for z in verdict.lost):
             return replace(report, unserved="the moments have eigenvalues that T has not")
         if job.request.verify:

@@ -46,6 +46,8 @@ _MARGIN = 100.0
 _DOMINANCES, _MOVES = (1e5, 1e7, 1e12), (0.0113, 0.29)
 # The operator may be large from Jordan chains at infinity too. A later attempt applies it so often to begin with.
 _PURIFICATIONS = 4
+# An interpolant in (z − center)/radius keeps fewer than four digits of a length below so many radii.
+_RESOLUTION = 1e4 * EPS
 
 
 @decision
@@ -77,14 +79,22 @@ def first_shifts(
     return [cell.point_near(target)]
 
 
-def goals(request: Request, interpolant: Interpolant, symmetric: bool) -> Goals:
+def _length_of_rounding(job: Job, interpolant: Interpolant) -> float:
+    """The size of T over that of T′. In a cell that is far too large, it is far smaller at the shift than elsewhere."""
+    row = interpolant.slopes(np.array([job.solver.shift]))[0]
+    slope = ShiftedMatrix(TermSet(interpolant.terms, job.space), row).norm
+    return min(interpolant.stiffness * interpolant.radius, job.solver.matrix.norm / (slope or 1e-300))
+
+
+def goals(job: Job, interpolant: Interpolant, symmetric: bool) -> Goals:
     """A T with a large constant part leaves less to converge. If that is too generous, the checks on T show it."""
+    request = job.request
     relative = min(request.tol, _VERIFIED_GOAL if request.verify else _GOAL)
     stiffness = interpolant.stiffness if request.convergence == "backward" else 0.0
     return Goals(
         relative=relative,
         margin=0.0 if symmetric else _MARGIN,
-        floor=0.5 * EPS * stiffness * interpolant.radius,
+        floor=0.5 * EPS * _length_of_rounding(job, interpolant) if stiffness else 0.0,
         loosest=min(_LOOSEST, 0.1 * relative * stiffness / (1.0 if symmetric else _MARGIN)),
     )
 
@@ -173,7 +183,7 @@ class PencilServer:
             symmetric = job.solver.matrix.symmetric
             selection = Selection(
                 domain=Domain(request=request, cell=cell, above=task.above),
-                goals=Goals(relative=_ROUGH_GOAL, margin=1.0) if self.rough else goals(request, interpolant, symmetric),
+                goals=Goals(relative=_ROUGH_GOAL, margin=1.0) if self.rough else goals(job, interpolant, symmetric),
                 count=request.nev and request.nev + task.extra,
                 bound=bound,
                 rivals=rivals,
@@ -197,6 +207,8 @@ class PencilServer:
                 return Report(unserved="rounding spoils the iteration at this scale", focus=focus)
             shifts = [shift + move * reach * (1 if cell.center.real >= shift.real else -1) for shift in shifts]
 
+        if findings.status.reach < _RESOLUTION * cell.radius and (focus := leftovers.focus(task, shifts[0], 0.0)):
+            return Report(unserved="all that is wanted lies within its rounding error", focus=focus, tried=False)
         pairs, interrupted = findings.pairs, not (findings.status.settled or findings.unserved) or job.log.stopped
         if self.rough:
             pairs = [replace(pair, error=pair.error * pair.condition) for pair in pairs]

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import gpunep
+import gpunep.cli
 from gpunep.cli import main, settings
 from gpunep.driver.arguments import METHODS
 from tests import reference
@@ -254,3 +255,30 @@ def test_ctrl_c_ends_cleanly(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130 and process.stderr.read() == "gpunep: interrupted\n"
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "flags, count",
+    [
+        (["--half-plane"], 4),
+        (["--half-plane", "-1e1"], 5),
+        (["--interval", "1", "inf"], 3),
+        (["--rectangle", "10", "∞", "-inf", "Infinity", "--groups", "2"], 2),
+    ],
+)
+def test_unbounded_regions(capsys, flags, count):
+    assert gpunep.cli.main(["solve", "--gallery", "delay", "--size", "300", "--nev", "all", "--json", *flags]) == 0
+    reference.assert_same(eigenvalues(capsys.readouterr().out), reference.DELAY[:count], atol=1e-2)
+
+
+def test_a_plot_shows_multiplicity_and_keeps_to_the_region():
+    terms = [(np.diag([1.0, 1, 2]), 1), (np.eye(3), -gpunep.sqrt(gpunep.z)), (np.diag([0, 0, 1e-3]), "1/(z - 5.5)")]
+    result = gpunep.solve(gpunep.SplitProblem(terms), region=gpunep.Rectangle(0.5, 5, -1, 1))
+    spectrum, history = result.plot().axes[:2]
+    lines = {line.get_label(): line.get_xdata() for line in spectrum.lines}
+    assert [text.get_text() for text in spectrum.texts] == ["×2"]
+    assert lines["poles"].tolist() == [5.5] and lines["poles of the interpolant"].max() <= 0
+    assert 0 < spectrum.get_xlim()[0] < 0.5 and 5 < spectrum.get_xlim()[1] < 5.5
+    assert not (history.lines[0].get_ydata() < 1e-16).any()
+    unbounded = gpunep.solve(gpunep.gallery.delay(30), region=gpunep.HalfPlane()).plot().axes[0]
+    assert len(unbounded.patches) == 1 and unbounded.get_xlim() == pytest.approx((0, 16), abs=2)

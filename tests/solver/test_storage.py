@@ -1,12 +1,16 @@
 """Saved results."""
 
+import copy
+import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gpunep
-from gpunep import Disk, Interval, Polygon, Ring, SplitProblem, load_result, solve, z
+from gpunep import Disk, HalfPlane, Interval, Polygon, Ring, SplitProblem, load_result, solve, z
+from tests import reference
 
 pytestmark = pytest.mark.core
 FIXTURE = Path(__file__).parents[1] / "data" / "result-v1.npz"
@@ -18,7 +22,7 @@ def small(region=Disk(1, 2.5), **options):  # noqa: B008
 
 
 @pytest.mark.parametrize(
-    "region", [Disk(1, 2.5), Interval(7, 8), Polygon([-1j, 4 - 1j, 4j]), Ring(0, 0.5, 4, (-1, 2)), None]
+    "region", [Disk(1, 2.5), Interval(7, 8), Polygon([-1j, 4 - 1j, 4j]), Ring(0, 0.5, 4, (-1, 2)), HalfPlane(0.5), None]
 )
 @pytest.mark.parametrize("two_sided", [False, True])
 def test_everything_comes_back(shared_path, region, two_sided):
@@ -86,3 +90,68 @@ def test_files_that_are_no_results(shared_path, comm):
     }.items():
         with pytest.raises(ValueError, match=message):
             load_result(shared_path / f"{name}.npz")
+
+
+def test_a_half_plane_of_version_1_opens():
+    result = load_result(FIXTURE.with_name("result-v1-half-plane.npz"))
+    np.testing.assert_allclose(result.eigenvalues, [1, 3], atol=1e-12)
+    np.testing.assert_allclose(result.derivatives([(np.diag([1.0, 2, 5]), 1)]), [1, 5], atol=1e-9)
+    assert result.complete and result._trace.region == HalfPlane(0.5)
+
+
+@pytest.mark.parametrize("failing_call", [1, 25, 33, 40])
+def test_a_write_that_fails_at_any_point_is_one_error_on_all_ranks(shared_path, comm, monkeypatch, failing_call):
+    result, write, calls = small(two_sided=True), zipfile._ZipWriteFile.write, []
+
+    def failing(self, data):
+        calls.append(data)
+        if len(calls) >= min(failing_call, total):
+            raise OSError(28, "No space left on device")
+        return write(self, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(zipfile._ZipWriteFile, "write", lambda self, data: calls.append(data) or write(self, data))
+        result.save(shared_path / "good.npz")
+        total, calls = len(calls), []
+        patch.setattr(zipfile._ZipWriteFile, "write", failing)
+        with pytest.raises(ValueError, match="cannot write .*bad.npz: No space"):
+            result.save(shared_path / "bad.npz")
+    result.save(shared_path / "elsewhere.npz")
+    assert sorted(path.name for path in shared_path.iterdir()) == ["elsewhere.npz", "good.npz"]
+
+
+def test_an_error_that_one_rank_rewords_in_its_clean_up_is_shared_once(comm):
+    with pytest.raises((OSError, gpunep.GpunepError)), comm.guard():
+        try:
+            with comm.guard():
+                if comm.rank == 0:
+                    raise OSError("first")
+        except OSError as error:
+            raise gpunep.GpunepError("reworded") from error
+    with comm.guard():
+        assert comm.allgather(comm.rank) == list(range(comm.size))
+
+
+def test_any_rank_plots_alone(shared_path, comm):
+    result = small()
+    if comm.rank == comm.size - 1:
+        result.plot(shared_path / "alone.png")
+    result.plot(shared_path / "together.png")
+    comm.allgather(None)
+    assert sorted(path.name for path in shared_path.iterdir()) == ["alone.png", "together.png"]
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_serial_objects_pickle_and_distributed_ones_refuse(comm, duplicate):
+    u = np.ones(20) / 20
+    terms = [*reference.commuting_delay(20, 1)[0], (gpunep.LowRank(u, u), z**2 / 100), (np.ones((20, 20)), 1e-3)]
+    problem = SplitProblem(terms)
+    result = solve(problem, 2, target=10, two_sided=True)
+    if comm.size > 1:
+        for value in (problem, result):
+            with pytest.raises(TypeError, match="cannot be pickled"):
+                duplicate(value)
+        return
+    assert repr(duplicate(problem)) == repr(problem) and str(duplicate(result)) == str(result)
+    np.testing.assert_allclose(solve(duplicate(problem), 2, target=10).eigenvalues, result.eigenvalues)
+    np.testing.assert_allclose(duplicate(result).resolvent(1, u), result.resolvent(1, u))

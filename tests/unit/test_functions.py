@@ -121,3 +121,15 @@ def test_a_subclass_may_declare_its_poles():
 def test_bad_functions(make):
     with pytest.raises(gpunep.GpunepError):
         make()
+
+
+@pytest.mark.parametrize("name", ["besselj", "bessely", "besseli", "besselk", "hankel1", "hankel2"])
+@pytest.mark.parametrize("order", [0, 1.5])
+def test_bessel_functions(name, order):
+    f, exact, point = getattr(gpunep, name)(order, 2 * z + 1), getattr(mpmath, name), 0.3 - 0.8j
+    assert f(point) == pytest.approx(complex(exact(order, 2 * point + 1)), rel=1e-12)
+    assert f.derivative()(point) == pytest.approx(complex(mpmath.diff(lambda w: exact(order, 2 * w + 1), point)))
+    assert f(-2.0) == pytest.approx(complex(exact(order, mpmath.mpc(-3, 1e-30))))
+    entire = name in ("besselj", "besseli") and not order
+    assert [cut.branch_points.tolist() for cut in f.branch_cuts()] == ([] if entire else [[-0.5]])
+    assert gpunep.functions.parse(repr(f))(point) == f(point)

@@ -1,14 +1,18 @@
 import bz2
 import gzip
+import io
 import random
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from gpunep import GpunepError
+from gpunep import GpunepError, load_result
+from gpunep.errors import BackendError
 from gpunep.io import read_matrix
+from gpunep.io.market import read_clean_market, read_market
 from tests.reference import dense
 
 A = np.array([[1.5, 0, -2e-3], [0, 0, 4], [7e100, 8, 0]])
@@ -167,3 +171,78 @@ def test_petsc_fuzz(tmp_path):
             assert error.__cause__ is None  # found by the reader's own checks
             refused += 1
     assert 1000 < refused < 3000
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_fast_reader_never_differs_from_the_careful_one(seed):
+    """Each file has up to two characters changed, added or dropped. The fast reader may decline any of them."""
+    random, taken = np.random.default_rng(seed), 0
+    field, form = ["real", "complex", "pattern"][seed % 3], "array" if seed in (3, 4) else "coordinate"
+    values = {"real": ["-1.5e-3", "20", ".5"], "complex": ["1.25 -3E2", "0 1", "-.5e+1 2."], "pattern": [""] * 3}[field]
+    places = ["1 1 ", "12 3 ", "3 12 "] if form == "coordinate" else [""] * 3
+    head = f"%%MatrixMarket matrix {form} {field} general\n{'12 12 3' if places[0] else '3 1'}\n"
+    for trial in range(300):
+        body = "".join(f"{place}{value}".strip() + "\n" for place, value in zip(places, values, strict=True))
+        for at in random.integers(len(body), size=trial % 3):
+            body = body[:at] + random.choice(["", *" .,eD-+1\n\t%x"]) + body[at + random.integers(2) :]
+        try:
+            fast = read_clean_market(io.BytesIO((head + body).encode()))
+        except GpunepError:
+            continue
+        assert fast is not None or trial % 3
+        if fast is not None:
+            taken += 1
+            np.testing.assert_array_equal(dense(fast), dense(read_market(head + body)), err_msg=body)
+    assert taken > 100
+
+
+def test_members_of_matlab_cells_and_structs(tmp_path):
+    K, cell = sp.csc_array(np.array([[1.0, 2], [0, 3]])), np.empty((1, 2), object)
+    cell[0] = np.eye(2), K
+    scipy.io.savemat(tmp_path / "model.mat", {"S": {"K": K, "parts": cell}, "coeffs": cell})
+    for name in ("S.K", "coeffs{2}", "S.parts{1,2}", "S(1).K"):
+        assert read_matrix(f"{tmp_path}/model.mat:{name}").toarray().tolist() == [[1, 2], [0, 3]]
+    for name, message in (
+        ("S", "struct of K, parts.*file:S.K"),
+        ("coeffs", "a cell"),
+        ("coeffs{0}", "from 1"),
+        ("S.k", "'K'"),
+    ):
+        with pytest.raises(GpunepError, match=message):
+            read_matrix(tmp_path / "model.mat", name)
+
+
+def test_members_in_matlab_7_3(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "model.mat", "w", userblock_size=512) as store:
+        first, second = (store.create_dataset(f"#refs#/{k}", data=k * np.eye(2, k=1)) for k in (1, 2))
+        store.create_dataset("S/parts", data=[[first.ref], [second.ref]], dtype=h5py.ref_dtype)
+    assert read_matrix(f"{tmp_path}/model.mat:S.parts{{2}}").tolist() == [[0, 0], [2, 0]]
+    with pytest.raises(GpunepError, match="struct of parts"):
+        read_matrix(tmp_path / "model.mat")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_petsc_file_in_complex_single_precision_is_warned_of(tmp_path):
+    head = np.array([1211216, 2, 2, 4, 2, 2, 0, 1, 0, 1], ">i4").tobytes()
+    (tmp_path / "single").write_bytes(head + np.array([2 + 0.5j, -1, -1, 2 + 0.25j], ">c8").tobytes())
+    with pytest.warns(UserWarning, match="complex single precision"):
+        read_matrix(tmp_path / "single")
+    for values in ([2, -1, -1, 2], [0.1, np.pi, 1 / 3, 7e-9], np.float32([0.1, np.pi, 1 / 3, 7e-9])):
+        (tmp_path / "double").write_bytes(head + np.array(values, ">f8").tobytes())
+        assert read_matrix(tmp_path / "double").data.tolist() == list(values)
+
+
+def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
+    np.save(tmp_path / "A.npy", np.eye(2))
+
+    def exhausted(*arguments, **options):
+        raise MemoryError
+
+    monkeypatch.setattr("numpy.lib.format.read_array", exhausted)
+    for read, path in (
+        (read_matrix, tmp_path / "A.npy"),
+        (load_result, Path(__file__).parents[1] / "data/result-v1.npz"),
+    ):
+        with pytest.raises(BackendError, match="out of host memory while reading"):
+            read(path)

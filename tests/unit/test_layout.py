@@ -6,7 +6,7 @@ from pathlib import Path
 import gpunep
 
 ROOT = Path(gpunep.__file__).parent
-SOLVER = ("approximation", "job", "krylov", "certify", "search", "newton", "methods")
+SOLVER = ("approximation", "job", "krylov", "certify", "bounds", "search", "newton", "methods")
 
 
 def test_solver_code_does_not_name_the_communicator():

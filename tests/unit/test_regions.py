@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpunep import Disk, Ellipse, GpunepError, Interval, Polygon, Rectangle, Ring
+from gpunep import Disk, Ellipse, GpunepError, HalfPlane, Interval, Polygon, Rectangle, Ring
 from gpunep.regions.cell import Cell
 
 L_SHAPE = [0, 2, 2 + 1j, 1 + 1j, 1 + 2j, 2j]
@@ -49,7 +49,10 @@ def test_cells_cover_their_region_and_have_closed_boundaries(region):
     "make, message",
     [
         (lambda: Interval(2, 2), "degenerate.*a < b"),
-        (lambda: Interval(0, np.inf), "finite"),
+        (lambda: Interval(0, np.nan), "finite"),
+        (lambda: Interval(np.inf, np.inf), "a < b"),
+        (lambda: HalfPlane(np.inf), "re_min < inf"),
+        (lambda: Disk(0, np.inf), "finite"),
         (lambda: Interval(0, 1j), "must be real"),
         (lambda: Rectangle(0, 1, 0, 0), "use an Interval"),
         (lambda: Disk(0, -1), "positive radius"),
@@ -66,3 +69,11 @@ def test_cells_cover_their_region_and_have_closed_boundaries(region):
 def test_bad_regions(make, message):
     with pytest.raises(GpunepError, match=message):
         make()
+
+
+def test_unbounded_regions_contain_what_they_should():
+    points = np.array([0, 1e300, -1e-3, 5 + 1e9j, 5 - 1j, np.inf])
+    assert HalfPlane().contains(points).tolist() == [True, True, False, True, True, False]
+    assert Interval(0, np.inf).contains(points).tolist() == [True, True, False, False, False, False]
+    assert Rectangle(-np.inf, 6, 0, np.inf).contains(points).tolist() == [True, False, True, True, False, False]
+    assert (HalfPlane(-2).center, Interval(-np.inf, 3).center, Rectangle(-np.inf, np.inf, 1, 3).center) == (-2, 3, 2j)

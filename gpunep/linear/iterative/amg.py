@@ -37,7 +37,7 @@ def _tentative(rows: Any, layout: Layout, near_null: np.ndarray, strength: float
             block.indices.astype(np.int32, copy=False),
             block.indptr.astype(np.int32, copy=False),
         )
-        graph = scipy.sparse.csr_array(arrays, block.shape)
+        graph = scipy.sparse.csr_matrix(arrays, block.shape)  # PyAMG 5.2 takes no sparse arrays
         aggregates = standard_aggregation(symmetric_strength_of_connection(graph, strength) if strength else graph)[0]
         if aggregates.nnz:
             tentative, coarse = fit_candidates(aggregates, near_null[:, None])
