@@ -131,6 +131,9 @@ def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals)
     signals.patient = True
     result = solve(problem, stop=lambda progress: bool(signals.number), **arguments)
     if (number := max(comm.allgather(signals.number))) and not result.converged:
+        if not len(result):  # an earlier result is not replaced by nothing
+            signals.number = number
+            raise KeyboardInterrupt
         result = replace(result, reason=result.reason.replace("the callback `stop`", signal.Signals(number).name))
     try:
         if options.output is not None:

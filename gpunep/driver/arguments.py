@@ -95,7 +95,6 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
         check_integer("seed", given["seed"], 0),
     )
     settings["two_sided"], settings["refine"] = (check_flag(name, given[name]) for name in ("two_sided", "refine"))
-    settings["whole_last"] = settings["two_sided"] and settings["copies"]
     settings["linear_solver"] = select_solver(given["linear_solver"])
     return settings
 

@@ -7,10 +7,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from gpunep.approximation.cuts import refuse_known_cuts
-from gpunep.backends.agreement import agreeing
+from gpunep.backends.agreement import agreeing, decision
 from gpunep.backends.meter import metering
 from gpunep.bounds.enclosure import Bounds
 from gpunep.bounds.form import NoBound
@@ -24,13 +27,14 @@ from gpunep.errors import (
     ArgumentError,
     ConvergenceWarning,
     LinearSolveError,
+    SingularityError,
     SingularMatrixError,
     check_flag,
     check_integer,
     user_code,
 )
 from gpunep.job.job import Job, Progress, active
-from gpunep.job.pairs import Outcome
+from gpunep.job.pairs import Outcome, equal_values
 from gpunep.job.request import Request
 from gpunep.job.shifts import factorize_near, regular_point
 from gpunep.linear.direct.orderings import keeping_orderings
@@ -38,13 +42,15 @@ from gpunep.linear.selection import select_solver
 from gpunep.methods.nleigs import NLEIGS
 from gpunep.problems import Problem, matrix_function
 from gpunep.problems.replicas import replicated
-from gpunep.regions import Region
+from gpunep.regions import Disk, Region
 from gpunep.regions.extent import is_bounded
 from gpunep.results.result import Result
 from gpunep.search.search import root_task
 
 # From this order on, a solve costs less than the determinants that its eigenvalues save as hints.
 _WORTH_HINTS = 500
+# The disc round an eigenvalue is so many times as large as its error, and as small as its size.
+_ROUND_LAST = 1e4
 
 
 @contextmanager
@@ -68,6 +74,26 @@ def _running(job: Job) -> Iterator[None]:
         job.T.forget()
         for solver in job.log.solvers:
             solver.release()
+
+
+def _lacks_copies(problem: Problem, asked: Request, values: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether the last of these eigenvalues has more copies than they hold, by a solve in a small disc round it."""
+    last, error = complex(values[-1]), float(errors[-1])
+
+    @decision
+    def copies(found: np.ndarray, radii: np.ndarray) -> int:
+        return len(equal_values(np.r_[last, found], np.r_[error, radii])[0]) - 1
+
+    radius = max(_ROUND_LAST * error, abs(last - asked.target) / _ROUND_LAST, abs(last) / _ROUND_LAST)
+    with warnings.catch_warnings(), agreeing(matrix_function(problem).space.comm), suppress(SingularityError):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        known, shift = copies(values, errors), last + 0.1 * radius
+        near = solve(
+            problem, known + 1, target=shift, region=Disk(last, radius), which=lambda z: abs(z - last),
+            tol=asked.tol, linear_solver=asked.linear_solver, progress=False,
+        )  # fmt: skip
+        return copies(near.eigenvalues, near.error_estimates) > known
+    return False
 
 
 def solve(
@@ -144,6 +170,9 @@ def solve(
                     answer = method.run(problem, job.request)
                 outcome = finished(job, answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer))
         result = make_result(job, outcome, type(method).__name__.lower(), meter, observer.history)
+    if request.two_sided and len(result) == request.nev:
+        look = partial(_lacks_copies, problem, request, result.eigenvalues, result.error_estimates)
+        result = replace(result, _lacks_copies=cache(look))
     if not result.converged:
         warnings.warn(result.reason, ConvergenceWarning, stacklevel=2)
     return result

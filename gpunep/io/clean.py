@@ -41,7 +41,13 @@ def _lines(file: IO[bytes]) -> Iterator[bytes]:
         yield chunk.rstrip() + b"\n" if file.tell() == size else chunk
 
 
-def has_plain_complex_lines(chunk: bytes, indices: int) -> bool:
+def _fields(chunk: bytes) -> int:
+    """SciPy needs no blank between two, and would read "3.5" as 3 and .5 where one is missing."""
+    gap = np.frombuffer(chunk, np.uint8) <= _BLANK
+    return int(np.count_nonzero(gap[1:] > gap[:-1]))
+
+
+def _has_plain_complex_lines(chunk: bytes, indices: int) -> bool:
     """Single blanks part the fields, and those of the values are one number each."""
     text, marks = (
         np.frombuffer(b"\n" + part, np.uint8) for part in (chunk, chunk.translate(_LOWER_CASE, b"0123456789"))
@@ -64,14 +70,15 @@ def has_plain_complex_lines(chunk: bytes, indices: int) -> bool:
 def read_clean(file: IO[bytes], shape: tuple[int, int], count: int, indices: int, values: int) -> list[Any] | None:
     """From the first entry on: the rows and columns if it has `indices`, and the values. None at the least doubt."""
     form, sizes = ("coordinate", f"{shape[0]} {shape[1]} {count}") if indices else ("array", f"{count} 1")
-    doubts = []
+    doubts, fields = [], []
 
     def chunks() -> Iterator[bytes]:
         yield f"%%MatrixMarket matrix {form} {'complex' if values else 'real'} general\n{sizes}\n".encode()
         for chunk in _lines(file):
-            if b"\0" in chunk or (values == 2 and not has_plain_complex_lines(chunk, indices)):
+            if b"\0" in chunk or (values == 2 and not _has_plain_complex_lines(chunk, indices)):
                 doubts.append(chunk)
                 return
+            fields.append(_fields(chunk))
             yield chunk if values == 2 else chunk.replace(b"\n", b" %d\n" % _WITNESS)
 
     try:
@@ -81,11 +88,9 @@ def read_clean(file: IO[bytes], shape: tuple[int, int], count: int, indices: int
     except (ValueError, OverflowError):
         return None
     *places, numbers = (matrix.row, matrix.col, matrix.data) if indices else (matrix.ravel(),)
-    if (
-        doubts
-        or len(numbers) != count
-        or (values < 2 and not ((numbers.imag if values else numbers) == _WITNESS).all())
-    ):
+    if doubts or len(numbers) != count or sum(fields) != count * (indices + values):
+        return None
+    if values < 2 and not ((numbers.imag if values else numbers) == _WITNESS).all():
         return None
     numbers = numbers if values == 2 else numbers.real.copy() if values else np.ones(count)
     return [*places, numbers] if np.isfinite(numbers).all() else None

@@ -43,7 +43,6 @@ class Request:
     copies: bool = True  # whether every copy of a multiple eigenvalue must be found
     ncv: int | None = None
     max_iterations: int | None = None
-    whole_last: bool = False  # whether to learn if the last eigenvalue has copies beyond nev
     v0: Array | None = None  # of a block, the sum of its columns
     seeds: Seeds | None = None
     seed: int = 0

@@ -108,9 +108,6 @@ class Selection:
         last, last_error = self._last(keys[counted & converged], key_errors[counted & converged])
         tied = counted & converged & (np.abs(keys - last) <= key_errors + last_error)
         surplus = ~converged & (np.abs(values[:, None] - values[tied]) <= blur[:, None] + blur[tied]).any(axis=1)
-        # Unless it matters whether there are any: then until they are as many as were asked for.
-        curious = request.whole_last and np.count_nonzero(tied) <= (self.count or 0) + 1
-        surplus &= not curious
         bound, bound_error = self._last(keys[counted & ~surplus], (key_errors * converged)[counted & ~surplus])
         wanted = eligible & ~surplus & (outside <= blur + _ON_EDGE * np.minimum(distances, cell.radius))
         wanted &= (keys - key_errors * converged <= bound + bound_error) & ~self.domain.handed_on(values)
@@ -123,7 +120,7 @@ class Selection:
             wanted=wanted,
             converged=converged,
             spurious=spurious,
-            decisive=wanted & converged & (curious | (keys + key_errors < bound - bound_error)),
+            decisive=wanted & converged & (keys + key_errors < bound - bound_error),
             bound=bound,
             bound_error=bound_error,
         )

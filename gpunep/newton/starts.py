@@ -82,8 +82,7 @@ class Scouted(Starts):
         iterations, outcome = log.iterations, self._scout(self._scouting, rough)
         log.iterations = iterations
         self.provisional, self.failure, self.unverified = rough, outcome.failure, outcome.unverified
-        request = self._scouting.request
-        return best_first(request, outcome.pairs)[: None if rough or request.whole_last else request.nev]
+        return best_first(self._scouting.request, outcome.pairs)[: None if rough else self._scouting.request.nev]
 
     def _until_claimed(self, found: list[Pair], missed: list[complex]) -> Iterator[Pair]:
         """Each start until an eigenvalue near it has been found that belongs to no other."""

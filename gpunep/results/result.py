@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,12 @@ from gpunep.results.storage import load_fields, save_record
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
     """Eigenpairs, best first. Under MPI the methods but `plot` are collective, and the vectors are this rank's rows."""
+
+    # Looks for copies of the last eigenvalue beyond nev. It holds the problem, and is neither saved nor pickled.
+    _lacks_copies: Callable[[], bool] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lacks_copies": None}
 
     def __bool__(self) -> bool:
         """An empty region is a normal answer, so a result is never false."""
@@ -82,7 +88,7 @@ class Result(Record):
             raise ArgumentError(
                 f"the eigenvalue {value:.6g} is defective, so it moves like a root and has no derivative"
             )
-        if self._trace.last_is_cut:
+        if self._trace.last_is_cut or (self._lacks_copies is not None and self._lacks_copies()):
             value = self.eigenvalues[-1]
             raise ArgumentError(f"nev leaves out copies of {value:.6g}, and its derivatives need them all; change nev")
         with self._space.backend.active(), agreeing(self._space.comm):

@@ -127,6 +127,11 @@ def _leftovers(
         extent = np.abs(both - both.mean()).max()
         if 10 * (blur if len(values) == 1 else errors).max() < extent < ZOOM * cell.radius:
             parts.append(_zoom(task, both, "eigenvalues lie close together for its size"))
+    if request.focus is not None and len(values):
+        # Values that tie with the last are not waited for. Polishing may show that the tie was wider than its key.
+        key, error = request.key(values).max(), errors.max()
+        if 10 * error < key < 10 * choice.bound_error and can_shrink(task, request.focus, ZOOM * cell.radius):
+            parts.append(_zoom(task, values, "eigenvalues lie close together for its size"))
     unserved, cause = findings.unserved, "the interpolant has eigenvalues that T has not"
     for points in clusters(np.array(verdict.lost, complex), cell.radius):
         parts.append(Part(window=Window.around(points, _ROUND_LOST * cell.radius), cause=cause))

@@ -81,7 +81,10 @@ def test_every_setting_is_a_flag():
         "region",
         "stop",
     }
-    assert {field.name for method in METHODS.values() for field in dataclasses.fields(method)} == set(settings.METHOD)
+    assert {field.name for method in METHODS.values() for field in dataclasses.fields(method)} == {
+        *settings.METHOD,
+        "groups",
+    }
 
 
 @pytest.mark.parametrize(

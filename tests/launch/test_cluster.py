@@ -112,7 +112,7 @@ if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         print(pool.map(gpunep.solve, [gpunep.gallery.delay(500, backend="cpu")])[0])
 """)
-    assert "0.796" in python("pool.py").stdout
+    assert "0.797" in python("pool.py").stdout
 
 
 def test_messages_beyond_the_limit_of_a_count_go_in_blocks(python):
