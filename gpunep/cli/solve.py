@@ -143,6 +143,8 @@ def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals)
     with comm.guard():  # also so that no rank ends, and has the launcher end the others, before all is written
         if options.plot is not None and comm.rank == 0:
             result.plot(options.plot)
-    if not result.converged and options.json and comm.rank == 0:
+    if number and not result.converged and comm.rank == 0:
+        print("gpunep: interrupted", file=sys.stderr)
+    elif not result.converged and options.json and comm.rank == 0:
         print(f"gpunep: not converged: {result.reason}", file=sys.stderr)
     return 0 if result.converged else exit_code(number) if number else NOT_CONVERGED

@@ -146,7 +146,7 @@ def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: 
     with space.backend.allocating(f"{len(pairs)} eigenvectors", "lower nev or use more ranks"):
         right = space.stack([pair.vector for pair in pairs])
         left = space.stack([pair.left for pair in pairs]) if request.two_sided else None
-    columns = {
+    columns: dict[str, Any] = {
         "eigenvalues": values_of(pairs),
         "backward_errors": np.array([pair.backward_error for pair in pairs], float),
         "error_estimates": errors_of(pairs),

@@ -46,8 +46,6 @@ _MARGIN = 100.0
 _DOMINANCES, _MOVES = (1e5, 1e7, 1e12), (0.0113, 0.29)
 # The operator may be large from Jordan chains at infinity too. A later attempt applies it so often to begin with.
 _PURIFICATIONS = 4
-# An interpolant in (z − center)/radius keeps fewer than four digits of a length below so many radii.
-_RESOLUTION = 1e4 * EPS
 
 
 @decision
@@ -207,8 +205,8 @@ class PencilServer:
                 return Report(unserved="rounding spoils the iteration at this scale", focus=focus)
             shifts = [shift + move * reach * (1 if cell.center.real >= shift.real else -1) for shift in shifts]
 
-        if findings.status.reach < _RESOLUTION * cell.radius and (focus := leftovers.focus(task, shifts[0], 0.0)):
-            return Report(unserved="all that is wanted lies within its rounding error", focus=focus, tried=False)
+        if (focus := leftovers.unresolved(job, task, findings.status, shifts[0])) is not None:
+            return Report(unserved="what is wanted lies within its rounding error", focus=focus, tried=False)
         pairs, interrupted = findings.pairs, not (findings.status.settled or findings.unserved) or job.log.stopped
         if self.rough:
             pairs = [replace(pair, error=pair.error * pair.condition) for pair in pairs]

@@ -10,10 +10,10 @@ from gpunep.backends.agreement import decision
 from gpunep.certify.certify import Verdict
 from gpunep.distributed.space import narrow
 from gpunep.job.job import Job
-from gpunep.job.pairs import Pair, errors_of, values_of
+from gpunep.job.pairs import EPS, Pair, errors_of, values_of
 from gpunep.job.request import Request
 from gpunep.krylov.evidence import clusters
-from gpunep.krylov.iteration import STALL, Findings
+from gpunep.krylov.iteration import STALL, Findings, Status
 from gpunep.krylov.selection import Choice, Selection
 from gpunep.regions.window import Window
 from gpunep.search.division import ZOOM, can_shrink
@@ -32,6 +32,8 @@ _ON_POLE = 1e-11
 # Or this near, relative to the pole or its distance from the nearest eigenvalue. In a cell of a radius below the
 # root of this, the pole's own rounding shows.
 _POLE_DIGITS = 1e-9
+# An interpolant in (z − center)/radius keeps fewer than four digits of a length below so many radii.
+_RESOLUTION = 1e4 * EPS
 
 
 def may_zoom(task: Task) -> bool:
@@ -43,6 +45,21 @@ def focus(task: Task, shift: complex, reach: float) -> Part | None:
     radius = max(_AROUND * reach, ZOOM * task.cell.radius)
     small = radius < 0.1 * task.cell.radius and can_shrink(task, shift, radius)
     return Part(window=Window.around(shift, radius)) if small else None
+
+
+def unresolved(job: Job, task: Task, status: Status, shift: complex) -> Part | None:
+    """The window to search instead of a cell so large that its interpolant is blind where the eigenvalues are.
+
+    That shows in their distance from the shift, or in a pole among them that no sample was near enough to feel.
+    """
+    resolution, choice = _RESOLUTION * task.cell.radius, status.choice
+    if status.reach < resolution:
+        return focus(task, shift, 0.0)
+    for pole in job.T.singularities.poles:
+        felt = any(abs(pole - fitted) <= resolution for fitted in job.fitted_poles)
+        if not felt and any(abs(value - pole) <= resolution for value in choice.values[choice.wanted].tolist()):
+            return focus(task, pole, 0.0)
+    return None
 
 
 def _zoom(task: Task, points: np.ndarray, cause: str) -> Part:
@@ -127,11 +144,6 @@ def _leftovers(
         extent = np.abs(both - both.mean()).max()
         if 10 * (blur if len(values) == 1 else errors).max() < extent < ZOOM * cell.radius:
             parts.append(_zoom(task, both, "eigenvalues lie close together for its size"))
-    if request.focus is not None and len(values):
-        # Values that tie with the last are not waited for. Polishing may show that the tie was wider than its key.
-        key, error = request.key(values).max(), errors.max()
-        if 10 * error < key < 10 * choice.bound_error and can_shrink(task, request.focus, ZOOM * cell.radius):
-            parts.append(_zoom(task, values, "eigenvalues lie close together for its size"))
     unserved, cause = findings.unserved, "the interpolant has eigenvalues that T has not"
     for points in clusters(np.array(verdict.lost, complex), cell.radius):
         parts.append(Part(window=Window.around(points, _ROUND_LOST * cell.radius), cause=cause))

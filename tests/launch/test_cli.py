@@ -257,7 +257,7 @@ def test_ctrl_c_ends_cleanly(tmp_path):
         process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130 and process.stderr.read() == "gpunep: interrupted\n"
-    assert not list(tmp_path.iterdir())
+    assert {path.name for path in tmp_path.iterdir()} <= {"a.npz"}  # which holds the pairs that had converged, if any
 
 
 @pytest.mark.parametrize(

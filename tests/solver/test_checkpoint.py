@@ -67,7 +67,8 @@ def test_a_sweep_resumes(shared_path, comm, groups):
     cut(comm, path, 0.6)
     second = sweep(line, points, nev=2, checkpoint=path, groups=3 - groups)
     np.testing.assert_allclose(second.branches, np.c_[points, np.full(4, 2j)], atol=1e-9)
-    assert sum(a.stats.seconds == b.stats.seconds for a, b in zip(first.results, second.results, strict=True)) in (1, 2)
+    kept = sum(a.stats.seconds == b.stats.seconds for a, b in zip(first.results, second.results, strict=True))
+    assert comm.agree(kept) in (1, 2)
     with pytest.raises(GpunepError, match="another problem"):
         sweep(line, [0.1, 0.25, 0.3, 0.4], nev=2, checkpoint=path)
 
