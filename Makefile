@@ -20,13 +20,17 @@ EXTRAS_lint = ".[lint]"
 EXTRAS_cuda = ".[cuda13]"
 EXTRAS_all = ".[test,mpi,pardiso,amg,plot,hdf5,lint,cuda13]"
 EXTRAS_mumps = ".[test,mumps]"
+EXTRAS_petsc = . pytest dolfinx-solver-$(SCALARS)
+EXTRAS_lowest = ".[test,amg,plot,hdf5]" -c .ci/lowest.txt
+# Of the PETSc that `make test-petsc` installs: real or complex.
+SCALARS ?= real
 
 export OMPI_ALLOW_RUN_AS_ROOT = 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo setup test test-device-sim test-mumps test-extras test-everything lint
+.PHONY: demo setup test test-device-sim test-mumps test-petsc test-lowest test-extras test-everything lint
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(call needs,demo)
@@ -36,14 +40,13 @@ setup: $(VENV)/.has-all
 	touch $(addprefix $(VENV)/.has-,demo test lint cuda)
 
 test: $(call needs,test)
-	$(PYTEST) -n 2 --dist worksteal
-	$(call on_ranks,2) tests/solver -m "transport or headline"
-	$(call on_ranks,3) tests/solver -m "core or headline"
+	$(PYTEST) -n 2 --dist worksteal -m "not exhaustive"
+	$(call on_ranks,2) tests/solver -m "core or headline"
+	$(call on_ranks,3) tests/solver -m transport
 
 test-device-sim: $(call needs,test) $(call needs,cuda)
-	$(SIM) $(PYTEST) -n 2 --dist worksteal tests/device tests/solver -m "not large"
-	$(SIM) $(call on_ranks,2) tests/device tests/solver -m core
-	$(SIM) $(call on_ranks,3) tests/device tests/solver -m transport
+	$(SIM) $(PYTEST) -n 2 --dist worksteal tests/device tests/solver -m "not large and not exhaustive"
+	$(SIM) $(call on_ranks,2) tests/device tests/solver -m transport
 	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2) tests/device tests/solver -m transport
 	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3) tests/device tests/solver -m transport
 
@@ -52,6 +55,18 @@ test-device-sim: $(call needs,test) $(call needs,cuda)
 test-mumps: $(call needs,mumps)
 	$(BIN)/python -c "import mumps; mumps.ZMumpsContext"
 	$(call on_ranks,3) tests/solver/test_linear_solvers.py -k "mumps or structure"
+
+# The wheels of PETSc and DOLFINx bring MPICH, and exist for Python 3.12 only:
+#   make test-petsc VENV=.venv-petsc PYTHON=python3.12
+test-petsc: $(call needs,petsc)
+	$(PYTEST) tests/petsc
+	timeout $(LIMIT) $(MPIEXEC) -n 2 $(PYTEST) -x tests/petsc
+
+# A selection with the oldest packages that pyproject.toml allows:
+#   make test-lowest VENV=.venv-lowest
+test-lowest: $(call needs,lowest)
+	$(PYTEST) -n 2 tests/unit/test_io.py tests/solver/test_linear_solvers.py tests/solver/test_storage.py \
+	    tests/solver/test_low_rank.py tests/solver/test_sweep.py tests/solver/test_unbounded.py -m "not large"
 
 # Each CUDA extra in a clean environment. It downloads several gigabytes.
 test-extras:
@@ -63,9 +78,10 @@ test-extras:
 	    rm -rf $$folder; \
 	done
 
-# All solver tests in every combination, where the targets above take a selection. About an hour.
+# All solver tests in every combination, where the targets above take a selection. Over an hour.
 test-everything: LIMIT = 3600
 test-everything: $(call needs,test) $(call needs,cuda)
+	$(PYTEST) -n 2 --dist worksteal -m exhaustive
 	$(call on_ranks,2) tests/solver
 	$(call on_ranks,3) tests/solver
 	$(SIM) $(call on_ranks,2) tests/device tests/solver -m "not large"

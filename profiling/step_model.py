@@ -43,7 +43,7 @@ def count_step(problem: Any, **settings: Any) -> Counter[str]:
         steps.append(snapshot() - before)
 
     KrylovSchur.expand = counting  # type: ignore[method-assign]
-    solve(problem, progress=False, **settings)
+    solve(problem, progress=False, verify=False, **settings)
     KrylovSchur.expand = expand  # type: ignore[method-assign]
     return steps[9]
 

@@ -66,6 +66,7 @@ def requests():
 
 
 @pytest.mark.filterwarnings("ignore::gpunep.ConvergenceWarning")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", requests())
 def test_request(nlevp, name):
     entry = next(entry for entry in json.loads((nlevp / "requests.json").read_text()) if entry["name"] == name)

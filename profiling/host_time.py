@@ -1,0 +1,60 @@
+"""The time that would remain on the host beside an infinitely fast device, and what is asked of the device.
+
+    python profiling/host_time.py [--package FOLDER] [gun] ["delay 2²²"]
+
+The CUDA backend runs on real CuPy over host memory, and the time below CuPy is subtracted. So is the ordering, which
+the real cuDSS does on the host. `--package` measures the gpunep of another checkout. No GPU is involved.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tests import device_sim  # noqa: E402
+
+COUNTS = ("launches", "synchronizations", "bytes up", "bytes down")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=["gun", "delay 2²²"])
+    parser.add_argument("--package", type=Path, help="the folder that holds the package gpunep")
+    options = parser.parse_args()
+    sys.path[:0] = [str(options.package)] * bool(options.package)
+    device_sim.install()
+    from cases import CASES, terms_of
+
+    import gpunep
+
+    machine = device_sim.machine
+    print(
+        "| case | host, s | of that in set-up | launches | synchronizations | MB up | MB down |\n" + "| --- " * 7 + "|"
+    )
+    for name in options.cases:
+        terms, settings = terms_of(name), CASES[name][2] | {"progress": False, "verify": False}
+        # A first run loads the kernels; of a large problem, a smaller one of its kind does.
+        small = (
+            gpunep.gallery.delay(5000, backend="cuda")
+            if "delay" in name
+            else gpunep.SplitProblem(terms, backend="cuda")
+        )
+        gpunep.solve(small, **settings)
+        before, start = machine.counts.copy(), time.perf_counter() - machine.seconds
+        problem = gpunep.SplitProblem(terms, backend="cuda")
+        set_up = time.perf_counter() - machine.seconds - start
+        assert len(gpunep.solve(problem, **settings)) == settings["nev"]
+        host = time.perf_counter() - machine.seconds - start
+        launches, waits, up, down = ((machine.counts - before)[key] for key in COUNTS)
+        print(
+            f"| {name} | {host:.2f} | {set_up:.2f} | {launches} | {waits} | {up / 1e6:.1f} | {down / 1e6:.2f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
