@@ -8,9 +8,9 @@ SETUP ?= yes
 BIN = $(abspath $(VENV))/bin
 PYTEST = $(BIN)/python -m pytest -q -p no:cacheprovider --color=no $(if $(ONLY),-k "$(ONLY)")
 MPIEXEC ?= $(BIN)/mpiexec
-# The first failure on any rank aborts the run. The time limit is for a hang.
+# The first failure on any rank aborts the run. The time limit is for a hang. ONLY may match none of these tests.
 LIMIT ?= 400
-on_ranks = timeout $(LIMIT) $(MPIEXEC) --oversubscribe -n $(1) $(PYTEST) -x
+on_ranks = timeout $(LIMIT) $(MPIEXEC) --oversubscribe -n $(1) $(PYTEST) -x $(2) $(if $(ONLY),|| [ $$? = 5 ])
 SIM = GPUNEP_TEST_DEVICE=sim
 needs = $(if $(SETUP),$(VENV)/.has-$(1))
 
@@ -41,20 +41,20 @@ setup: $(VENV)/.has-all
 
 test: $(call needs,test)
 	$(PYTEST) -n 2 --dist worksteal -m "not exhaustive"
-	$(call on_ranks,2) tests/solver -m "core or headline"
-	$(call on_ranks,3) tests/solver -m transport
+	$(call on_ranks,2,tests/solver -m "core or headline")
+	$(call on_ranks,3,tests/solver -m transport)
 
 test-device-sim: $(call needs,test) $(call needs,cuda)
 	$(SIM) $(PYTEST) -n 2 --dist worksteal tests/device tests/solver -m "not large and not exhaustive"
-	$(SIM) $(call on_ranks,2) tests/device tests/solver -m transport
-	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2) tests/device tests/solver -m transport
-	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3) tests/device tests/solver -m transport
+	$(SIM) $(call on_ranks,2,tests/device tests/solver -m transport)
+	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2,tests/device tests/solver -m transport)
+	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3,tests/device tests/solver -m transport)
 
 # PyMUMPS links the system's MPI, so it lives apart from the Open MPI wheel:
 #   make test-mumps VENV=.venv-mumps MPIEXEC=mpiexec
 test-mumps: $(call needs,mumps)
 	$(BIN)/python -c "import mumps; mumps.ZMumpsContext"
-	$(call on_ranks,3) tests/solver/test_linear_solvers.py -k "mumps or structure"
+	$(call on_ranks,3,tests/solver/test_linear_solvers.py -k "mumps or structure")
 
 # The wheels of PETSc and DOLFINx bring MPICH, and exist for Python 3.12 only:
 #   make test-petsc VENV=.venv-petsc PYTHON=python3.12
@@ -82,12 +82,12 @@ test-extras:
 test-everything: LIMIT = 3600
 test-everything: $(call needs,test) $(call needs,cuda)
 	$(PYTEST) -n 2 --dist worksteal -m exhaustive
-	$(call on_ranks,2) tests/solver
-	$(call on_ranks,3) tests/solver
-	$(SIM) $(call on_ranks,2) tests/device tests/solver -m "not large"
-	$(SIM) $(call on_ranks,3) tests/device tests/solver -m "not large"
-	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2) tests/device tests/solver -m "not large"
-	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3) tests/device tests/solver -m "not large"
+	$(call on_ranks,2,tests/solver)
+	$(call on_ranks,3,tests/solver)
+	$(SIM) $(call on_ranks,2,tests/device tests/solver -m "not large")
+	$(SIM) $(call on_ranks,3,tests/device tests/solver -m "not large")
+	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2,tests/device tests/solver -m "not large")
+	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3,tests/device tests/solver -m "not large")
 
 lint: $(call needs,lint)
 	$(BIN)/ruff check .

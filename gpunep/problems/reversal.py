@@ -30,7 +30,9 @@ def _degrees(table: np.ndarray) -> list[int]:
 
 def _tight_powers(degrees: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """r and c with rᵢ + cⱼ ≥ dᵢⱼ, and equality on a transversal, for a CSR matrix that holds d + 1."""
-    n, rows, columns = degrees.shape[0], host.row_numbers(degrees.indptr), degrees.indices
+    n = degrees.shape[0]
+    # The matching of SciPy 1.13 takes no wider indices.
+    rows, columns = (index.astype(np.int32) for index in (host.row_numbers(degrees.indptr), degrees.indices))
     r, c = degrees.max(axis=1).toarray().ravel().astype(int) - 1, np.zeros(n, int)
     for _ in range(_MOST_ROUNDS):
         tight = r[rows] + c[columns] == degrees.data - 1
