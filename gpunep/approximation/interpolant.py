@@ -11,6 +11,12 @@ from gpunep.backends.agreement import decision
 from gpunep.problems.samples import Samples
 from gpunep.terms.base import Term
 
+_EPS = float(np.finfo(float).eps)
+# In radii: samples that are nearer to each other give no slope.
+_SAME_POINT = 1e-9
+# A function may be flat at this share of the samples, as at the zeros of its derivative.
+_FLAT_POINTS = 0.05
+
 
 class Unserved(Exception):
     """One interpolant or one shift cannot serve the cell, which should be divided.
@@ -87,22 +93,42 @@ class Interpolant:
     @staticmethod
     def of(samples: Samples, fit: Fit, points: np.ndarray, center: complex, radius: float) -> Interpolant:
         terms, C = samples.expand(points, fit.values, fit.coefficients)
-        return Interpolant(
-            terms=terms, center=center, radius=radius, **_pencil(fit, C, samples.weights, center, radius)
-        )
+        pencil = _pencil(fit, C, points, samples.weights, center, radius)
+        return Interpolant(terms=terms, center=center, radius=radius, **pencil)
+
+
+def block_scales(fit: Fit, C: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """For each bⱼ, a power of two as small as all that it and the later ones add to any function.
+
+    That is measured against the least slope of the function on the points w. Unscaled, the last blocks of the
+    linearization weigh as much as the first though they hardly touch T, and a Krylov iteration spends about d steps
+    on them before it sees the edge of the cell.
+    """
+    C, steps = C[C[:, 1:].any(axis=1), 1:], np.abs(np.diff(w))
+    C, apart = C / np.abs(C).max(axis=1, keepdims=True, initial=0), steps > _SAME_POINT
+    slopes = np.abs(np.diff(fit.values[:, 1:] @ C.T, axis=0))[apart] / steps[apart, None]
+    least = np.sort(slopes, axis=0)[int(_FLAT_POINTS * len(slopes))].clip(_EPS)
+    tails = np.sqrt(np.cumsum(np.abs(C[:, ::-1]) ** 2, axis=1))[:, ::-1]
+    shares = np.r_[1, (tails / least[:, None]).max(axis=0, initial=0)[:-1]].clip(_EPS, 1)
+    # The two functions of a conjugate pair of poles define each other.
+    second = np.flatnonzero(np.diag(np.abs(fit.M) + np.abs(fit.N), 2)[: len(shares) - 2]) + 2
+    shares[second] = shares[second - 1]
+    return 2.0 ** np.round(np.log2(shares))
 
 
 @decision
-def _pencil(fit: Fit, C: np.ndarray, weights: np.ndarray, center: complex, radius: float) -> dict[str, Any]:
+def _pencil(
+    fit: Fit, C: np.ndarray, points: np.ndarray, weights: np.ndarray, center: complex, radius: float
+) -> dict[str, Any]:
     """The last relation eliminates b_d, which saves a block in the linearization."""
-    last = C[:, -1:] / fit.M[-1, -1]
+    last, scales = C[:, -1:] / fit.M[-1, -1], block_scales(fit, C, (points - center) / radius)
     sizes = weights @ np.abs(fit.coefficients)
     return {
         "stiffness": float(sizes.sum() / (sizes[1:].sum() or sizes.sum() or 1.0)),
-        "P": C[:, :-1] - last * fit.M[-1, :-1],
-        "Q": -last * fit.N[-1, :-1],
-        "M": fit.M[:-1, :-1],
-        "N": fit.N[:-1, :-1],
+        "P": (C[:, :-1] - last * fit.M[-1, :-1]) / scales,
+        "Q": -last * fit.N[-1, :-1] / scales,
+        "M": fit.M[:-1, :-1] / scales * scales[1:, None],
+        "N": fit.N[:-1, :-1] / scales * scales[1:, None],
         "nodes": center + radius * fit.nodes,
         "poles": center + radius * fit.poles,
     }

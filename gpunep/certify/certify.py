@@ -24,6 +24,8 @@ _ASTRAY = 1e-2
 _CLOUD, _CLOUD_WIDTH = 4, 0.02
 # After so many have been lost, the approximation is wrong and the others are not worth a factorization each.
 _MOST_LOST = 4
+# A factorization and the solves of one polish cost about as much as so many solves, on gun and on 2-D meshes.
+_SOLVES_A_POLISH = 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,20 @@ def _with_copies_apart(job: Job, candidates: list[Pair], aids: Aids) -> list[Pai
                 apart = [replace(pairs[i], doubtful=True) for i in group]
             for i, pair in zip(group, apart, strict=True):
                 pairs[i] = pair
+    return pairs
+
+
+def left_vectors_pay(pairs: list[Pair], cost: int) -> bool:
+    """They may clear a pair of which only the error is in doubt, unless it is one of a cluster."""
+    alone = [pairs[group[0]] for group in groups(pairs) if len(group) == 1]
+    return _SOLVES_A_POLISH * sum(p.doubtful and p.passes and p.left is None for p in alone) > cost
+
+
+def _measured_with_aids(job: Job, candidates: list[Pair], aids: Aids) -> list[Pair]:
+    pairs = _with_copies_apart(job, candidates, aids)
+    unsure = any(pair.doubtful for pair in pairs) and not job.request.refine
+    if unsure and aids.with_left is not None and left_vectors_pay(pairs, aids.cost_of_left):
+        return _with_copies_apart(job, aids.with_left(candidates), aids)
     return pairs
 
 
@@ -107,7 +123,7 @@ def certify(
     much of the job's radius, they are polished in a larger one, up to `widest`.
     """
     if aids is not None:
-        candidates = _with_copies_apart(job, candidates, aids)
+        candidates = _measured_with_aids(job, candidates, aids)
     left_over: list[np.ndarray] = []
     doubtful = [pair for pair in candidates if pair.doubtful]
     if zoom and doubtful:

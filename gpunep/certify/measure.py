@@ -33,6 +33,8 @@ class Aids:
     """What a method can lend to the checks."""
 
     slopes: Slopes | None = None  # a cheap T′ at the given points
+    with_left: Callable[[list[Pair]], list[Pair]] | None = None  # the candidates with left vectors, by a second run
+    cost_of_left: int = 0  # in solves
     factorized: bool = False  # whether the job's solver stands at the shift from which the pairs come
 
 

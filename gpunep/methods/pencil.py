@@ -211,9 +211,15 @@ class PencilServer:
         if self.rough:
             pairs = [replace(pair, error=pair.error * pair.condition) for pair in pairs]
             return leftovers.report(job, task, selection, findings, Verdict(pairs=pairs), found, interrupted)
+
+        def with_left(pairs: list[Pair]) -> list[Pair]:
+            transposed = iterate(replace(settings, dominance=np.inf), transpose=True).pairs
+            return _with_left_vectors(pairs, transposed, cell.radius)
+
+        aids = _aids(job, interpolant)
         if request.two_sided and not symmetric and pairs and not interrupted:
-            pairs = _with_left_vectors(
-                pairs, iterate(replace(settings, dominance=np.inf), transpose=True).pairs, cell.radius
-            )
-        verdict = certify(job, pairs, _aids(job, interpolant), zoom=leftovers.may_zoom(task), widest=ZOOM * task.whole)
+            pairs = with_left(pairs)
+        elif not (symmetric or interrupted) and all(term.transposable for term in interpolant.terms):
+            aids = replace(aids, with_left=with_left, cost_of_left=findings.status.mark.steps)
+        verdict = certify(job, pairs, aids, zoom=leftovers.may_zoom(task), widest=ZOOM * task.whole)
         return leftovers.report(job, task, selection, findings, verdict, found, interrupted)
