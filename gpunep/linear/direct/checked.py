@@ -33,6 +33,7 @@ class Strategy:
     orders: Literal["never", "once", "always"] = "always"  # how often a pattern is ordered, over all its analyses
     replaces_pivots: bool = False  # below an absolute size, so T is scaled, and NaN never means that it is singular
     takes_terms: bool = False  # whether it needs no entries of T, only its terms
+    refines: bool = True  # if not, the next strategy is cheaper than a second pass in every solve
     on_device: bool = False  # then the next strategy costs far more, and the user is told
 
 
@@ -129,18 +130,18 @@ class Checked:
 
     def _calibrate(self, adjoint: bool) -> float:
         """Solve one random system, and settle how many steps of refinement each solve needs."""
-        space, matrix = self.space, self._matrix
+        space, matrix, most = self.space, self._matrix, _MOST_REFINEMENTS * self._strategies[0].refines
         units, sums = self._yardsticks(adjoint)
         b = (sums * space.random(3)).astype(matrix.dtype, copy=False)
         with np.errstate(all="ignore"):
             x = self._solve_once(b, adjoint)
-            for steps in range(_MOST_REFINEMENTS + 1):
+            for steps in range(most + 1):
                 residual = b - matrix.apply(x, adjoint)
                 growth, misfit = space.extremes(abs(x) / units, abs(residual) / sums)[:, 1]
                 error = float(misfit / (1 + growth))
                 if not np.isfinite(error):
                     return np.inf
-                if error <= _ACCEPTED_ERROR or steps == _MOST_REFINEMENTS:
+                if error <= _ACCEPTED_ERROR or steps == most:
                     break
                 x = x + self._solve_once(residual, adjoint)
             self._refinements = max(self._refinements, steps)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -38,8 +39,9 @@ def has_large_separators(pattern: Pattern) -> bool:
 
 
 class _Factors(HostFactors):
-    def __init__(self, ordering: str, matching: bool, matrix: RowMatrix) -> None:
+    def __init__(self, ordering: str, pivots: Literal["diagonal", "blocks", "matching"], matrix: RowMatrix) -> None:
         super().__init__(matrix)
+        matching = pivots == "matching"
         pattern, real = matrix.pattern, matrix.dtype.kind == "f"
         indptr, indices = pattern.indptr, pattern.indices
         self._symmetric, self._matching, self._ordering = matrix.symmetric and not matching, matching, matrix.ordering
@@ -47,7 +49,8 @@ class _Factors(HostFactors):
         if self._symmetric:
             self._upper = np.flatnonzero(indices >= row_numbers(indptr))
             indptr, indices = np.searchsorted(self._upper, indptr), indices[self._upper]
-        settings = {_PIVOT_EXPONENT: 15, _BUNCH_KAUFMAN: 1, _SCALING: int(matching), _MATCHING: int(matching)}
+        settings = {_PIVOT_EXPONENT: 15, _SCALING: int(matching), _MATCHING: int(matching)}
+        settings[_BUNCH_KAUFMAN] = int(pivots != "diagonal")
         known = None if matching else self._ordering.permutation
         if known is None:
             dissect = ordering == "nested_dissection" or (ordering == "auto" and has_large_separators(pattern))
@@ -99,6 +102,9 @@ class Pardiso:
         check_choice("ordering", self.ordering, ("auto", "minimum_degree", "nested_dissection"))
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        plain = Strategy("pardiso", partial(_Factors, self.ordering, False), orders="once")
-        matched = Strategy("pardiso with matching", partial(_Factors, self.ordering, True))
-        return Checked(matrix, [plain, matched, PIVOTING])
+        plain = Strategy("pardiso", partial(_Factors, self.ordering, "blocks"), orders="once")
+        quick = Strategy("pardiso", partial(_Factors, self.ordering, "diagonal"), orders="once", refines=False)
+        matched = Strategy("pardiso with matching", partial(_Factors, self.ordering, "matching"))
+        # Without 2 × 2 pivots a real solve takes a third less, and a complex one longer.
+        suits = matrix.assembled and matrix.symmetric and matrix.dtype.kind == "f"
+        return Checked(matrix, [quick] * suits + [plain, matched, PIVOTING])
