@@ -8,9 +8,31 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import count, phase
 from gpunep.distributed.space import Space
 from gpunep.errors import LinearSolveError
+
+# Cholesky's factor of a Gram matrix leaves vectors orthogonal to rounding over its least scaled eigenvalue.
+_INDEPENDENT = 1e-4
+
+
+@decision
+def _orthonormalizing(
+    correction: np.ndarray, gram: np.ndarray, before: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """For vectors that one pass has left with this Gram matrix: the correction, and the triangle and its inverse.
+
+    None if they are noise or nearly dependent.
+    """
+    rest, squares = gram - correction.conj().T @ correction, np.diag(gram).real
+    if not (np.isfinite(rest).all() and (squares > 1e-30 * np.diag(before).real).all()):
+        return None
+    if np.linalg.eigvalsh(rest / np.sqrt(squares) / np.sqrt(squares)[:, None])[0] < _INDEPENDENT:
+        return None
+    triangle = np.linalg.cholesky(rest).conj().T
+    inverse = np.linalg.inv(triangle)
+    return (correction, triangle, inverse) if np.linalg.norm(correction @ inverse) < 0.1 else None
 
 
 class TallBasis:
@@ -44,14 +66,40 @@ class TallBasis:
         """U times the coefficients."""
         return self.space.combine(self.columns, self.factor @ coefficients)
 
+    def _make_room(self, columns: int) -> None:
+        if (r := self.rank) + columns > len(self._storage):
+            larger = self._allocate(r + max(4, columns, r // 4))
+            larger[:r] = self._storage[:r]
+            self._storage = larger
+
+    def append_each(self, vectors: Array) -> np.ndarray:
+        """The coordinates of the columns, with two reductions for them all unless they are nearly dependent."""
+        with phase("orthogonalize"):
+            space, r, R, width = self.space, self.rank, self.factor, vectors.shape[1]
+            self._make_room(width)
+            block = self._storage[: r + width].T
+            new = block[:, r:]
+            new[...] = vectors
+            first = space.inner(block, new)
+            h = R.conj().T @ first[:r]
+            new -= space.combine(block[:, :r], R @ h)
+            second = space.inner(block, new)
+            count("basis_bytes", 3 * block.nbytes)
+            found = None if self.explicit else _orthonormalizing(R.conj().T @ second[:r], second[r:], first[r:])
+            if found is None:
+                columns = [self.append(vectors[:, j]) for j in range(width)]
+                return np.array([np.pad(column, (0, self.rank - len(column))) for column in columns]).T
+            correction, triangle, inverse = found
+            space.backend.rotate(new, inverse)
+            self.factor = np.block([[R, -R @ correction @ inverse], [np.zeros((width, r)), np.eye(width)]])
+            self.rank, self._squares = r + width, self._squares + [1.0] * width
+            return np.r_[h + correction, triangle]
+
     def append(self, w: Array) -> np.ndarray:
         """The coordinates of w, after the basis has taken what is new in it, if anything is."""
         with phase("orthogonalize"):
             r, R = self.rank, self.factor
-            if r == len(self._storage):
-                larger = self._allocate(r + max(4, r // 4))
-                larger[:r] = self._storage
-                self._storage = larger
+            self._make_room(1)
             self._storage[r] = w
             block = self._storage[: r + 1].T
             first = self.space.inner(block, block[:, r])

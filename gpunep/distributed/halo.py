@@ -57,13 +57,18 @@ class Halo:
         return positions
 
     def extend(self, x: Array) -> Array:
+        """Of a vector, or of the columns of a matrix, whose rows then travel together."""
         if not self._incoming and not self._outgoing:
             return x
         with phase("halo"):
-            extended = self.backend.xp.empty(self.size, x.dtype)
+            xp, width = self.backend.xp, 1 if x.ndim == 1 else x.shape[1]
+            extended = xp.empty((self.size, *x.shape[1:]), x.dtype)
             extended[self.own] = x
-            packed = x[self._sent] if self._outgoing else extended[:0]
-            self.transport.exchange((packed, self._outgoing), (extended, self._incoming))
+            packed = xp.ascontiguousarray(x[self._sent] if self._outgoing else extended[:0])
+            sides = (packed, self._outgoing), (extended, self._incoming)
+            self.transport.exchange(
+                *((data.ravel(), [(peer, a * width, b * width) for peer, a, b in parts]) for data, parts in sides)
+            )
             count("halo_exchanges")
             count("halo_bytes", packed.nbytes)
         return extended
@@ -99,6 +104,11 @@ class HaloMatrix:
     def apply(self, x: Array) -> Array:
         with phase("sparse product"):
             return self._kernel.apply(self.halo.extend(x))
+
+    def apply_each(self, block: Array) -> list[Array]:
+        with phase("sparse product"):
+            extended = self.halo.backend.xp.asfortranarray(self.halo.extend(block))
+            return [self._kernel.apply(extended[:, j]) for j in range(block.shape[1])]
 
     def apply_transpose(self, x: Array) -> Array:
         with phase("sparse product"):

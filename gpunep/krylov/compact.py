@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +17,6 @@ from gpunep.distributed.basis import TallBasis
 from gpunep.krylov.linearization import Linearization
 
 
-@decision
 def _orthogonalized(G: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """The coordinates of g in the rows of G, the length of the rest or zero if that is noise, and the rest."""
     h, lengths = np.zeros(len(G), G.dtype), [np.linalg.norm(g)]
@@ -27,6 +27,11 @@ def _orthogonalized(G: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, float, np
         lengths.append(np.linalg.norm(g))
     new = lengths[2] > 1e-14 * lengths[0] and lengths[2] > 0.5 * lengths[1] and len(G) < len(g)
     return h, float(lengths[2] * new), g
+
+
+@decision
+def _each_orthogonalized(bases: list[np.ndarray], vectors: list[np.ndarray]) -> list[tuple[Any, ...]]:
+    return [_orthogonalized(G.reshape(len(G), g.size), g.ravel()) for G, g in zip(bases, vectors, strict=True)]
 
 
 @decision
@@ -55,20 +60,18 @@ class CompactBasis:
     def G(self) -> np.ndarray:
         return self._G[: self.size, : self.tall.rank]
 
+    def _blocks(self, u: np.ndarray, b: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+        """The coordinates of the vector with the blocks U (known + u bᵀ), for which G gets room."""
+        g = np.outer(u, b).astype(self.dtype)
+        if known is not None:
+            g[: len(known)] += known
+        if self.size == len(self._G) or len(g) > self._G.shape[1]:
+            spare = (0, 16 * (self.size == len(self._G))), (0, max(0, len(g) + 16 - self._G.shape[1])), (0, 0)
+            self._G = np.pad(self._G, spare)
+        return g
+
     def _append(self, u: Array, b: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, float]:
-        """Orthogonalize the vector with the blocks U known + u bᵀ, and keep it if it is new."""
-        g = np.outer(self.tall.append(u), b).astype(self.dtype)
-        with phase("dense"):
-            if known is not None:
-                g[: len(known)] += known
-            if self.size == len(self._G) or len(g) > self._G.shape[1]:
-                spare = (0, 16 * (self.size == len(self._G))), (0, 16 * (len(g) > self._G.shape[1])), (0, 0)
-                self._G = np.pad(self._G, spare)
-            h, beta, rest = _orthogonalized(self.G.reshape(self.size, g.size), g.ravel())
-            if beta:
-                self._G[self.size, : len(g)] = rest.reshape(g.shape) / beta
-                self.size += 1
-        return h, beta
+        return _appended([self], [self._blocks(self.tall.append(u), b, known)])[0]
 
     def inject(self, vector: Array, random_part: float) -> bool:
         """The start vector has rank one, so that U grows by one column and not by d."""
@@ -95,12 +98,14 @@ class CompactBasis:
         self._G[: self.size, : G.shape[1]] = G
 
     @contextmanager
-    def branch(self, Q: np.ndarray) -> Iterator[CompactBasis]:
-        """A basis that starts as V Q and borrows U, which is as before when the block ends."""
-        other, rank = copy.copy(self), self.tall.rank
-        other._G, other.size = np.tensordot(Q.T, self.G[: len(Q)], 1), Q.shape[1]
+    def branches(self, Q: np.ndarray, count: int) -> Iterator[list[CompactBasis]]:
+        """Bases that start as V Q and borrow U, which is as before when the block ends."""
+        others, rank, G = [copy.copy(self) for _ in range(count)], self.tall.rank, self.G[: len(Q)]
+        G = np.pad(np.tensordot(Q.T, G, 1), ((0, 0), (0, count), (0, 0)))
+        for other in others:
+            other._G, other.size = G.copy(), len(G)
         try:
-            yield other
+            yield others
         finally:
             self.tall.truncate(rank)
 
@@ -108,3 +113,25 @@ class CompactBasis:
         first_blocks = self.G[:, :, 0].T @ coordinates[: self.size]
         lengths = np.linalg.norm(first_blocks, axis=0)
         return self.tall.extract(first_blocks / np.where(lengths > 0, lengths, 1))
+
+
+def _appended(bases: list[CompactBasis], vectors: list[np.ndarray]) -> list[tuple[np.ndarray, float]]:
+    """Orthogonalize each vector in its basis, which keeps it if it is new."""
+    with phase("dense"):
+        found = _each_orthogonalized([basis.G for basis in bases], vectors)
+        for basis, g, (_, beta, rest) in zip(bases, vectors, found, strict=True):
+            if beta:
+                basis._G[basis.size, : len(g)] = rest.reshape(g.shape) / beta
+                basis.size += 1
+    return [(h, beta) for h, beta, _ in found]
+
+
+def extend_together(bases: list[CompactBasis]) -> list[tuple[np.ndarray, float]]:
+    """A block step for bases that share U: one tall product, halo exchange and solve, and two reductions."""
+    if len(bases) == 1:
+        return [bases[0].extend()]
+    tall, operator = bases[0].tall, bases[0].operator
+    lasts = [np.pad(basis.G[-1], ((0, tall.rank - basis.G.shape[1]), (0, 0))) for basis in bases]
+    coordinates = tall.append_each(operator.solve_each(tall.columns, [tall.factor @ last for last in lasts]))
+    rows = zip(bases, coordinates.T, lasts, strict=True)
+    return _appended(bases, [basis._blocks(u, operator.b, last @ operator.K.T) for basis, u, last in rows])

@@ -6,10 +6,14 @@ copy is orthogonal to the first Krylov space but for rounding, and to such a vec
 gap. So the copy stays an eigenvalue of the deflated operator, or is moved very little, and dominates it.
 
 That operator is too inexact to converge anything. The look only says whether a true fresh start is needed.
+
+Where the linear solver is quick with a block, several starts go side by side. Each is a chance of its own, and has to
+supply only its share of the digits.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +21,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
-from gpunep.krylov.compact import CompactBasis
+from gpunep.krylov.compact import CompactBasis, extend_together
 from gpunep.krylov.dense import Ritz, reorder
 from gpunep.krylov.schur import KrylovSchur
 
@@ -26,14 +30,17 @@ _LEAK = 0.1
 # A Ritz value with this residual, this near a watched one, may be a copy; both relative to their size.
 _SHARP, _NEAR = 1e-2, 5e-2
 _MOST_STEPS = 60
+# Every start has first to make up for its small overlap, so a share of fewer digits saves hardly a step.
+_LEAST_SHARE = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Watch:
-    """Points w at which the witness is to reach these growths. There θ is 1/(w − the iteration's shift)."""
+    """Points w that lack these digits beyond the typical growth. There θ is 1/(w − the iteration's shift)."""
 
     points: np.ndarray
-    growths: np.ndarray
+    digits: np.ndarray
+    typical: float
 
 
 @decision
@@ -57,34 +64,51 @@ def _deflated(krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch) 
     return T[:kept, :kept], Q[:, :kept]
 
 
-@decision
-def _verdict(krylov: KrylovSchur, watch: Watch) -> tuple[bool | None, int]:
-    """Whether there is no copy, if that is clear yet; and how many steps to take before the next look."""
-    active = KrylovSchur(krylov.basis)
-    active.H = krylov.H[krylov.locked :, krylov.locked :]
-    ritz, watched = active.ritz(), 1 / (watch.points - krylov.shift)
+def _lacking(look: KrylovSchur, watch: Watch, share: float) -> float | None:
+    """The digits that this start has still to supply, or None if it may see a copy."""
+    active = KrylovSchur(look.basis)
+    active.H = look.H[look.locked :, look.locked :]
+    ritz, watched = active.ritz(), 1 / (watch.points - look.shift)
     sharp = ritz.values[ritz.residuals <= _SHARP]
     if (np.abs(sharp[:, None] - watched) <= _NEAR * np.abs(watched)).any():
+        return None
+    needed = watch.typical * 10 ** (share * watch.digits)
+    return float(np.log10(needed / look.witnesses[-1].growth(watch.points).clip(max=needed)).max())
+
+
+@decision
+def _verdict(looks: list[KrylovSchur], watch: Watch) -> tuple[bool | None, int]:
+    """Whether there is no copy, if that is clear yet; and how many steps to take before the next look."""
+    lacking = [digits for look in looks if (digits := _lacking(look, watch, 1 / len(looks))) is not None]
+    if len(lacking) < len(looks):
         return False, 0
-    lacking = np.log10(watch.growths / krylov.witnesses[-1].growth(watch.points).clip(max=watch.growths)).max()
-    return (True, 0) if lacking <= 0 else (None, 1 + int(lacking / 3))
+    return (True, 0) if max(lacking) <= 0 else (None, 1 + int(max(lacking) / 3))
 
 
-def sees_no_copy(krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, start: Array) -> bool:
+def starts_for(watch: Watch, best_block: int) -> int:
+    return max(1, min(best_block, int(watch.digits.max() / _LEAST_SHARE)))
+
+
+def sees_no_copy(
+    krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, start: Callable[[int], Array]
+) -> bool:
     """`found` marks the Ritz values whose copies are sought. The iteration is left as it was."""
     assert isinstance(krylov.basis, CompactBasis)
     with phase("restart"):
         deflated = _deflated(krylov, ritz, found, watch)
     if deflated is None:
         return False
-    with krylov.basis.branch(deflated[1]) as basis:
-        look = KrylovSchur(basis)
-        look.H, look.locked, look.shift = np.r_[deflated[0], np.zeros((1, basis.size))], basis.size, krylov.shift
-        clear, steps = (None, 3) if look.start(start) else (False, 0)
-        while clear is None and look.size - look.locked < _MOST_STEPS:
+    T, Q = deflated
+    with krylov.basis.branches(Q, starts_for(watch, krylov.basis.operator.solver.best_block)) as bases:
+        looks = [KrylovSchur(basis) for basis in bases]
+        for look in looks:
+            look.H, look.locked, look.shift = np.r_[T, np.zeros((1, len(T)))], len(T), krylov.shift
+        clear, steps = (None, 3) if all(look.start(start(j)) for j, look in enumerate(looks)) else (False, 0)
+        while clear is None and max(look.size for look in looks) < len(T) + _MOST_STEPS:
             for _ in range(steps):
-                if look.open:
-                    look.expand()
+                if going := [j for j, look in enumerate(looks) if look.open]:
+                    for j, column in zip(going, extend_together([bases[j] for j in going]), strict=True):
+                        looks[j].record(*column)
             with phase("dense"):
-                clear, steps = _verdict(look, watch)
+                clear, steps = _verdict(looks, watch)
     return bool(clear)

@@ -71,7 +71,7 @@ class Evidence:
         points = self.points()
         lacking, blind = self.lacking(points)
         unseen = blind & (lacking > 0)
-        watch = Watch(points=self._offsets(points[unseen]), growths=self.typical * 10 ** lacking[unseen])
+        watch = Watch(points=self._offsets(points[unseen]), digits=lacking[unseen], typical=self.typical)
         return float(lacking[~blind].max(initial=0)), watch if unseen.any() else None
 
     def _copy_points(self) -> np.ndarray:

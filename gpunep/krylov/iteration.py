@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -171,7 +172,7 @@ class Iteration:
         if self.settings.full_basis or self.settings.max_projected or self.job.request.ncv:
             return True
         self._looks += 1
-        found, start = status.choice.wanted & status.choice.converged, self.job.start_vector(1, self._looks)
+        found, start = status.choice.wanted & status.choice.converged, partial(self.job.start_vector, 1, self._looks)
         return not sees_no_copy(self.krylov, status.ritz, found, status.watch, start)
 
     def _spoiled(self, status: Status) -> bool:

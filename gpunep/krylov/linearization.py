@@ -66,7 +66,13 @@ class Linearization:
 
     def solve(self, W: Array, blocks: np.ndarray) -> Array:
         """u for the vector with the blocks X = W `blocks`."""
-        right = self._stacked.apply(W, blocks @ self.E.T)
+        return self._solved(self._stacked.apply(W, blocks @ self.E.T))
+
+    def solve_each(self, W: Array, blocks: list[np.ndarray]) -> Array:
+        """A column u for each of several vectors, in one call of the linear solver."""
+        return self._solved(self._stacked.apply_each(W, [each @ self.E.T for each in blocks]))
+
+    def _solved(self, right: Array) -> Array:
         u = conjugate(self.solver.solve(conjugate(right), adjoint=True)) if self.transpose else self.solver.solve(right)
         # A real T(σ) may have been evaluated with imaginary parts of the size of rounding errors.
         return u if right.dtype.kind == "c" else u.real

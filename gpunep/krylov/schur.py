@@ -71,7 +71,10 @@ class KrylovSchur:
             self.witnesses[-1].rotate(Q)
 
     def expand(self) -> None:
-        h, beta = self.basis.extend()
+        self.record(*self.basis.extend())
+
+    def record(self, h: np.ndarray, beta: float) -> None:
+        """Of a vector by which the basis has been extended."""
         H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
         H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
         self.H, self.open = H, beta > 0

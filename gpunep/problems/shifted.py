@@ -98,6 +98,11 @@ class ShiftedSolver:
         """The factor by which a solve magnifies rounding errors in T(σ), if the solver knows it."""
         return float(getattr(self._held.factors, "growth", 1.0))
 
+    @property
+    def best_block(self) -> int:
+        """So many right-hand sides cost far less in one call than one by one."""
+        return int(getattr(self._held.factors, "best_block", 1))
+
     def move(self, shift: complex, purpose: str = "shifts") -> None:
         if shift != self.shift:
             self._held.shift = None

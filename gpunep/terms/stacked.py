@@ -94,6 +94,22 @@ class StackedTerms:
             if thin < len(self.order):
                 backend.product(W, c[:, thin:], out=columns[:, thin:])
         total = self._matrix.apply(columns[:, : self._sparse].ravel("F")) if self._sparse else None
+        return self._with_others(total, columns)
+
+    def apply_each(self, W: Array, coefficients: list[np.ndarray]) -> Array:
+        """A column for each of the coefficients, from one pass over W and one halo exchange."""
+        space, width = self.space, len(self.order)
+        with phase("orthogonalize"):
+            count("basis_bytes", W.nbytes)
+            columns = space.backend.product(W, np.hstack(coefficients).astype(W.dtype))
+        parts = [columns[:, j * width : (j + 1) * width] for j in range(len(coefficients))]
+        totals: list[Array] = [None] * len(parts)
+        if self._sparse:
+            totals = self._matrix.apply_each(space.stack([part[:, : self._sparse].ravel("F") for part in parts]))
+        return space.stack([self._with_others(total, part) for total, part in zip(totals, parts, strict=True)])
+
+    def _with_others(self, total: Array, columns: Array) -> Array:
+        """Add the terms that are not stacked. The columns are overwritten."""
         with phase("sparse product"):
             for j, term in enumerate(self._others, self._sparse):
                 part = columns[:, j]
@@ -105,4 +121,4 @@ class StackedTerms:
                     total = part
                 else:
                     total += part
-        return self.space.zeros(W.dtype) if total is None else total
+        return self.space.zeros(columns.dtype) if total is None else total

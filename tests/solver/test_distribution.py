@@ -7,7 +7,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpunep
 from gpunep import DistributedMatrix, Interval, SplitProblem, gallery, solve, z
+from gpunep.backends.meter import counted, metering
 from gpunep.distributed.basis import TallBasis
+from gpunep.problems.shifted import ShiftedSolver
 from gpunep.terms.stacked import StackedTerms
 from tests import reference
 
@@ -52,6 +54,41 @@ def test_products_and_their_adjoints(own, dtype):
             space.gather(stacked.apply(space.own_rows(X), np.eye(4)[:, stacked.order])), expected, atol=1e-12
         )
     np.testing.assert_allclose(problem.at(2 - 1j).local_rows().toarray(), T[own], atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.transport
+def test_a_block_joins_the_tall_basis_in_two_reductions_unless_it_is_dependent(own, dtype):
+    space = SplitProblem([(DistributedMatrix.from_local_rows(random_matrix(0, float)[own]), z)])._space
+    random = np.random.default_rng(1)
+    vectors = random.standard_normal((N, 13)) + (1j * random.standard_normal((N, 13)) if dtype is complex else 0)
+    vectors[:, 4:7] = vectors[:, :3] + 1e-7 * vectors[:, 4:7]
+    vectors[:, 8] = vectors[:, 7] - vectors[:, 0]
+    basis = TallBasis(space, 2, dtype)
+    coordinates, reductions = [basis.append(space.own_rows(vectors[:, 0]))], []
+    with metering():
+        for j in (1, 4, 7, 10):
+            coordinates += list(basis.append_each(space.own_rows(vectors[:, j : j + 3])).T)
+            reductions.append(counted("reductions") - sum(reductions))
+    U = space.gather(basis.combine(np.eye(basis.rank)))
+    assert reductions == [2, 2, 8, 2] and basis.rank >= 12
+    np.testing.assert_allclose(U.conj().T @ U, np.eye(basis.rank), atol=1e-12)
+    for vector, h in zip(vectors.T, coordinates, strict=True):
+        np.testing.assert_allclose(U[:, : len(h)] @ h, vector, atol=1e-13)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.transport
+def test_starts_side_by_side_share_their_solves_and_miss_no_copy(monkeypatch, copies):
+    monkeypatch.setattr(ShiftedSolver, "best_block", 3)
+    n = 150
+    K, M = (sp.diags_array([b, a, b], offsets=[-1, 0, 1], shape=(n, n)) for a, b in ((2.0, -1.0), (4.0, 1.0)))
+    cosines = np.cos(np.arange(1, 6) * np.pi / (n + 1))
+    exact = np.sqrt((2 - 2 * cosines) / (4 + 2 * cosines))
+    problem = SplitProblem([(sp.block_diag([K] * copies), 1), (sp.block_diag([M] * copies), -(z**2))])
+    result = solve(problem, region=gpunep.Interval(0.5 * exact[0], 1.1 * exact[-1]), linear_solver="dense")
+    reference.assert_same(result.eigenvalues, np.repeat(exact, copies), rtol=1e-9)
+    assert result.complete and result.stats.solve_calls < result.stats.linear_solves - 5
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -50,6 +50,7 @@ class Checked:
         self._factors: Factorization | None = None
         self._scales: tuple[Array, Array] | None = None
         self._refinements, self._adjoint_checked = 0, False
+        self.best_block = 1
         self.singular = False  # to working precision
         self.growth = 1.0  # what a solve does to a random rounding error in T(σ)
 
@@ -85,7 +86,9 @@ class Checked:
         """Factorize by the present strategy, and raise unless that passes the check."""
         self._factors = self._factors or self._analyse(matrix)
         self._factors.factorize(matrix)
-        pivots = self._pivots = int(self.space.comm.max(getattr(self._factors, "perturbed_pivots", 0)))
+        own = getattr(self._factors, "perturbed_pivots", 0), getattr(self._factors, "best_block", 1)
+        pivots, self.best_block = np.max(self.space.comm.allgather(own), axis=0).tolist()
+        self._pivots = pivots
         count("perturbed_pivots", pivots)
         self._refinements, self.singular = 0, False
         error = self._calibrate(False)

@@ -74,6 +74,7 @@ class Gathered:
                 self._factors = self._factors or self._analyse(whole)
                 self._factors.factorize(whole)
                 self.perturbed_pivots = getattr(self._factors, "perturbed_pivots", 0)
+                self.best_block = getattr(self._factors, "best_block", 1)
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         whole = self._vectors.collect(b)

@@ -17,6 +17,7 @@ from gpunep.distributed.space import Space, conjugate
 from gpunep.errors import ArgumentError, BackendError, OutOfDeviceMemoryError, check_flag
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import BLOCK
 
 
 def require_cuda(matrix: RowMatrix, solver: str) -> None:
@@ -47,6 +48,7 @@ class _Factors:
         self._current: set[bool] = set()  # the sides whose factors are those of the present matrix
         self._ordering = matrix.ordering
         self.takes_blocks = matrix.space.comm.size == 1  # the layout of a distributed block is not documented
+        self.best_block = BLOCK if self.takes_blocks else 1
 
     def _operands(self, transposed: bool) -> tuple[Pattern, Array]:
         matrix = self._matrix

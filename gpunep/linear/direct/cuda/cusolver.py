@@ -13,10 +13,11 @@ from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.cuda.cudss import require_cuda
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import BLOCK
 
 
 class _Factors:
-    takes_blocks = True
+    takes_blocks, best_block = True, BLOCK
 
     def __init__(self, matrix: RowMatrix) -> None:
         self.space = matrix.space
