@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-# The `best_block` of a solver on a device, where a call is bound by latency. On gun, three starts take 20 calls in place
-# of 33. On a CPU their further right-hand sides cost more than that saves.
+# The `best_block` of a solver on a device, where a call is bound by latency. On gun, three starts take 20 calls in
+# place of 33. On a CPU their further right-hand sides cost more than that saves.
 BLOCK = 3
 
 

@@ -41,11 +41,12 @@ def check(nlevp, name, method):
     gaps = np.abs(result.eigenvalues[:, None] - exact)
     assert (gaps.min(axis=0) <= rtol * np.maximum(np.abs(exact), 1e-3 * radius)).all()
     assert result.complete and result.backward_errors.max() <= 1e-10
+    return result
 
 
 @pytest.mark.parametrize("name", cases(SMALL, [*SLOW, "gun"]))
 def test_nleigs(nlevp, name):
-    check(nlevp, name, "auto")
+    assert check(nlevp, name, "auto").stats.factorizations <= {"gun": 2, "orr_sommerfeld": 3}.get(name, 15)
 
 
 @pytest.mark.parametrize("name", cases(SMALL[:2], SMALL[2:] + SLOW))
@@ -86,3 +87,15 @@ def test_request(nlevp, name):
     assert len(result) <= len(exact) and not wrong[scipy.optimize.linear_sum_assignment(wrong)].any()
     if result.converged or not entry.get("may_give_up"):
         assert len(result) == len(exact) and result.converged and result.complete is not False
+
+
+@pytest.mark.large
+@pytest.mark.exhaustive
+def test_the_cost_of_all_cases(nlevp):
+    costs = {}
+    for case in json.loads((nlevp / "cases.json").read_text()):
+        problem, region, exact, _, _ = reference.nlevp_case(nlevp, case["name"])
+        result = gpunep.solve(problem, region=region, tol=1e-10)
+        assert result.complete and len(result) == len(exact)
+        costs[case["name"]] = result.stats.factorizations, result.stats.solve_calls
+    assert (np.sum(list(costs.values()), axis=0) <= (60, 2500)).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpunep import Disk, Interval, Rectangle
-from gpunep.certify.certify import clouds
+from gpunep.certify.certify import clouds, left_vectors_pay
 from gpunep.certify.measure import allowed_errors
 from gpunep.job.domain import Domain
 from gpunep.job.pairs import Pair, key_of_last, merge, ranking
@@ -186,3 +186,11 @@ def test_a_newton_iteration_ends_on_both_errors():
     assert is_stuck(good, good, 1.0) and not is_stuck(good, Step(backward_error=1e-9, error=1e-7), 1.0)
     assert needs_new_shift([1e-2, 5e-3], 2, None, 1.0) and not needs_new_shift([1e-2, 1e-5], 2, None, 1.0)
     assert needs_new_shift([1.0], 3, 3, 1.0) and not needs_new_shift([1.0], 3, 0, 1.0)
+
+
+def test_left_vectors_are_sought_only_where_they_cost_less_than_polishing():
+    def pairs(values, **traits):
+        return [Pair(value=value, vector=None, error=1e-9, passes=True, **traits) for value in values]
+
+    assert left_vectors_pay(pairs(range(5)), 100) and not left_vectors_pay(pairs(range(3)), 100)
+    assert not left_vectors_pay(pairs([1] * 5), 100) and not left_vectors_pay(pairs(range(5), doubtful=False), 100)

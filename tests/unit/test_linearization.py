@@ -49,6 +49,14 @@ def test_each_function_is_resolved_to_near_rounding(seed):
     assert fit.real == (seed % 2 == 0) and not fit.Q[0].any() and not fit.P[0, 1:].any()
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_every_block_of_the_linearization_matters_alike(seed):
+    """Unscaled, the last coefficients would be 1e-14 of the first."""
+    fit = approximation(seed)[2]
+    weights = (np.abs(fit.P) + np.abs(fit.Q)).max(axis=0)
+    assert weights[-4:].max() > 1e-4 and weights.max() < 1e3
+
+
 def blocks_of(basis):
     U = basis.tall.combine(np.eye(basis.tall.rank))
     return U if isinstance(basis, BlockBasis) else np.column_stack([(U @ G).ravel("F") for G in basis.G])
