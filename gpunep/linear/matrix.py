@@ -181,30 +181,30 @@ class ShiftedMatrix(RowMatrix):
                     total += c * term.diagonal(offset)
         return result
 
-    def _sum(self, dtype: Any, product: Callable[[Term], Array], absolute: bool = False) -> Array:
-        """Products are new vectors, so the sum is built in them."""
+    def _sum(self, dtype: Any, product: Callable[[Term], Array], x: Array = None, absolute: bool = False) -> Array:
+        """Products are new vectors, so the sum is built in the first. If x is given, it is the identity's."""
         total = None
         for c, term in self._active():
-            part = product(term).astype(dtype, copy=False)
-            if c != 1:
-                part *= abs(c) if absolute else c
+            c = abs(c) if absolute else c
             if total is None:
-                total = part
+                total = product(term).astype(dtype, copy=False)
+                if c != 1:
+                    total *= c
             else:
-                total += part
+                self.space.backend.add_scaled(total, c, x if x is not None and term.is_identity else product(term))
         return self.space.zeros(dtype) if total is None else total
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         dtype = complex if is_complex(x) else self.dtype
         with self.space.backend.active():
             if not adjoint:
-                return self._sum(dtype, lambda term: term.apply(x))
+                return self._sum(dtype, lambda term: term.apply(x), x)
             x = conjugate(x)
-            return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x)))
+            return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x), x))
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """Σ |cᵢ| |Aᵢ| x, which bounds the rounding errors of a product."""
-        return self._sum(float, lambda term: term.magnitude(x, transpose), absolute=True)
+        return self._sum(float, lambda term: term.magnitude(x, transpose), x, absolute=True)
 
     def row_sums(self) -> Array:
         total = self.space.zeros(float)

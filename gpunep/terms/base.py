@@ -21,6 +21,7 @@ class Term(ABC):
     real: bool
     assembled = False  # whether it has a pattern and values
     matrix_free = False  # whether nothing but its products is known
+    is_identity = False  # in this rank's rows
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...
