@@ -11,10 +11,10 @@ pytestmark = pytest.mark.large
 DEFAULT = [pytest.param({}, id="default", marks=pytest.mark.headline)]
 VARIANTS = [
     *(pytest.param({"method": name}, id=name) for name in ("slp", "rii", "narnoldi")),
-    pytest.param({"method": NLEIGS(full_basis=True)}, id="full-basis"),
+    pytest.param({"method": NLEIGS(full_basis=True)}, id="full-basis", marks=pytest.mark.exhaustive),
     pytest.param({"two_sided": True}, id="two-sided"),
 ]
-INTERPOL = [pytest.param({"method": "interpol"}, id="interpol")]
+INTERPOL = [pytest.param({"method": "interpol"}, id="interpol", marks=pytest.mark.exhaustive)]
 
 
 @pytest.mark.parametrize("options", DEFAULT + VARIANTS + INTERPOL)
@@ -29,9 +29,7 @@ def test_loaded_string(options):
     np.testing.assert_allclose(result.eigenvalues, reference.STRING, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "options", [*DEFAULT, pytest.param({"nev": 24}, id="24", marks=pytest.mark.headline), *VARIANTS]
-)
+@pytest.mark.parametrize("options", [*DEFAULT, pytest.param({"nev": 24}, id="24"), *VARIANTS])
 def test_gun(nlevp, options):
     settings = gallery.settings("gun") | options
     exact = reference.nlevp_case(nlevp, "gun")[2]

@@ -30,8 +30,9 @@ SLOW = [
 QUICK = ["qep3_near0", "bilby_wide1e6", "sleeper_near0", "speaker_box_near0", "mirror_wide1e6"]
 
 
-def cases(quick, slow):
-    return [*quick, *(pytest.param(name, marks=pytest.mark.large) for name in slow)]
+def cases(quick, slow, slowest=()):
+    marks = [pytest.mark.large, pytest.mark.exhaustive]
+    return [*quick, *(pytest.param(name, marks=marks[: 1 + (name in slowest)]) for name in [*slow, *slowest])]
 
 
 def check(nlevp, name, method):
@@ -49,12 +50,12 @@ def test_nleigs(nlevp, name):
     assert check(nlevp, name, "auto").stats.factorizations <= {"gun": 2, "orr_sommerfeld": 3}.get(name, 15)
 
 
-@pytest.mark.parametrize("name", cases(SMALL[:2], SMALL[2:] + SLOW))
+@pytest.mark.parametrize("name", cases(SMALL[:2], SMALL[2:], SLOW))
 def test_contour(nlevp, name):
     check(nlevp, name, "contour")
 
 
-@pytest.mark.parametrize("name", cases(SMALL[:2], SMALL[2:] + SLOW))
+@pytest.mark.parametrize("name", cases(SMALL[:2], SMALL[2:], SLOW))
 def test_count(nlevp, name):
     problem, region, exact, _, _ = reference.nlevp_case(nlevp, name)
     assert gpunep.count_eigenvalues(problem, region) == len(exact)
