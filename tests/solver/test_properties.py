@@ -91,3 +91,20 @@ def test_the_nearest_eigenvalues_are_found(family, seed):
     )
     result = solve(SplitProblem(terms), 3, target=target, seed=seed, method=method)
     np.testing.assert_allclose(result.eigenvalues, reference.nearest(exact, target, 3), rtol=1e-7, atol=1e-9)
+
+
+# In each of the last six, the short look for copies once moved one out of its sight.
+@pytest.mark.parametrize("seed", [*SEEDS, 50, 136, 166, 378, 436, 756])
+def test_copies_are_found_far_from_normality(seed):
+    """A damped ring, whose modes are double, in a region so large that its linearization is ill conditioned."""
+    random = np.random.default_rng(seed)
+    n = int(random.integers(4, 30))
+    K = reference.dense(reference.laplacian(n)) + 0.3 * np.eye(n)
+    K[0, -1] = K[-1, 0] = -1
+    exact = np.concatenate([np.roots([1, 0.05 + 0.1 * k, k]) for k in np.linalg.eigvalsh(K)])
+    S = np.eye(n) + random.choice([0, 0.3, 1]) * random.standard_normal((n, n)) / n**0.5
+    nev = int(random.integers(3, 8))
+    target = random.uniform(-0.5, 0.5) + 1j * random.uniform(0, 1) * (random.random() < 0.3)
+    problem = SplitProblem([(S @ K @ np.linalg.inv(S), 1 + 0.1 * z), (np.eye(n), z**2 + 0.05 * z)])
+    result = solve(problem, nev, target=target, region=Disk(target, 10 ** random.uniform(0.6, 2.5)), seed=seed)
+    np.testing.assert_allclose(np.abs(result.eigenvalues - target), np.sort(np.abs(exact - target))[:nev], atol=1e-6)
