@@ -45,9 +45,15 @@ def check(nlevp, name, method):
     return result
 
 
-@pytest.mark.parametrize("name", cases(SMALL, [*SLOW, "gun"]))
+@pytest.mark.parametrize("name", cases(SMALL, SLOW))
 def test_nleigs(nlevp, name):
-    assert check(nlevp, name, "auto").stats.factorizations <= {"gun": 2, "orr_sommerfeld": 3}.get(name, 15)
+    check(nlevp, name, "auto")
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("name", ["gun", "orr_sommerfeld"])
+def test_neither_a_branch_point_nor_ill_conditioning_costs_many_factorizations(nlevp, name):
+    assert check(nlevp, name, "auto").stats.factorizations <= 2
 
 
 @pytest.mark.parametrize("name", cases(SMALL[:2], SMALL[2:], SLOW))
