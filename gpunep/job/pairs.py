@@ -77,13 +77,16 @@ def equal_values(values: np.ndarray, errors: np.ndarray) -> list[list[int]]:
 
 
 def merge(old: list[Pair], new: list[Pair]) -> list[Pair]:
-    """Each eigenvalue from the list that has more copies of it, since only those are known independent."""
+    """Each eigenvalue from the list that has more copies of it, since only those are known independent.
+
+    Between equals, pairs that pass on T go before smaller errors.
+    """
     if not old or not new:
         return old + new
     pairs, merged = old + new, []
     for group in groups(pairs):
         sides = [[pairs[i] for i in group if (i < len(old)) == is_old] for is_old in (True, False)]
-        merged += max(sides, key=lambda side: (len(side), -sum(pair.error for pair in side)))
+        merged += max(sides, key=lambda side: (len(side), sum(p.passes for p in side), -sum(p.error for p in side)))
     return merged
 
 

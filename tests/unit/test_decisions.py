@@ -194,3 +194,8 @@ def test_left_vectors_are_sought_only_where_they_cost_less_than_polishing():
 
     assert left_vectors_pay(pairs(range(5)), 100) and not left_vectors_pay(pairs(range(3)), 100)
     assert not left_vectors_pay(pairs([1] * 5), 100) and not left_vectors_pay(pairs(range(5), doubtful=False), 100)
+
+
+def test_a_pair_that_passes_is_not_replaced_by_one_that_does_not():
+    good, sharp = (Pair(value=1, vector=None, error=error, passes=error > 1e-7) for error in (1e-6, 1e-8))
+    assert merge([good], [sharp])[0] is good and merge([sharp], [good])[0] is good
