@@ -24,7 +24,7 @@ _ASTRAY = 1e-2
 _CLOUD, _CLOUD_WIDTH = 4, 0.02
 # After so many have been lost, the approximation is wrong and the others are not worth a factorization each.
 _MOST_LOST = 4
-# A factorization and the solves of one polish cost about as much as so many solves, on gun and on 2-D meshes.
+# The cost of one polish in solves, rounded up: PARDISO factorizes gun and delay 500² in the time of 10 to 20.
 _SOLVES_A_POLISH = 25
 
 

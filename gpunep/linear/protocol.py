@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-# The `best_block` of a solver on a device, where a call is bound by latency. On gun, three starts take 20 calls in
-# place of 33. On a CPU their further right-hand sides cost more than that saves.
+# The `best_block` of a solver on a device, where a call should be bound by latency; that is unmeasured. Counted on a
+# CPU, three starts on gun take 20 calls in place of 33, and there the further right-hand sides cost more than that.
 BLOCK = 3
 
 
