@@ -78,16 +78,17 @@ test-extras:
 	    rm -rf $$folder; \
 	done
 
-# All solver tests in every combination, where the targets above take a selection. Over an hour.
+# All solver tests in every combination, where the targets above take a selection. It takes well over an hour, so the
+# stages that those targets cover least come first.
 test-everything: LIMIT = 3600
 test-everything: $(call needs,test) $(call needs,cuda)
-	$(PYTEST) -n 2 --dist worksteal -m exhaustive
-	$(call on_ranks,2,tests/solver)
-	$(call on_ranks,3,tests/solver)
 	$(SIM) $(call on_ranks,2,tests/device tests/solver -m "not large")
+	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3,tests/device tests/solver -m "not large")
 	$(SIM) $(call on_ranks,3,tests/device tests/solver -m "not large")
 	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2,tests/device tests/solver -m "not large")
-	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3,tests/device tests/solver -m "not large")
+	$(call on_ranks,3,tests/solver)
+	$(call on_ranks,2,tests/solver)
+	$(PYTEST) -n 2 --dist worksteal -m exhaustive
 
 lint: $(call needs,lint)
 	$(BIN)/ruff check .
