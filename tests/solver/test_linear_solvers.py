@@ -11,7 +11,7 @@ import gpunep
 from gpunep import Interval, SplitProblem, gallery, linear, solve, z
 from gpunep.backends.meter import metering
 from gpunep.errors import BackendError, SingularMatrixError
-from gpunep.linear.direct import mkl
+from gpunep.linear.direct import mkl, mumps
 from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.problems import matrix_function
@@ -178,12 +178,26 @@ def test_the_solver_is_chosen_by_structure(backend, comm):
 
 @pytest.mark.core
 @pytest.mark.parametrize("kind", KINDS[:2])
-@pytest.mark.parametrize("name", ["superlu", "pardiso", "dense", "banded"])
+@pytest.mark.parametrize("name", ["superlu", "pardiso", "mumps", "dense", "banded"])
 def test_one_ordering_serves_both_dtypes_and_one_factorization_the_adjoint(name, kind, backend):
     require(name, backend)
     with keeping_orderings():
         counts = check_solves(matrix_of(kind), name, shifts=(0.5, 1 + 1j, 1.5, 2j))[1]
     assert (counts["analyses"], counts["factorizations"]) == (1, 4)
+
+
+def test_mumps_takes_the_ordering_that_it_gave(monkeypatch, backend):
+    require("mumps", backend)
+    given, run = [], mumps._Factors._run
+
+    def recording(factors, job):
+        run(factors, job)
+        given.extend([factors._context.get_infog(7) == 1] * (job == 1))
+
+    monkeypatch.setattr(mumps._Factors, "_run", recording)
+    with keeping_orderings():
+        check_solves(matrix_of("real general"), "mumps", shifts=(0.5, 1 + 1j, 1.5))
+    assert given == [False, True, True]
 
 
 @pytest.mark.core

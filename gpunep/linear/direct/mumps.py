@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,13 @@ from gpunep.distributed.rows import row_numbers
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.gather import Funnel
+from gpunep.linear.direct.orderings import Ordering
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 
 _ANALYSE, _FACTORIZE, _SOLVE = 1, 2, 3
-_FORWARD, _WORKSPACE, _DISTRIBUTION = 9, 14, 18  # ICNTL
+_ORDERING, _FORWARD, _WORKSPACE, _DISTRIBUTION, _ANALYSIS = 7, 9, 14, 18, 28  # ICNTL
+_GIVEN, _SEQUENTIAL = 1, 1
 _WORKSPACE_ERRORS = (-8, -9, -17, -20)
 
 
@@ -43,10 +46,21 @@ class _Factors:
         self._context.set_distributed_assembled_rows_cols(*one_based)
         self._set_values(matrix)
         try:
-            self._run(_ANALYSE)
+            self._analyse(matrix.ordering, space.size)
         except BaseException:
             self.release()
             raise
+
+    def _analyse(self, ordering: Ordering, n: int) -> None:
+        """Only rank 0 holds the permutation."""
+        structure, self._given = self._context.id, ordering.permutation
+        if self._given is not None:
+            structure.perm_in = self._context.cast_array(self._given)
+            self._context.set_icntl(_ORDERING, _GIVEN)
+            self._context.set_icntl(_ANALYSIS, _SEQUENTIAL)
+        self._run(_ANALYSE)
+        if self._funnel.root and self._given is None:
+            ordering.permutation = np.array((ctypes.c_int32 * n).from_address(structure.sym_perm))
 
     def _set_values(self, matrix: RowMatrix) -> None:
         self._context.set_distributed_assembled_values(self.backend.to_host(matrix.values())[self._kept])
@@ -92,4 +106,4 @@ class MUMPS:
     """Multifrontal LU or LDLᵀ over all ranks. The matrix stays distributed; vectors pass through rank 0."""
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(matrix, [Strategy("mumps", _Factors, distributed=True), PIVOTING])
+        return Checked(matrix, [Strategy("mumps", _Factors, distributed=True, orders="once"), PIVOTING])
