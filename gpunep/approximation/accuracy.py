@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunep.approximation.interpolant import Unserved
+from gpunep.approximation.interpolant import ODD_POINTS, Unserved, slopes_along
 from gpunep.backends.agreement import decision
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples, sample
@@ -71,13 +71,12 @@ def require_narrow_range(points: np.ndarray, values: np.ndarray, weights: np.nda
     """
     scaled = values / sizes(values)
     weights = weights * (sizes(values) / sizes(values).max())
-    steps = np.abs(np.diff(points))
-    apart = steps > 1e-9 * radius
-    slopes = (np.abs(np.diff(scaled, axis=0)) @ weights)[apart] / steps[apart]
-    low, high = np.percentile(slopes, [5, 95])
+    each, points = slopes_along(points, scaled, radius)
+    slopes = each @ weights
+    low, high = np.quantile(slopes, [ODD_POINTS, 1 - ODD_POINTS])
     # Differences at the level of rounding say nothing of T′.
     if high > _LARGEST_RANGE * low and high * radius > 1e-9 * weights.sum():
-        vertical = _varies_along_real_axis(points[1:][apart], np.log(slopes + np.finfo(float).tiny))
+        vertical = _varies_along_real_axis(points, np.log(slopes + np.finfo(float).tiny))
         raise Unserved("T spans too many orders of magnitude", vertical)
 
 

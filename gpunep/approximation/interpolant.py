@@ -14,8 +14,8 @@ from gpunep.terms.base import Term
 _EPS = float(np.finfo(float).eps)
 # In radii: samples that are nearer to each other give no slope.
 _SAME_POINT = 1e-9
-# A function may be flat at this share of the samples, as at the zeros of its derivative.
-_FLAT_POINTS = 0.05
+# A function may be flat or steep at this share of the samples, as at the zeros of its derivative or beside a pole.
+ODD_POINTS = 0.05
 
 
 class Unserved(Exception):
@@ -97,6 +97,13 @@ class Interpolant:
         return Interpolant(terms=terms, center=center, radius=radius, **pencil)
 
 
+def slopes_along(points: np.ndarray, values: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each column's slope between successive points, and the later point of each such step."""
+    steps = np.abs(np.diff(points))
+    apart = steps > _SAME_POINT * radius
+    return np.abs(np.diff(values, axis=0))[apart] / steps[apart, None], points[1:][apart]
+
+
 def block_scales(fit: Fit, C: np.ndarray, w: np.ndarray) -> np.ndarray:
     """For each bⱼ, a power of two as small as all that it and the later ones add to any function.
 
@@ -104,10 +111,10 @@ def block_scales(fit: Fit, C: np.ndarray, w: np.ndarray) -> np.ndarray:
     linearization weigh as much as the first though they hardly touch T, and a Krylov iteration spends about d steps
     on them before it sees the edge of the cell.
     """
-    C, steps = C[C[:, 1:].any(axis=1), 1:], np.abs(np.diff(w))
-    C, apart = C / np.abs(C).max(axis=1, keepdims=True, initial=0), steps > _SAME_POINT
-    slopes = np.abs(np.diff(fit.values[:, 1:] @ C.T, axis=0))[apart] / steps[apart, None]
-    least = np.sort(slopes, axis=0)[int(_FLAT_POINTS * len(slopes))].clip(_EPS)
+    C = C[C[:, 1:].any(axis=1), 1:]
+    C = C / np.abs(C).max(axis=1, keepdims=True, initial=0)
+    slopes = slopes_along(w, fit.values[:, 1:] @ C.T, 1.0)[0]
+    least = np.sort(slopes, axis=0)[int(ODD_POINTS * len(slopes))].clip(_EPS)
     tails = np.sqrt(np.cumsum(np.abs(C[:, ::-1]) ** 2, axis=1))[:, ::-1]
     shares = np.r_[1, (tails / least[:, None]).max(axis=0, initial=0)[:-1]].clip(_EPS, 1)
     # The two functions of a conjugate pair of poles define each other.
