@@ -153,7 +153,7 @@ class Iteration:
                 if full:
                     self.job.log.iterations += 1
                     self._restart(status)
-                steps = policy.steps_to_next_test(mark, krylov.size, self._entries)
+                steps = policy.steps_to_next_test(marks, krylov.size, self._entries)
                 continue
             if self._unserved:
                 return status

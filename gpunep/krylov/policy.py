@@ -5,6 +5,7 @@ These take agreed numbers and use exact arithmetic, or are marked as decisions.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ _STEPS_A_CELL = 80
 # The steps over which the speed of the witness is judged. Residuals are erratic, and must be slow over four times
 # as many too.
 _PATIENCE = 10
+# A test costs as much as a step on so many entries of T for each entry of H, and on so many more; measured on gun.
+_TEST_COST, _LEAST_TEST_COST = 60, 60_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,10 +43,25 @@ def basis_size(wanted: int, width: int) -> int:
     return max(2 * wanted, wanted + 15, min(2 * wanted + 40, _ROOMY // width))
 
 
-def steps_to_next_test(mark: Mark, size: int, entries: int) -> int:
-    """Test at every step only near the end, and only if a step, on so many entries, costs more than a test."""
-    by_cost, pending = min(size // 4, 60 * size * size // entries), max(1, mark.pending)
-    return max(1, by_cost, min(4, int(mark.shortfall / (2 + pending) / 1.5) + (pending > 2)))
+def _steps_to_go(marks: list[Mark]) -> float:
+    """At the speed since the last test; zero if that is not known."""
+    then, now = marks[-2:] if len(marks) > 1 else marks * 2
+    if then.steps == now.steps or bool(then.pending) != bool(now.pending):
+        return 0.0
+    gain = then.shortfall - now.shortfall
+    return now.shortfall * (now.steps - then.steps) / gain if gain > 0 else math.inf
+
+
+def steps_to_next_test(marks: list[Mark], size: int, entries: int) -> int:
+    """Test at every step only near the end, and only if a step, on so many entries, costs more than a test.
+
+    With r steps to go and a test that costs c steps, gaps of √(rc) lose as much in tests as in steps too many.
+    """
+    mark, cost = marks[-1], _TEST_COST * size * size / entries
+    balanced = math.sqrt(min(_steps_to_go(marks), size) * (cost + _LEAST_TEST_COST / entries))
+    by_cost = max(cost, min(balanced, _PATIENCE / 2))
+    at_full_speed = int(mark.shortfall / (2 + max(1, mark.pending)) / 1.5) + (mark.pending > 2)
+    return max(1, min(size // 4, int(by_cost)), min(4, at_full_speed))
 
 
 def is_crowded(mark: Mark, count: int | None) -> bool:

@@ -113,8 +113,14 @@ def test_a_stall_is_slowness_that_lasts():
 
 
 def test_tests_come_closer_towards_the_end():
-    far, near = (policy.steps_to_next_test(marks([shortfall], 1)[0], 20, 10**6) for shortfall in (40, 1))
+    far, near = (policy.steps_to_next_test(marks([shortfall], 1), 20, 10**6) for shortfall in (40, 1))
     assert (far, near) == (4, 1) and policy.basis_size(10, 100) > policy.basis_size(10, 10**7) >= 25
+
+
+def test_tests_come_farther_apart_when_they_are_dear_and_progress_is_slow():
+    slow, fast = marks([6.5, 6.0], 2), marks([36.0, 6.0], 2)
+    assert [policy.steps_to_next_test(history, 50, 10**5) for history in (slow, fast)] == [5, 1]
+    assert policy.steps_to_next_test(slow, 50, 10**8) == 1
 
 
 def test_the_witness_grows_as_the_chebyshev_polynomials_do():
