@@ -82,6 +82,9 @@ class Backend(Protocol):
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         """a c, for a tall a and a small host matrix c of the same dtype."""
 
+    def replace_last(self, a: Array, first: np.ndarray, second: np.ndarray, out: Array) -> None:
+        """With b = a `first`: put the first column of b in place of the last of a, and b `second` in `out`."""
+
     def adjoint_product(self, a: Array, b: Array) -> Array:
         """aᴴ b over this rank's rows, for two matrices of one dtype."""
 
@@ -94,8 +97,8 @@ class Backend(Protocol):
     def truncate(self, storage: Array, rows: int) -> Array:
         """The leading rows of a C-ordered array that has no views left; the rest is freed."""
 
-    def add_scaled(self, y: Array, alpha: complex, x: Array) -> None:
-        """y += alpha x."""
+    def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
+        """y += alpha weights x, entry by entry."""
 
     def triangular_factors(self, factors: Any) -> Any:
         """SciPy's SuperLU object as one whose `solve(b, trans)` takes the backend's vectors."""

@@ -10,21 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpunep.backends import cpu_kernels
 from gpunep.backends.base import Array, Messages, host_array
 from gpunep.backends.communicator import Communicator
 from gpunep.errors import BackendError
-
-# Rows are taken in blocks of this size, so that a second pass over a block finds it in the cache.
-_BLOCK_BYTES = 1 << 21
-
-
-def _blocks(a: np.ndarray) -> list[slice]:
-    rows = max(1024, _BLOCK_BYTES // (a.itemsize * max(1, a.shape[1])))
-    return [slice(start, start + rows) for start in range(0, len(a), rows)]
-
-
-def _adjoint_times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (b.T.conj() @ a).T.conj()
 
 
 class HostTransport:
@@ -109,38 +98,33 @@ class CpuBackend:
 
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         out = np.empty((len(a), c.shape[1]), a.dtype, order="F") if out is None else out
-        if c.shape[1] > 3 or not a.size:
-            return np.matmul(a, c, out=out)
-        # For so few columns, packing the operands for gemm costs more than the product.
-        columns = np.ascontiguousarray(c.T)
-        for rows in _blocks(a):
-            for j, column in enumerate(columns):
-                np.matmul(a[rows], column, out=out[rows, j])
-        return out
+        return cpu_kernels.product(a, c, out)
+
+    def replace_last(self, a: Array, first: np.ndarray, second: np.ndarray, out: Array) -> None:
+        cpu_kernels.replace_last(a, first, second, out)
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
-        return _adjoint_times(a, b)
+        return cpu_kernels.adjoint_product(a, b)
 
     def project(self, a: Array, c: np.ndarray) -> Array:
         total = np.zeros(a.shape[1], a.dtype)
-        for rows in _blocks(a):
+        for rows in cpu_kernels.blocks(a):
             block = a[rows]
             block[:, -1] -= block[:, :-1] @ c
-            total += _adjoint_times(block, block[:, -1])
+            total += (block[:, -1].conj() @ block).conj()
         return total
 
     def rotate(self, a: Array, c: np.ndarray) -> None:
-        for rows in _blocks(a):
+        for rows in cpu_kernels.blocks(a):
             a[rows, : c.shape[1]] = (c.T @ a[rows, : len(c)].T).T
 
     def truncate(self, storage: Array, rows: int) -> Array:
         storage.resize((rows, storage.shape[1]), refcheck=False)
         return storage
 
-    def add_scaled(self, y: Array, alpha: complex, x: Array) -> None:
-        for start in range(0, len(y), 1 << 15):
-            rows = slice(start, start + (1 << 15))
-            y[rows] += alpha * x[rows]
+    def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
+        for rows in cpu_kernels.pieces(y):
+            y[rows] += alpha * (weights[rows] if isinstance(weights, np.ndarray) else weights) * x[rows]
 
     def triangular_factors(self, factors: Any) -> Any:
         return factors

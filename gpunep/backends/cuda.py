@@ -137,14 +137,21 @@ class CudaBackend:
             out[...] = 0
             return out
         a, b = cupy.asfortranarray(a), cupy.asfortranarray(b)
-        if b.shape[1] == 1:
-            cupy.cublas.gemv(operation, 1.0, a, b[:, 0], 0.0, out[:, 0])
+        # A gemm spreads its work over the entries of the result, and the two inner products of a step have few.
+        if b.shape[1] <= (1 if operation == "N" else 2):
+            for j in range(b.shape[1]):
+                cupy.cublas.gemv(operation, 1.0, a, b[:, j], 0.0, out[:, j])
         else:
             cupy.cublas.gemm(operation, "N", a, b, out=out)
         return out
 
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         return self._gemm("N", a, self.to_device(c), out)
+
+    def replace_last(self, a: Array, first: np.ndarray, second: np.ndarray, out: Array) -> None:
+        both = self.product(a, first)
+        a[:, -1] = both[:, 0]
+        self.product(both, second, out)
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
         return self._gemm("H", a, b)
@@ -164,8 +171,8 @@ class CudaBackend:
     def truncate(self, storage: Array, rows: int) -> Array:
         return storage[:rows].copy()
 
-    def add_scaled(self, y: Array, alpha: complex, x: Array) -> None:
-        y += alpha * x
+    def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
+        y += alpha * weights * x
 
     def triangular_factors(self, factors: Any) -> Any:
         return TriangularFactors(factors)

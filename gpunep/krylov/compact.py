@@ -48,7 +48,10 @@ def _compressed(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class CompactBasis:
-    """Vector j has the blocks U G[j], where U and the flattened G[j] are both orthonormal."""
+    """Vector j has the blocks U G[j], where the flattened G[j] are orthonormal.
+
+    U is only nearly so. That changes the inner product of the iteration a little, and nothing else.
+    """
 
     def __init__(self, operator: Linearization, capacity: int, dtype: np.dtype) -> None:
         self.operator, self.dtype, space = operator, dtype, operator.space
@@ -85,7 +88,7 @@ class CompactBasis:
 
     def extend(self) -> tuple[np.ndarray, float]:
         last, operator = self.G[-1], self.operator
-        return self._append(operator.solve(self.tall.columns, self.tall.factor @ last), operator.b, last @ operator.K.T)
+        return self._append(operator.solve(self.tall, last), operator.b, last @ operator.K.T)
 
     def rotate(self, Q: np.ndarray, compress: bool) -> None:
         G = np.tensordot(Q.T, self.G, 1)
@@ -111,7 +114,7 @@ class CompactBasis:
 
     def extract(self, coordinates: np.ndarray) -> list[Array]:
         first_blocks = self.G[:, :, 0].T @ coordinates[: self.size]
-        lengths = np.linalg.norm(first_blocks, axis=0)
+        lengths = self.tall.lengths(first_blocks)
         return self.tall.extract(first_blocks / np.where(lengths > 0, lengths, 1))
 
 
@@ -132,6 +135,6 @@ def extend_together(bases: list[CompactBasis]) -> list[tuple[np.ndarray, float]]
         return [bases[0].extend()]
     tall, operator = bases[0].tall, bases[0].operator
     lasts = [np.pad(basis.G[-1], ((0, tall.rank - basis.G.shape[1]), (0, 0))) for basis in bases]
-    coordinates = tall.append_each(operator.solve_each(tall.columns, [tall.factor @ last for last in lasts]))
+    coordinates = tall.append_each(operator.solve_each(tall.columns, lasts))
     rows = zip(bases, coordinates.T, lasts, strict=True)
     return _appended(bases, [basis._blocks(u, operator.b, last @ operator.K.T) for basis, u, last in rows])

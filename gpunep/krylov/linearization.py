@@ -18,6 +18,7 @@ import numpy as np
 from gpunep.approximation.interpolant import Interpolant
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
+from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import conjugate, narrow
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.terms.stacked import StackedTerms
@@ -64,7 +65,7 @@ class Linearization:
         random = np.random.default_rng(label).choice([-1.0, 1.0], self.degree) * np.linspace(0.6, 0.9, self.degree)
         return self.b / np.linalg.norm(self.b) + random_part * random / np.sqrt(self.degree)
 
-    def solve(self, W: Array, blocks: np.ndarray) -> Array:
+    def solve(self, W: Array | TallBasis, blocks: np.ndarray) -> Array:
         """u for the vector with the blocks X = W `blocks`."""
         return self._solved(self._stacked.apply(W, blocks @ self.E.T))
 

@@ -181,17 +181,19 @@ class ShiftedMatrix(RowMatrix):
                     total += c * term.diagonal(offset)
         return result
 
-    def _sum(self, dtype: Any, product: Callable[[Term], Array], x: Array = None, absolute: bool = False) -> Array:
-        """Products are new vectors, so the sum is built in the first. If x is given, it is the identity's."""
+    def _sum(self, dtype: Any, product: Callable[[Term], Array], x: Array, absolute: bool = False) -> Array:
+        """Products with x are new vectors, so the sum is built in the first. Diagonal terms are added in place."""
         total = None
-        for c, term in self._active():
+        for c, term in sorted(self._active(), key=lambda entry: isinstance(entry[1], DiagonalTerm)):
             c = abs(c) if absolute else c
             if total is None:
                 total = product(term).astype(dtype, copy=False)
                 if c != 1:
                     total *= c
+            elif isinstance(term, DiagonalTerm):
+                self.space.backend.add_scaled(total, c, x, term.row_sums if absolute else term.entries)
             else:
-                self.space.backend.add_scaled(total, c, x if x is not None and term.is_identity else product(term))
+                self.space.backend.add_scaled(total, c, product(term))
         return self.space.zeros(dtype) if total is None else total
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
@@ -214,11 +216,13 @@ class ShiftedMatrix(RowMatrix):
 
     def rounding(self, sizes: Array, even: bool = False) -> Array:
         """|T| times the sizes. With `even`, its norm stands in for each term that is scaled evenly."""
-
-        def product(term: Term) -> Array:
-            return term.norm * sizes if even and term.evenly_scaled else term.magnitude(sizes)
-
-        return self._sum(float, product, absolute=True)
+        if not even:
+            return self.magnitude(sizes)
+        total = sizes * sum(abs(c) * term.norm for c, term in self._active() if term.evenly_scaled)
+        for c, term in self._active():
+            if not term.evenly_scaled:
+                self.space.backend.add_scaled(total, abs(c), term.magnitude(sizes))
+        return total
 
     def rounding_form(self, right: Array, left: Array) -> float:
         """|y|ᵀ|T||x|, which no scaling of rows and columns changes."""

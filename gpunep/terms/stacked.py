@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.distributed import rows as host
+from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.halo import HaloMatrix
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.pattern import FullPattern
@@ -81,18 +83,20 @@ class StackedTerms:
         if sparse:
             self._matrix = _stack([cast(StoredTerm, terms[i]) for i in sparse], space, transpose)
 
-    def apply(self, W: Array, coefficients: np.ndarray) -> Array:
+    def apply(self, W: Array | TallBasis, coefficients: np.ndarray) -> Array:
         """The result may be overwritten by the next call."""
         backend, thin, c = self.space.backend, self._thin, coefficients.astype(W.dtype)
         if self._columns is None or self._columns.dtype != W.dtype:
             self._columns = self.space.zeros(W.dtype, len(self.order))
         columns = self._columns
         with phase("orthogonalize"):
+            if thin < len(self.order):
+                combine = W.combine_into if isinstance(W, TallBasis) else partial(backend.product, W)
+                combine(c[:, thin:], columns[:, thin:])
+            W = W.columns if isinstance(W, TallBasis) else W
             count("basis_bytes", W.nbytes)
             if thin and len(self._support):
                 columns[self._support, :thin] = backend.product(W[self._support], c[:, :thin])
-            if thin < len(self.order):
-                backend.product(W, c[:, thin:], out=columns[:, thin:])
         total = self._matrix.apply(columns[:, : self._sparse].ravel("F")) if self._sparse else None
         return self._with_others(total, columns)
 

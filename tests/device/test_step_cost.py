@@ -45,19 +45,20 @@ def dense_problem():
     ],
     ids=["delay", "loaded_string", "dimer", "dense"],
 )
-def test_a_step_has_two_reductions_two_synchronizations_and_no_long_transfer(monkeypatch, comm, make, settings):
+def test_a_step_has_one_reduction_and_synchronization_as_a_rule_and_no_long_transfer(monkeypatch, comm, make, settings):
     problem = make()
     result, steps = steps_of(monkeypatch, problem, **settings)
     transport, gathered = result.stats.transport, "gathered" in result.stats.linear_solver
     for counts, longest in steps:
-        assert counts["reductions"] == 2 and counts["linear_solves"] == 1 and counts["halo_exchanges"] <= 1
-        assert counts["nccl reductions"] == 2 * (transport == "nccl") and not counts["descriptors"]
+        assert counts["reductions"] in (1, 2) and counts["linear_solves"] == 1 and counts["halo_exchanges"] <= 1
+        assert counts["nccl reductions"] == counts["reductions"] * (transport == "nccl") and not counts["descriptors"]
         # MPI knows no streams, so the host also waits before each halo exchange, gather and scatter.
         waits = 0 if transport in ("none", "nccl") else counts["halo_exchanges"] + 2 * gathered
-        assert counts["synchronizations"] <= 2 + waits
+        assert counts["synchronizations"] <= counts["reductions"] + waits
         if transport != "staged":  # which has no other way to gather a right-hand side
             assert longest < 8 * problem.n / comm.size / 2
-    assert len({counts["launches"] for counts, _ in steps}) == 1
+    usual = [counts for counts, _ in steps if counts["reductions"] == 1]
+    assert 2 * len(usual) > len(steps) and len({counts["launches"] for counts in usual}) == 1
 
 
 def test_launches_do_not_grow_with_the_degree(monkeypatch):

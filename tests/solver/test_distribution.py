@@ -56,6 +56,14 @@ def test_products_and_their_adjoints(own, dtype):
     np.testing.assert_allclose(problem.at(2 - 1j).local_rows().toarray(), T[own], atol=1e-13)
 
 
+def assert_orthonormal(basis, U, atol):
+    """Unless the basis is explicit, U is nearly so, and its triangle makes it so."""
+    np.testing.assert_allclose(U.conj().T @ U, np.eye(basis.rank), atol=atol if basis.explicit else 1e-4)
+    Q = U[:, : len(basis._R)] @ basis._R
+    assert Q.shape[1] >= basis.rank - 1
+    np.testing.assert_allclose(Q.conj().T @ Q, np.eye(Q.shape[1]), atol=atol)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.transport
 def test_a_block_joins_the_tall_basis_in_two_reductions_unless_it_is_dependent(own, dtype):
@@ -71,8 +79,8 @@ def test_a_block_joins_the_tall_basis_in_two_reductions_unless_it_is_dependent(o
             coordinates += list(basis.append_each(space.own_rows(vectors[:, j : j + 3])).T)
             reductions.append(counted("reductions") - sum(reductions))
     U = space.gather(basis.combine(np.eye(basis.rank)))
-    assert reductions == [2, 2, 8, 2] and basis.rank >= 12
-    np.testing.assert_allclose(U.conj().T @ U, np.eye(basis.rank), atol=1e-12)
+    assert reductions == [2, 2, 6, 2] and basis.rank >= 12
+    assert_orthonormal(basis, U, 1e-12)
     for vector, h in zip(vectors.T, coordinates, strict=True):
         np.testing.assert_allclose(U[:, : len(h)] @ h, vector, atol=1e-13)
 
@@ -92,21 +100,47 @@ def test_starts_side_by_side_share_their_solves_and_miss_no_copy(monkeypatch, co
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("explicit", [True, False])
 @pytest.mark.transport
-def test_the_tall_basis_is_orthonormal_and_stops_at_full_rank(own, dtype):
+def test_the_tall_basis_is_orthonormal_and_stops_at_full_rank(own, dtype, explicit):
     space = SplitProblem([(DistributedMatrix.from_local_rows(random_matrix(0, float)[own]), z)])._space
     # Columns of a Vandermonde matrix are nearly dependent, and the last ones are to rounding.
     vectors = np.c_[
         np.vander(np.linspace(0, 1, N), 20, increasing=True), np.random.default_rng(0).standard_normal((N, 9))
     ]
     vectors = vectors * (np.exp(1j * np.arange(N))[:, None] if dtype is complex else 1)
-    basis = TallBasis(space, 4, dtype)
+    basis = TallBasis(space, 4, dtype, explicit=explicit)
     coordinates = [basis.append(space.own_rows(vector)) for vector in vectors.T]
     U = space.gather(basis.combine(np.eye(basis.rank)))
     assert basis.rank == N
-    np.testing.assert_allclose(U.conj().T @ U, np.eye(N), atol=1e-13)
+    assert_orthonormal(basis, U, 1e-13)
     for vector, h in zip(vectors.T, coordinates, strict=True):
         np.testing.assert_allclose(U[:, : len(h)] @ h, vector, atol=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.transport
+def test_late_projections_keep_exact_coordinates_and_their_errors_do_not_grow(seed):
+    """Each vector is mostly in the span, by a random factor on either side of where a second projection begins."""
+    n, random, dtype = 400, np.random.default_rng(seed), (float, complex)[seed % 2]
+    space = SplitProblem([(sp.eye_array(n), z)])._space
+
+    def draw(*shape):
+        return random.standard_normal(shape) + (1j * random.standard_normal(shape) if dtype is complex else 0)
+
+    basis, U, product = TallBasis(space, 8, dtype), np.zeros((n, 0)), space.zeros(dtype, 2)
+    for step in range(90):
+        vector = U @ draw(U.shape[1]) + 10 ** random.uniform(-7, -2) * draw(n)
+        h, c = basis.append(space.own_rows(vector)), draw(basis.rank, 2)
+        basis.combine_into(c, product)
+        U = space.gather(basis.columns)
+        np.testing.assert_allclose(U @ h, vector, atol=1e-14 * np.linalg.norm(vector), rtol=0)
+        np.testing.assert_allclose(space.gather(product), U @ c, atol=1e-14, rtol=0)
+        if step % 30 == 29:
+            basis.rotate(np.linalg.qr(draw(basis.rank, 20))[0])
+            U, c = space.gather(basis.columns), draw(20, 3)
+            assert_orthonormal(basis, U, 1e-13)
+            np.testing.assert_allclose(basis.lengths(c), np.linalg.norm(U @ c, axis=0), rtol=1e-13)
 
 
 @pytest.mark.parametrize(
