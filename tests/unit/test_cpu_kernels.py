@@ -6,8 +6,11 @@ import pytest
 from gpunep.backends import cpu_kernels
 
 
+@pytest.mark.parametrize("small_gemm", [False, True])
 @pytest.mark.parametrize("seed", range(40))
-def test_tiles_give_the_plain_products(monkeypatch, seed):
+def test_tiles_give_the_plain_products(monkeypatch, seed, small_gemm):
+    monkeypatch.setattr(cpu_kernels, "_has_small_gemm", lambda: small_gemm)
+    monkeypatch.setattr(cpu_kernels, "_PIECE_ROWS", 32)
     monkeypatch.setattr(cpu_kernels, "_BLOCK_BYTES", 4096)
     random = np.random.default_rng(seed)
     rows, columns, few = random.choice([0, 1, 77, 300]), random.integers(1, 50), random.integers(1, 6)
