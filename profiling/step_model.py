@@ -26,6 +26,8 @@ from tests import device_sim  # noqa: E402
 # device, a network hop, and the host's small algebra in a step.
 MEMORY, LINK, CALL, WAIT, HOP, HOST = 1.5e12, 2.5e10, 15e-6, 10e-6, 8e-6, 500e-6
 SIDE, BASIS = 256, 20
+# Broadcasts between the hosts in a step: the new column's length, and the small results.
+BROADCASTS = 2
 
 
 def count_step(problem: Any, **settings: Any) -> Counter[str]:
@@ -54,7 +56,8 @@ def model(step: Counter[str], passes: float, ranks: int) -> list[float]:
     # The basis, one stacked matrix of seven entries a row, and ten vectors read or written besides.
     traffic = rows * (8 * passes * BASIS + 7 * 12 + 8 * 10)
     fixed = step["launches"] * CALL + step["synchronizations"] * WAIT + HOST
-    network = (step["reductions"] * 2 * np.log2(ranks) * HOP + HOP + 2 * 8 * SIDE**2 / LINK) * (ranks > 1)
+    hops = (2 * step["reductions"] + BROADCASTS) * np.log2(ranks) + 1
+    network = (hops * HOP + 2 * 8 * SIDE**2 / LINK) * (ranks > 1)
     return [traffic / MEMORY, fixed, network]
 
 
@@ -87,7 +90,8 @@ def main() -> None:
     print("| problem | rows | " + " | ".join(name.replace("_", " ") for name in names) + " |\n" + "| --- " * 9 + "|")
     for name, step in counts.items():
         print(f"| {name} | {len(cases[name][0].row_range)} | " + " | ".join(str(step[key]) for key in names) + " |")
-    passes = counts["delay 20³"]["basis_bytes"] / (8 * 10 * len(cases["delay 20³"][0].row_range))
+    # The device reads the basis once for each of the two columns in the pass of inner products.
+    passes = 1 + counts["delay 20³"]["basis_bytes"] / (8 * 10 * len(cases["delay 20³"][0].row_range))
     print("\n| GPUs | memory, ms | host and launches, ms | network, ms | modelled speed-up |\n" + "| --- " * 5 + "|")
     for ranks in (1, 2, 4, 8, 16, 32, 64, 128):
         parts = model(counts["loaded_string 30K"], passes, ranks)
