@@ -49,7 +49,10 @@ def test_a_band_diagram(groups, comm):
     for k, result in zip(WAVE_NUMBERS, done.results, strict=True):
         X = result.gather_eigenvectors()
         assert np.abs(ring(k) @ X - X * result.eigenvalues).max() < 1e-8 * N**2
-    assert sum(r.stats.counters.get("analyses", 0) for r in done.results) <= min(groups, comm.size)
+    orderings = np.array([result.stats.counters.get("analyses", 0) for result in done.results])
+    multi_node = np.array(["multi-node" in result.stats.linear_solver for result in done.results])
+    assert orderings[~multi_node].sum() <= min(groups, comm.size)
+    assert (orderings[multi_node] == 1).all()  # this mode of cuDSS is handed no ordering
     if groups == 1:
         cold = solve(bands(WAVE_NUMBERS[-1]), 4, target=-40, verify=True)
         assert done.results[-1].stats.linear_solves < 0.8 * cold.stats.linear_solves
