@@ -78,8 +78,8 @@ test-extras:
 	    rm -rf $$folder; \
 	done
 
-# All solver tests in every combination, where the targets above take a selection. It takes well over an hour, so the
-# stages that those targets cover least come first.
+# All solver tests in every combination, where the targets above take a selection. It takes two hours on two cores,
+# so the stages that those targets cover least come first.
 test-everything: LIMIT = 3600
 test-everything: $(call needs,test) $(call needs,cuda)
 	$(SIM) $(call on_ranks,2,tests/device tests/solver -m "not large")
