@@ -38,7 +38,9 @@ def _poles(nodes: np.ndarray, weights: np.ndarray, real: bool) -> np.ndarray:
     return poles[np.abs(poles) < 1e12]
 
 
-def aaa(w: np.ndarray, values: np.ndarray, norms: np.ndarray, real: bool, max_degree: int) -> Barycentric:
+def aaa(
+    w: np.ndarray, values: np.ndarray, norms: np.ndarray, real: bool, max_degree: int, noise: float = 0.0
+) -> Barycentric:
     """Approximate the columns of `values`, each weighted by its share of the norm of T.
 
     No weight falls below a hundredth, since a small term can still decide the eigenvalues.
@@ -74,7 +76,7 @@ def aaa(w: np.ndarray, values: np.ndarray, norms: np.ndarray, real: bool, max_de
             misfit = np.abs(F - cauchy @ (weights[:, None] * at_nodes) / (cauchy @ weights)[:, None]).max(axis=1)
         misfit = np.where(np.isfinite(misfit), misfit, 1.0)
         stages.append((float(misfit.max()), weights))
-        if stages[-1][0] <= 1e-14 or plateau([stage[0] for stage in stages]) is not None:
+        if stages[-1][0] <= max(1e-14, noise) or plateau([stage[0] for stage in stages]) is not None:
             break
     best = min(stage[0] for stage in stages)
     error, weights = next(stage for stage in stages if stage[0] <= 3 * best)

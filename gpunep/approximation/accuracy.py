@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunep.approximation.interpolant import ODD_POINTS, Unserved, slopes_along
+from gpunep.approximation.interpolant import ODD_POINTS, slopes_along
 from gpunep.backends.agreement import decision
+from gpunep.core.reasons import CellFailure, Reason
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples, sample
 from gpunep.regions.cell import Cell
 
-# An interpolant good to 1e-14 of its largest value is then good to 1e-9 everywhere, which polishing can mend.
+# An interpolant good to 1e-14 of its largest value is then good to 1e-9 everywhere, which refinement can mend.
 _LARGEST_RANGE = 1e5
 # More samples than this share cannot all have hit poles or removable singularities by chance.
 _MOST_NOT_FINITE = 0.1
@@ -23,14 +24,14 @@ def sizes(values: np.ndarray) -> np.ndarray:
     return np.where(largest > 0, largest, 1.0)
 
 
-def goals(normalized: np.ndarray, tolerance: float) -> np.ndarray:
+def goals(normalized: np.ndarray, tolerance: float, noise: np.ndarray | float = 0.0) -> np.ndarray:
     """The error allowed in each function, relative to its own size and not to that of T.
 
     A small term beside a matrix of norm 1e9 still moves the eigenvalues. For the same reason a function
-    that is nearly constant is resolved down to rounding.
+    that is nearly constant is resolved down to rounding, or to its noise.
     """
     variation = np.abs(normalized - normalized.mean(axis=0)).max(axis=0)
-    return np.maximum(tolerance * np.minimum(1, variation), min(tolerance, 1e-15))
+    return np.maximum(tolerance * np.minimum(1, variation), np.maximum(min(tolerance, 1e-15), noise))
 
 
 def plateau(errors: Sequence[float]) -> int | None:
@@ -49,7 +50,7 @@ def require_finite(T: MatrixFunction, samples: Samples) -> np.ndarray:
     if not finite.any():
         T.at(complex(samples.points[0]))  # raises, and names the term
     if finite.mean() < 1 - _MOST_NOT_FINITE:
-        raise Unserved(f"T is NaN or Inf near z = {samples.points[~finite][0]:.6g}", curable=False)
+        raise CellFailure(Reason.NOT_FINITE)
     return finite
 
 
@@ -77,7 +78,21 @@ def require_narrow_range(points: np.ndarray, values: np.ndarray, weights: np.nda
     # Differences at the level of rounding say nothing of T′.
     if high > _LARGEST_RANGE * low and high * radius > 1e-9 * weights.sum():
         vertical = _varies_along_real_axis(points, np.log(slopes + np.finfo(float).tiny))
-        raise Unserved("T spans too many orders of magnitude", vertical)
+        raise CellFailure(Reason.RANGE, vertical)
+
+
+def common_growth(w: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """A quadratic q for which all functions over e^q(w) have a narrow range, if there is one.
+
+    A factor without zeros moves no eigenvalue, so a T that is huge all over a cell need not be followed up its slope.
+    """
+    levels = np.log(np.abs(values / sizes(values)) + np.finfo(float).tiny)
+    harmonic = np.c_[(w * w).real, w.real, np.ones(len(w)), -(w * w).imag, -w.imag]
+    c = np.linalg.lstsq(harmonic, levels.mean(axis=1))[0]
+    low, high = np.quantile(levels - (harmonic @ c)[:, None], [ODD_POINTS, 1 - ODD_POINTS], axis=0)
+    exponent = np.array([c[0] + 1j * c[3], c[1] + 1j * c[4], 0])
+    narrow = (high - low).max() < np.log(_LARGEST_RANGE) / 2 < np.ptp(harmonic @ c) / 2
+    return exponent if narrow and np.abs(np.polyval(exponent, w).real).max() < np.log(np.finfo(float).max) / 2 else None
 
 
 @decision

@@ -7,8 +7,10 @@ import scipy.fft
 
 from gpunep.approximation.accuracy import goals, plateau, require_finite, require_narrow_range, sizes
 from gpunep.approximation.cuts import boundary_samples, refuse_jumps
-from gpunep.approximation.interpolant import Fit, Interpolant, Unserved
+from gpunep.approximation.interpolant import Fit, Interpolant
+from gpunep.approximation.noise import noise_in
 from gpunep.backends.agreement import decision
+from gpunep.core.reasons import CellFailure, Reason
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples, sample
 from gpunep.regions.cell import Cell
@@ -69,13 +71,13 @@ def _fit(values: np.ndarray, degrees: np.ndarray, tolerance: float) -> Fit:
 def _require_accuracy_off_the_line(fit: Fit, w: np.ndarray, values: np.ndarray) -> None:
     errors = np.abs(np.polynomial.chebyshev.chebvander(w, fit.degree) @ fit.coefficients.T - values)
     if not (errors <= _OFF_THE_LINE * fit.error * sizes(values)).all():
-        raise Unserved("the polynomial does not follow T away from the middle line")
+        raise CellFailure(Reason.DEGREE)
 
 
 def _finite_samples(T: MatrixFunction, points: np.ndarray) -> Samples:
     samples = sample(T, points)
     if not require_finite(T, samples).all():
-        raise Unserved("T is NaN or Inf at a Chebyshev node")
+        raise CellFailure(Reason.DEGREE)
     return samples
 
 
@@ -90,10 +92,11 @@ def chebyshev_interpolant(
     if degree is None:
         if not T.singularities.complete:
             line = Segment(center - radius, center + radius)
-            refuse_jumps(samples, line, (1 + _nodes(len(samples.points))[::-1]) / 2, samples.values[::-1])
+            noise = noise_in(samples, cell, T.costly)
+            refuse_jumps(samples, line, (1 + _nodes(len(samples.points))[::-1]) / 2, samples.values[::-1], noise)
         degrees = _needed_degrees(samples.values.real if real else samples.values, tolerance)
         if degrees.max() > max_degree:
-            raise Unserved(f"no polynomial of degree {max_degree} resolves T")
+            raise CellFailure(Reason.DEGREE)
         require_narrow_range(samples.points, samples.values, samples.weights, radius)
     points = _points(cell, max(1, int(degrees.max())) + 1)
     values = samples.at(points)

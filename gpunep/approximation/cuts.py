@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from gpunep.approximation.accuracy import sizes
+from gpunep.approximation.noise import noise_in
 from gpunep.backends.agreement import decision
+from gpunep.core.pairs import EPS
 from gpunep.errors import ArgumentError, CutError, SingularityError
 from gpunep.functions.singularities import BranchCut
 from gpunep.problems import MatrixFunction, SplitForm
@@ -17,8 +19,16 @@ _ADVICE = "choose a region that avoids it, or rewrite the function so that the c
 _EIGHTHS = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
 # These bring a jump to within 1e-12 radii, well inside the gap that a cell leaves beside a cut.
 _BISECTIONS = 36
+# In lengths of a curve or radii: two points on either side of a place, and two that are a hundred times as far.
+_ACROSS = np.array([1e-9, -1e-9, 1e-7, -1e-7])
 # A part of T that depends on conj(z) counts from this size on, relative to T: far above rounding.
 _NOT_ANALYTIC = 1e-10
+# Neither that nor a jump counts unless it is so many times the noise.
+_ABOVE_NOISE = 100
+
+
+class NotAnalytic(ArgumentError):
+    """T depends on conj(z)."""
 
 
 def _places_on_cut(cut: BranchCut, cell: Cell) -> np.ndarray:
@@ -39,6 +49,9 @@ def _places_on_cut(cut: BranchCut, cell: Cell) -> np.ndarray:
             points = np.r_[points, curve.point(low)]
         points = np.r_[points, (points[-8:, None] + points[-8:]).ravel() / 2]  # between two crossings
     points = points[np.abs(points - cell.center) <= 1.01 * cell.radius]
+    # Rounding may put a branch point that was meant to be on the boundary just inside.
+    to_ends = np.abs(points[:, None] - cut.branch_points).min(axis=1, initial=np.inf)
+    points = points[to_ends > 100 * EPS * np.abs(points)]
     value = cut.value(points)
     points = points[(value.real < 0) & (np.abs(value.imag) <= -1e-9 * value.real)]
     return points[cell.distance(points) <= 1e-12 * cell.radius] if len(points) else points
@@ -104,10 +117,17 @@ def _point_on(curve: Curve, t: float) -> np.ndarray:
     return np.array([curve.point(t)], complex)
 
 
+@decision
+def _across(curve: Curve, t: float) -> np.ndarray:
+    """However short the curve is, they are many floating-point numbers apart."""
+    stretch = max(1.0, 1e3 * EPS * abs(curve.point(t)) / (_ACROSS[0] * curve.length))
+    return curve.point(np.clip(t + stretch * _ACROSS, 0, 1))
+
+
 def _jump_between(
     samples: Samples, column: int, curve: Curve, ends: list[float], at_ends: list[complex]
 ) -> float | None:
-    """The parameter of a step that bisection neither shrinks, as on a slope, nor blows up, as at a pole."""
+    """The parameter of a step that bisection neither shrinks, as on a slope, nor blows up, as beside a pole."""
     gaps = [abs(at_ends[1] - at_ends[0])]
     for _ in range(_BISECTIONS):
         middle = (ends[0] + ends[1]) / 2
@@ -117,16 +137,18 @@ def _jump_between(
         gaps.append(abs(at_ends[1] - at_ends[0]))
         if not 0.02 * gaps[0] < gaps[-1] < 1e3 * gaps[0]:
             return None
-    return ends[0] if gaps[-1] > 0.9 * gaps[-6] else None
+    return ends[0]
 
 
-def refuse_jumps(samples: Samples, curve: Curve, t: np.ndarray, values: np.ndarray) -> None:
+def refuse_jumps(samples: Samples, curve: Curve, t: np.ndarray, values: np.ndarray, noise: np.ndarray) -> None:
     """Find a cut that no tree shows, from the values at the parameters t of a curve."""
     finite = np.isfinite(values).all(axis=1)
     t, values = t[finite], values[finite]
     for j, column in _suspects(t, values) if len(t) >= 4 else []:
         found = _jump_between(samples, column, curve, t[j : j + 2].tolist(), values[j : j + 2, column].tolist())
-        if found is not None:
+        if found is None:
+            continue
+        if _jumps(samples.at(_across(curve, found)), noise)[column]:
             place = complex(_point_on(curve, found)[0])
             # Nothing shows where it leads from here; most cuts run along an axis.
             direction = _nearest_axis(1j * complex(curve.tangent(found)))
@@ -146,8 +168,8 @@ def end_of_cut(T: MatrixFunction, cell: Cell, place: complex, direction: complex
     """The branch point of a cut that no tree shows, if it runs straight from the boundary and ends in the cell."""
 
     def jumps(z: complex) -> bool:
-        across = 1j * direction * cell.radius * np.array([1e-9, -1e-9, 1e-7, -1e-7])
-        return _is_a_step(sample(T, z + across).values)
+        samples = sample(T, z + 1j * direction * cell.radius * _ACROSS)
+        return bool(_jumps(samples.values, 10 * EPS * sizes(samples.values)).any())
 
     ends = _ends_in_cell(cell, place, direction)
     if not ends or not jumps(ends[0]) or jumps(ends[1]):
@@ -159,10 +181,14 @@ def end_of_cut(T: MatrixFunction, cell: Cell, place: complex, direction: complex
 
 
 @decision
-def _is_a_step(values: np.ndarray) -> bool:
-    """Whether a function changes as much between the first two points as between the two that are farther apart."""
-    near, far = np.abs(values[0] - values[1]), np.abs(values[2] - values[3])
-    return bool(((near > 0.3 * far) & (near > 1e-13 * sizes(values))).any())
+def _jumps(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether each function changes as much between the first two points as between the two that are farther apart.
+
+    On a slope it changes far less, and across a pole far more.
+    """
+    near = np.abs(values[0] - values[1])
+    far = np.abs(values[2] - values[3])
+    return (0.3 * far < near) & (near < 3 * far) & (near > _ABOVE_NOISE * noise)
 
 
 @decision
@@ -172,10 +198,12 @@ def boundary_samples(cell: Cell, count: int) -> tuple[list[np.ndarray], np.ndarr
     return grids, cell.points_at(grids)
 
 
-def refuse_jumps_on_boundary(samples: Samples, cell: Cell, grids: list[np.ndarray], values: np.ndarray) -> None:
+def refuse_jumps_on_boundary(
+    samples: Samples, cell: Cell, grids: list[np.ndarray], values: np.ndarray, noise: np.ndarray
+) -> None:
     ends = np.cumsum([len(t) for t in grids])
     for curve, t, part in zip(cell.curves, grids, np.split(values, ends), strict=False):
-        refuse_jumps(samples, curve, t, part)
+        refuse_jumps(samples, curve, t, part, noise)
 
 
 def sample_boundary(T: MatrixFunction, cell: Cell, count: int) -> Samples:
@@ -183,7 +211,7 @@ def sample_boundary(T: MatrixFunction, cell: Cell, count: int) -> Samples:
     grids, points = boundary_samples(cell, count)
     samples = sample(T, points)
     if not T.singularities.complete:
-        refuse_jumps_on_boundary(samples, cell, grids, samples.values)
+        refuse_jumps_on_boundary(samples, cell, grids, samples.values, noise_in(samples, cell, T.costly))
     return samples
 
 
@@ -197,22 +225,22 @@ def _small_circles(cell: Cell) -> np.ndarray:
 
 
 @decision
-def _depends_on_conjugate(values: np.ndarray) -> np.ndarray:
+def _depends_on_conjugate(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """For each function: whether its Fourier coefficient of order −1 is proportional to the circle's radius.
 
     That coefficient is the radius times ∂f/∂z̄. For an analytic f it is rounding, or of the seventh order.
     """
     large, small = np.abs(np.einsum("prkf,k->rpf", values, _EIGHTHS)) / 8
-    return ((large > _NOT_ANALYTIC * np.abs(values).max(axis=(1, 2))) & (np.abs(10 * small - large) < 0.1 * large)).all(
-        axis=0
-    )
+    least = _NOT_ANALYTIC * np.abs(values).max(axis=(1, 2)) + _ABOVE_NOISE * noise
+    return ((large > least) & (np.abs(10 * small - large) < 0.1 * large)).all(axis=0)
 
 
 def refuse_non_analytic(T: MatrixFunction, cell: Cell) -> None:
     circles = _small_circles(cell)
     samples = sample(T, circles.ravel())
-    for column in np.flatnonzero(_depends_on_conjugate(samples.values.reshape(*circles.shape, -1)))[:1]:
-        raise ArgumentError(
+    values = samples.values.reshape(*circles.shape, -1)
+    for column in np.flatnonzero(_depends_on_conjugate(values, noise_in(samples, cell, T.costly)))[:1]:
+        raise NotAnalytic(
             f"{samples.name(column)} is not analytic near z = {circles[0].mean():.6g}: it depends on conj(z), as "
             "z.real, z.imag and abs(z) do. Write it in terms of z alone"
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,6 @@ _EPS = float(np.finfo(float).eps)
 _SAME_POINT = 1e-9
 # A function may be flat or steep at this share of the samples, as at the zeros of its derivative or beside a pole.
 ODD_POINTS = 0.05
-
-
-class Unserved(Exception):
-    """One interpolant or one shift cannot serve the cell, which should be divided.
-
-    `vertical` says whether the line between the halves should be so, if anything is known of that.
-    It is `curable` if a cell that is small enough is sure to be served.
-    """
-
-    def __init__(self, cause: str, vertical: bool | None = None, curable: bool = True) -> None:
-        super().__init__(cause)
-        self.vertical, self.curable = vertical, curable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +32,7 @@ class Fit:
     nodes: np.ndarray
     poles: np.ndarray
     error: float
+    exponent: np.ndarray = field(default_factory=lambda: np.zeros(3))  # as in the interpolant
 
     @property
     def degree(self) -> int:
@@ -52,7 +41,10 @@ class Fit:
 
 @dataclass(frozen=True, kw_only=True)
 class Interpolant:
-    """R(z) = Σᵢ Aᵢ (Pᵢ − wQᵢ) b(w), where b has d entries, b₀ = 1 and (M − wN) b(w) = 0."""
+    """R(z) = Σᵢ Aᵢ (Pᵢ − wQᵢ) b(w), where b has d entries, b₀ = 1 and (M − wN) b(w) = 0.
+
+    It approximates T(z)/e^q(w), for the polynomial q whose coefficients are the `exponent`.
+    """
 
     terms: list[Term]
     P: np.ndarray
@@ -64,6 +56,8 @@ class Interpolant:
     nodes: np.ndarray
     poles: np.ndarray
     stiffness: float  # the size of T over the part of it that varies
+    misfit: float  # the error of the functions, relative to their sizes
+    exponent: np.ndarray
 
     @property
     def degree(self) -> int:
@@ -73,8 +67,12 @@ class Interpolant:
     def real(self) -> bool:
         return self.P.dtype.kind == "f"
 
+    def factor(self, z: complex) -> complex:
+        """T(z) over R(z)."""
+        return np.exp(np.polyval(self.exponent, (z - self.center) / self.radius)) if self.exponent.any() else 1.0
+
     def at(self, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """b, and the coefficients of the terms in R and in R′."""
+        """b, and the coefficients of the terms in the approximations of T and of T′."""
         w = (z - self.center) / self.radius
         small = self.M - w * self.N
         try:
@@ -83,18 +81,32 @@ class Interpolant:
             inverse = np.linalg.pinv(small[:, 1:])
         b = np.append(1, inverse @ -small[:, 0])
         db = np.append(0, inverse @ (self.N @ b))
-        return b, (self.P - w * self.Q) @ b, ((self.P - w * self.Q) @ db - self.Q @ b) / self.radius
+        values = (self.P - w * self.Q) @ b
+        derivatives = (self.P - w * self.Q) @ db - self.Q @ b + np.polyval(np.polyder(self.exponent), w) * values
+        return b, self.factor(z) * values, self.factor(z) * derivatives / self.radius
 
     @decision
     def slopes(self, points: np.ndarray) -> np.ndarray:
-        """The coefficients of the terms in R′, with a row for each point."""
+        """The coefficients of the terms in the approximation of T′, with a row for each point."""
         return np.array([self.at(z)[2] for z in points])
+
+    @decision
+    def magnification(self, shift: complex, points: np.ndarray) -> np.ndarray:
+        """‖b(σ)‖/‖b(z)‖ for each point, or one if that is more."""
+        lengths = np.array([np.linalg.norm(self.at(z)[0]) for z in (shift, *points)])
+        return np.maximum(1, lengths[0] / lengths[1:])
 
     @staticmethod
     def of(samples: Samples, fit: Fit, points: np.ndarray, center: complex, radius: float) -> Interpolant:
-        terms, C = samples.expand(points, fit.values, fit.coefficients)
+        factors = _factors(fit.exponent, (points - center) / radius) if fit.exponent.any() else np.ones(len(points))
+        terms, C = samples.expand(points, fit.values, fit.coefficients, factors)
         pencil = _pencil(fit, C, points, samples.weights, center, radius)
-        return Interpolant(terms=terms, center=center, radius=radius, **pencil)
+        return Interpolant(terms=terms, center=center, radius=radius, exponent=fit.exponent, **pencil)
+
+
+@decision
+def _factors(exponent: np.ndarray, w: np.ndarray) -> np.ndarray:
+    return np.exp(np.polyval(exponent, w))
 
 
 def slopes_along(points: np.ndarray, values: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
@@ -132,6 +144,7 @@ def _pencil(
     sizes = weights @ np.abs(fit.coefficients)
     return {
         "stiffness": float(sizes.sum() / (sizes[1:].sum() or sizes.sum() or 1.0)),
+        "misfit": max(_EPS, fit.error),
         "P": (C[:, :-1] - last * fit.M[-1, :-1]) / scales,
         "Q": -last * fit.N[-1, :-1] / scales,
         "M": fit.M[:-1, :-1] / scales * scales[1:, None],

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from gpunep.approximation.aaa import aaa
-from gpunep.approximation.accuracy import require_finite, require_narrow_range
+from gpunep.approximation.accuracy import common_growth, require_finite, require_narrow_range, sizes
 from gpunep.approximation.cuts import refuse_jumps_on_boundary, refuse_non_analytic
-from gpunep.approximation.interpolant import Fit, Interpolant, Unserved
+from gpunep.approximation.interpolant import Fit, Interpolant
 from gpunep.approximation.leja import LejaBagby
+from gpunep.approximation.noise import noise_in
 from gpunep.approximation.rational_basis import fit_with_poles
 from gpunep.backends.agreement import decision
+from gpunep.core.reasons import CellFailure, Reason
 from gpunep.functions.ratio import union
 from gpunep.functions.singularities import Singularities
 from gpunep.problems import MatrixFunction
@@ -38,6 +40,10 @@ _BETWEEN_SAMPLES = 30
 # The error allowed at inner points, which the poles that AAA scatters in the cell make larger.
 _INNER_ERROR = 1e-9
 _MOST_REFINEMENTS = 8
+# In radii: a fitted pole that is nearer lies on the boundary, and samples beside it would be mostly noise.
+_ON_BOUNDARY = 1e-6
+# No function is fitted more closely than this many times its noise, and none at all if that is above the second.
+_ABOVE_NOISE, _MOST_NOISE = 10, 1e-2
 
 
 def _graded(cell: Cell, grids: list[np.ndarray], singular: np.ndarray, step: float, rounds: int) -> list[np.ndarray]:
@@ -77,13 +83,15 @@ class _Task:
     tolerance: float
     max_degree: int
 
-    def fit(self, w: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> tuple[Fit, np.ndarray] | None:
+    def fit(
+        self, w: np.ndarray, values: np.ndarray, weights: np.ndarray, noise: np.ndarray, count: int
+    ) -> tuple[Fit, np.ndarray] | None:
         """Leja–Bagby poles if they need a low degree, else those of AAA, else Leja–Bagby's to the limit."""
         known = len(self.exact) * (1 + self.real)
         limit = min(self.max_degree + known, count // 2)
 
         def with_poles(poles: Iterable[complex], required: int, most: int) -> tuple[Fit, np.ndarray] | None:
-            return fit_with_poles(w, values, count, iter(poles), required, self.real, self.tolerance, most)
+            return fit_with_poles(w, values, count, iter(poles), required, self.real, self.tolerance, noise, most)
 
         def leja_bagby(most: int) -> tuple[Fit, np.ndarray] | None:
             points = LejaBagby(w[:count], self.candidates, self.exact, self.real)
@@ -94,11 +102,12 @@ class _Task:
 
         low = limit if self.binding else min(limit, known + (_FAIR_DEGREE if self.trusted else _LOW_DEGREE))
         first = leja_bagby(low)
-        if first is not None and (self.trusted or self.binding or first[1].max() < _CLEAN):
+        if first is not None and (self.trusted or self.binding or first[1].max() < _CLEAN + 10 * noise.max()):
             return first
-        barycentric = aaa(w[:count], values[:count], weights, self.real, limit)
+        barycentric = aaa(w[:count], values[:count], weights, self.real, limit, noise.max())
         poles = _upper_half(barycentric.poles) if self.real else barycentric.poles.tolist()
-        if barycentric.error < _PROMISING and (found := with_poles(poles, len(poles), limit)) is not None:
+        promising = barycentric.error < _PROMISING + 10 * noise.max()
+        if promising and (found := with_poles(poles, len(poles), limit)) is not None:
             return replace(found[0], nodes=barycentric.nodes), found[1]
         return first or (leja_bagby(limit) if low < limit else None)
 
@@ -181,7 +190,7 @@ def _plan(
         tolerance=tolerance,
         max_degree=max_degree,
     )
-    inner = np.zeros(0) if known.complete or cell.flat else cell.interior_points
+    inner = np.zeros(0) if known.complete or cell.flat else cell.inner_points
     grid = _Grid(
         cell=cell,
         parameters=_graded(
@@ -200,7 +209,7 @@ def _closer_look(grid: _Grid, poles: np.ndarray) -> _Grid | None:
     cell = grid.cell
     poles = poles[np.abs(poles[:, None] - grid.avoided).min(axis=1, initial=np.inf) > 1e-9 * cell.radius]
     distances = np.abs(poles - nearest_points(cell.curves, poles))
-    graded = _graded(cell, grid.parameters, poles[distances > 1e-9 * cell.radius], 1.5, 30)
+    graded = _graded(cell, grid.parameters, poles[distances > _ON_BOUNDARY * cell.radius], 1.5, 30)
     if sum(map(len, graded)) > len(grid.on_boundary):
         return replace(grid, parameters=graded, thorough=True).settled()
     beside = (distances < 2 * np.abs(np.diff(grid.on_boundary)).max()).any()
@@ -208,22 +217,47 @@ def _closer_look(grid: _Grid, poles: np.ndarray) -> _Grid | None:
 
 
 @decision
-def _attempt(task: _Task, grid: _Grid, kept: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Fit | _Grid:
+def _within_range(
+    task: _Task, grid: _Grid, kept: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The exponent of the factor by which T has to be divided, and that factor at the points that are kept."""
+    w = (grid.points[kept] - task.center) / task.radius
+    fitted = kept < len(grid.on_boundary)
+    exponent = None if task.real else common_growth(w[fitted], values[fitted])
+    factors = np.ones(len(w)) if exponent is None else np.exp(np.polyval(exponent, w))
+    require_narrow_range(w[fitted], (values / factors[:, None])[fitted], weights, 1.0)
+    return np.zeros(3) if exponent is None else exponent, factors
+
+
+@decision
+def _attempt(
+    task: _Task,
+    grid: _Grid,
+    kept: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    noise: np.ndarray,
+    factors: np.ndarray,
+) -> Fit | _Grid:
     """A fit that has passed its checks, or a grid on which to try again. `kept` indexes the grid's points."""
     count = len(grid.on_boundary)
     fitted, coarse = int(np.searchsorted(kept, count)), count < _SAMPLES // 2
-    require_narrow_range(grid.points[kept[:fitted]], values[:fitted], weights, grid.cell.radius)
+    noise = _ABOVE_NOISE * noise / sizes(values[:fitted])
+    if noise.max() > _MOST_NOISE:
+        raise CellFailure(Reason.NOISE)
+    values = values / factors[:, None]
     with np.errstate(all="ignore"):
-        outcome = task.fit((grid.points[kept] - task.center) / task.radius, values, weights, fitted)
+        outcome = task.fit((grid.points[kept] - task.center) / task.radius, values, weights, noise, fitted)
     if outcome is None:
         if coarse:
             return grid.refined()
-        raise Unserved(f"no rational function of degree {task.max_degree} resolves T")
+        raise CellFailure(Reason.DEGREE)
     fit, errors = outcome
     poles = task.center + task.radius * fit.poles
-    # The error of a fitted pole's place shows with the inverse square of the distance from it.
+    # The error of a fitted pole's place shows with the inverse square of the distance from it, or a higher power.
     to_poles = np.abs(grid.points[kept, None] - poles).min(axis=1, initial=np.inf) / (0.3 * grid.cell.radius)
-    errors = np.where(kept < count + len(grid.between), errors, errors * np.minimum(1, to_poles) ** 2)
+    local_sizes = np.abs(values / sizes(values[:fitted])).max(axis=1).clip(1)
+    errors = np.where(kept < count + len(grid.between), errors, errors * np.minimum(1, to_poles) ** 2 / local_sizes)
     poor = kept[~(errors <= _BETWEEN_SAMPLES * max(fit.error, task.tolerance))] - count
     if not len(poor) or (poor.min() >= len(grid.between) and errors.max() < _INNER_ERROR):
         return _closer_look(grid, poles) or fit
@@ -232,7 +266,7 @@ def _attempt(task: _Task, grid: _Grid, kept: np.ndarray, values: np.ndarray, wei
     if not grid.thorough:
         return replace(grid, thorough=True).settled()
     if poor.min() >= len(grid.between):
-        raise Unserved("the approximation of T fails inside the cell")
+        raise CellFailure(Reason.DEGREE)
     return grid.refined(np.isin(np.arange(len(grid.between)), poor))
 
 
@@ -246,18 +280,21 @@ def rational_interpolant(
         samples, count = sample(T, grid.points[grid.usable]), len(grid.on_boundary)
         finite = require_finite(T, samples)
         kept = np.flatnonzero(grid.usable)[finite]
-        # These two checks take further samples, so a callback is spared them as long as it is easy to fit.
+        exponent, factors = _within_range(task, grid, kept, samples.values[finite], samples.weights)
+        # These checks take further samples, so a callback is spared them as long as it is easy to fit.
         troubled = grid.thorough or count >= _SAMPLES // 2
+        noise = noise_in(samples, cell, T.costly) if troubled else np.zeros(len(samples.weights))
         if troubled and not continuous:
             values = np.full((len(grid.points), samples.values.shape[1]), np.nan + 0j)
             values[grid.usable] = samples.values
-            refuse_jumps_on_boundary(samples, cell, grid.parameters, values)
+            refuse_jumps_on_boundary(samples, cell, grid.parameters, values, noise)
             continuous = True
         if troubled and not analytic:
             refuse_non_analytic(T, cell)
             analytic = True
-        outcome = _attempt(task, grid, kept, samples.values[finite], samples.weights)
+        outcome = _attempt(task, grid, kept, samples.values[finite], samples.weights, noise, factors)
         if isinstance(outcome, Fit):
-            return Interpolant.of(samples, outcome, grid.points[kept[kept < count]], task.center, task.radius)
+            fit = replace(outcome, exponent=exponent)
+            return Interpolant.of(samples, fit, grid.points[kept[kept < count]], task.center, task.radius)
         grid = outcome
-    raise Unserved("the approximation of T fails between its samples")
+    raise CellFailure(Reason.DEGREE)

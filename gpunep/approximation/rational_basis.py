@@ -90,7 +90,7 @@ class RationalBasis:
 
 def fit_with_poles(
     w: np.ndarray, values: np.ndarray, count: int, poles: Iterator[complex], required: int,
-    real: bool, tolerance: float, max_degree: int,
+    real: bool, tolerance: float, noise: np.ndarray, max_degree: int,
 ) -> tuple[Fit, np.ndarray] | None:  # fmt: skip
     """Add poles until every function is resolved on the first `count` points; None if they never are.
 
@@ -101,7 +101,7 @@ def fit_with_poles(
         w, values = w.real, values.real
     basis = RationalBasis(w, count, real, max_degree)
     residual = values / scale
-    wanted = goals(residual[:count], tolerance)
+    wanted = goals(residual[:count], tolerance, noise)
     coefficients = np.zeros((len(basis.M), values.shape[1]), basis.dtype)
     used: list[complex] = []
     stages, done = [], 0

@@ -8,7 +8,7 @@ from functools import cached_property
 from gpunep.bounds.field import Field
 from gpunep.bounds.form import NoBound, form_of
 from gpunep.bounds.radius import Radius
-from gpunep.job.job import Job
+from gpunep.core.job import Job
 from gpunep.regions import Region
 from gpunep.regions.boxes import Sides
 from gpunep.regions.extent import clipped, sides_of, square
@@ -47,12 +47,12 @@ class Bounds:
             raise NoBound(
                 "a delay system has infinitely many eigenvalues, and only those of a right half-plane are few"
             )
-        self.job.solver.release()  # a user's linear solver may have room for one factorization only
+        self.job.plane.solver.release()  # a user's linear solver may have room for one factorization only
         return (1 + _MARGIN) * self.job.remembered(f"radius {left!r}", lambda: self._radius.beyond(left)) or 1.0
 
     def sides(self, left: float) -> Sides:
         """Of a box that holds them. It is empty if its right side is below `left`."""
-        self.job.solver.release()
+        self.job.plane.solver.release()
         sides = math.isfinite(left) and self.job.remembered(
             f"sides {left!r}", lambda: self._field and self._field.sides(left)
         )

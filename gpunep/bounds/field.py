@@ -19,9 +19,9 @@ import numpy as np
 from gpunep.backends.agreement import decision
 from gpunep.bounds.form import Form
 from gpunep.bounds.hermitian import Mass
+from gpunep.core.job import Job
 from gpunep.distributed import rows as host
 from gpunep.functions.ratio import Ratio, monic
-from gpunep.job.job import Job
 from gpunep.problems import SplitForm
 from gpunep.regions.boxes import Sides
 from gpunep.terms.stored import StoredTerm, from_rows

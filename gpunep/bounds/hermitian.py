@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from gpunep.bounds.lanczos import brackets
+from gpunep.core.job import Job
 from gpunep.distributed import rows as host
 from gpunep.functions import as_function, z
-from gpunep.job.job import Job
 from gpunep.linear.matrix import TermSet
 from gpunep.problems import SplitForm
 from gpunep.terms.stored import from_rows
@@ -73,7 +73,7 @@ class Mass:
         solver = self.job.new_solver(SplitForm(pencil, [as_function(-1), z]))
         for attempt in range(_MOST_SHIFTS):
             solver.move(shift := upper + _CLEAR * size, "bounds")
-            start = self.job.start_vector(60, attempt) / space.backend.to_device(np.sqrt(self.diagonal))
+            start = self.job.plane.random(60, attempt) / space.backend.to_device(np.sqrt(self.diagonal))
             for low, high in brackets(space, solver.solve, start, self.term.apply):
                 lower, upper = max(lower, shift - 1 / low), min(upper, shift - 1 / high + _ROUNDING * size)
                 if done():

@@ -15,9 +15,9 @@ import scipy.linalg
 from gpunep.backends.agreement import decision
 from gpunep.bounds.form import Form, NoBound
 from gpunep.bounds.lanczos import IMPROBABLE, brackets
+from gpunep.core.job import Job
 from gpunep.errors import SingularMatrixError
 from gpunep.functions import as_function
-from gpunep.job.job import Job
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.problems import SplitForm
 from gpunep.problems.balance import balanced
@@ -100,7 +100,7 @@ class Radius:
     def _growth(self, series: Series, solver: ShiftedSolver, steps: int, unit: float) -> float:
         """The logarithm of what the recurrence for z/unit does to the length of a random state."""
         space, degree, total = self.space, max(series), 0.0
-        state = [self.job.start_vector(61, steps, j) for j in range(degree)]  # the newest first
+        state = [self.job.plane.random(61, steps, j) for j in range(degree)]  # the newest first
         squares = space.dots((x, x) for x in state).real.tolist()
         for _ in range(steps):
             x = -solver.solve(sum(matrix.apply(state[k - 1]) * unit**-k for k, matrix in series.items() if k))
@@ -133,7 +133,7 @@ class Radius:
 
     def _norm(self, solver: ShiftedSolver, matrix: ShiftedMatrix) -> float:
         """‖S₀⁻¹Sₖ‖₂ from above."""
-        square, start = math.inf, self.job.start_vector(62)
+        square, start = math.inf, self.job.plane.random(62)
         for lower, square in brackets(
             self.space, lambda x: matrix.apply(solver.solve(solver.solve(matrix.apply(x)), True), True), start
         ):

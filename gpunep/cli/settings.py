@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 from gpunep import regions
+from gpunep.core.request import WHICH
 from gpunep.driver.arguments import CONVERGENCE_TESTS, METHODS
 from gpunep.errors import ArgumentError, check_choice, check_flag, check_integer, check_number, check_real
 from gpunep.functions.parser import parse_number
-from gpunep.job.request import WHICH
 from gpunep.linear.iterative.krylov import PRECONDITIONERS
 from gpunep.linear.selection import SOLVERS
 

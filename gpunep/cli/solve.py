@@ -19,13 +19,13 @@ from gpunep.cli import settings as known
 from gpunep.cli.flags import flag
 from gpunep.cli.problem_file import read_problem_file
 from gpunep.cli.signals import Signals, exit_code
+from gpunep.core.monitor import Progress
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.arguments import METHODS
 from gpunep.driver.solve import solve
 from gpunep.errors import ArgumentError
 from gpunep.io import read_matrix
 from gpunep.io.matrices import file_and_name
-from gpunep.job.job import Progress
 from gpunep.linear.selection import SOLVERS
 from gpunep.problems import SplitProblem
 from gpunep.results.plotting import picture_format

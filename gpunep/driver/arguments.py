@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from gpunep.core.request import WHICH
 from gpunep.distributed.space import narrow
 from gpunep.errors import (
     ArgumentError,
@@ -15,7 +16,6 @@ from gpunep.errors import (
     check_number,
 )
 from gpunep.functions.parser import parse_number
-from gpunep.job.request import WHICH
 from gpunep.linear.selection import select_solver
 from gpunep.methods.contour import Contour
 from gpunep.methods.interpol import Interpol

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from gpunep.accuracy.resolve import resolve
 from gpunep.backends.agreement import decision
 from gpunep.backends.base import host_array
 from gpunep.backends.meter import Meter
-from gpunep.certify.certify import certify
+from gpunep.core.job import Job
+from gpunep.core.pairs import Outcome, Pair, best_first, errors_of, groups, values_of
+from gpunep.core.request import Request
 from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError, check_number
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome, Pair, best_first, errors_of, groups, values_of
-from gpunep.job.request import Request
 from gpunep.regions.extent import is_bounded, radius_of
 from gpunep.results.record import Trace
 from gpunep.results.result import Result
@@ -30,7 +30,7 @@ def _extent(request: Request, values: np.ndarray) -> float:
 
 
 def outcome_of_user_method(job: Job, answer: Any) -> Outcome:
-    """(eigenvalues, eigenvectors) from another method are polished on T, and kept only if they are right."""
+    """(eigenvalues, eigenvectors) from another method are refined on T, and kept only if they are right."""
     comm = job.space.comm
     with comm.guard():
         if not isinstance(answer, tuple | list) or len(answer) != 2:
@@ -46,12 +46,13 @@ def outcome_of_user_method(job: Job, answer: Any) -> Outcome:
         Pair(value=value, vector=local_vector(job.space, "an eigenvector from the method", vectors[:, j])[0], error=0.0)
         for j, value in enumerate(values.tolist())
     ]
-    local = job.around(job.request.target, _extent(job.request, values))
-    verdict, failure = certify(local, local.adopt(candidates, job)), ""
-    if verdict.lost or len(verdict.pairs) < (job.request.nev or 0):
+    local = job.plane.around(job.request.target, _extent(job.request, values))
+    verdict = resolve(local, job.request, job.monitor, local.adopt(candidates, job.plane))
+    failure = job.monitor.stop_reason()
+    if not failure and (verdict.lost or len(verdict.pairs) < (job.request.nev or 0)):
         failure = f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
     unverified = "the method offers no evidence that nothing was missed"
-    return Outcome(pairs=job.adopt(verdict.pairs, local), failure=failure, unverified=unverified)
+    return Outcome(pairs=job.plane.adopt(verdict.pairs, local), failure=failure, unverified=unverified)
 
 
 @decision
@@ -62,12 +63,12 @@ def _dual(overlaps: np.ndarray) -> np.ndarray:
 def _with_left_normalized(job: Job, pairs: list[Pair]) -> list[Pair]:
     """Make Yᴴ T′(λ) X the identity within each eigenvalue. A defective one has no such scaling."""
     space, pairs = job.space, list(pairs)
-    job = replace(job, radius=_extent(job.request, values_of(pairs)), fitted_poles=tuple(job.log.poles))
+    near = replace(job.plane, radius=_extent(job.request, values_of(pairs)), fitted_poles=tuple(job.monitor.poles))
     for group in groups(pairs):
         copies = [pairs[i] for i in group]
         if not any(pair.defective for pair in copies):
             left = space.stack([pair.left for pair in copies])
-            images = [job.T.slope(pair.value, job.length(pair.value)).apply(pair.vector) for pair in copies]
+            images = [job.T.slope(pair.value, near.length(pair.value)).apply(pair.vector) for pair in copies]
             mixing = _dual(space.inner(left, space.stack(images)))
             for j, i in enumerate(group):
                 pairs[i] = replace(pairs[i], left=space.combine(left, mixing[:, j]))
@@ -115,25 +116,27 @@ def _reason(request: Request, outcome: Outcome) -> tuple[str, bool | None]:
 
 
 def _stats(job: Job, method: str, meter: Meter) -> Stats:
-    space, log, counts = job.space, job.log, dict(meter.counts)
-    dtypes = {dtype for solver in log.solvers for dtype in solver.dtypes}
+    space = job.space
+    monitor = job.monitor
+    counts = dict(meter.counts)
+    dtypes = {dtype for solver in job.solvers for dtype in solver.dtypes}
     if space.transport.fallback:
         counts[f"fallbacks {space.transport.fallback}"] = 1
     meter.switch("other")
     return Stats(
         method=method,
         backend=space.backend.name,
-        linear_solver=next((solver.name for solver in log.solvers if solver.name), "none"),
+        linear_solver=next((solver.name for solver in job.solvers if solver.name), "none"),
         transport=space.transport.name,
         ranks=space.comm.size,
         arithmetic=" and ".join(
             word for word, name in (("real", "float64"), ("complex", "complex128")) if name in dtypes
         ),
-        iterations=log.iterations,
+        iterations=monitor.iterations,
         linear_solves=counts.pop("linear_solves", 0),
         factorizations=counts.pop("factorizations", 0),
-        degree=log.degree,
-        cells=log.cells,
+        degree=monitor.degree,
+        cells=monitor.cells,
         seconds=sum(meter.seconds.values()),
         times=dict(meter.seconds),
         counters={name: int(value) for name, value in counts.items()},
@@ -156,8 +159,8 @@ def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: 
     trace = Trace(
         region=request.region,
         target=request.target,
-        nodes=np.array(job.log.nodes, complex),
-        poles=np.array(job.log.poles, complex),
+        nodes=np.array(job.monitor.nodes, complex),
+        poles=np.array(job.monitor.poles, complex),
         history=np.array(history, float).reshape(-1, 3),
         known_poles=list(job.T.singularities.poles),
         last_is_cut=outcome.last_is_cut,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends.agreement import agreeing
+from gpunep.core.request import Request
 from gpunep.driver.arguments import summary
-from gpunep.job.request import Request
 from gpunep.problems import MatrixFunction
 from gpunep.problems.fingerprint import are_alike, fingerprint
 from gpunep.regions.extent import is_bounded, radius_of

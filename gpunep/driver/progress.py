@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Communicator
+from gpunep.core.monitor import Progress
 from gpunep.errors import user_code
-from gpunep.job.job import Progress
 
 # Seconds of silence at first and between two reports, on a terminal and in a log.
 _BAR = (1.0, 0.1)
@@ -63,22 +63,22 @@ class Observer:
         observer.comm = group
         return observer
 
-    def __call__(self, progress: Progress) -> bool:
-        """Whether to stop."""
+    def record(self, progress: Progress) -> None:
         worst = float(progress.residuals.max()) if len(progress.residuals) else np.nan
         self.history.append((progress.linear_solves, progress.converged, worst))
         total = self.nev or max(progress.converged, len(progress.eigenvalues))
         done = min(progress.converged, total)
         text = f"{done}/{total}{'' if self.nev else '+'} converged, {progress.linear_solves} solves"
         self._bar.show(done, total, text + f", residual {worst:.0e}" * bool(np.isfinite(worst)))
-        if self.monitor is None and self.stop is None:
+        if self.monitor is not None:
+            with self.comm.guard(), user_code("the callback `monitor`"):
+                self.monitor(progress)
+
+    def wants_stop(self, progress: Progress) -> bool:
+        if self.stop is None:
             return False
-        with self.comm.guard():
-            with user_code("the callback `monitor`"):
-                if self.monitor is not None:
-                    self.monitor(progress)
-            with user_code("the callback `stop`"):
-                ended = self.stop is not None and bool(self.stop(progress))
+        with self.comm.guard(), user_code("the callback `stop`"):
+            ended = bool(self.stop(progress))
         return self.comm.any(ended)
 
     def close(self) -> None:

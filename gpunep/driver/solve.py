@@ -17,7 +17,12 @@ from gpunep.backends.agreement import agreeing, decision
 from gpunep.backends.meter import metering
 from gpunep.bounds.enclosure import Bounds
 from gpunep.bounds.form import NoBound
-from gpunep.certify.winding import count_in_cell
+from gpunep.completeness.winding import count_in_cell
+from gpunep.core.job import Job, RunningRequest
+from gpunep.core.monitor import Progress
+from gpunep.core.pairs import Outcome, equal_values
+from gpunep.core.request import Request
+from gpunep.core.shifts import factorize_near, regular_point
 from gpunep.driver import arguments
 from gpunep.driver.assemble import finished, make_result, outcome_of_user_method
 from gpunep.driver.checkpoint import open_checkpoint
@@ -33,10 +38,6 @@ from gpunep.errors import (
     check_integer,
     user_code,
 )
-from gpunep.job.job import Job, Progress, active
-from gpunep.job.pairs import Outcome, equal_values
-from gpunep.job.request import Request
-from gpunep.job.shifts import factorize_near, regular_point
 from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.methods.nleigs import NLEIGS
@@ -66,13 +67,12 @@ def _running(job: Job) -> Iterator[None]:
             comm.guard(),
             memory,
             agreeing(comm),
-            active(job),
             keeping_orderings(),
         ):
             yield
     finally:
         job.T.forget()
-        for solver in job.log.solvers:
+        for solver in job.solvers:
             solver.release()
 
 
@@ -134,7 +134,7 @@ def solve(
     monitor, stop: called on every rank with the progress; the solve ends when `stop` returns true.
     progress: report on standard error; by default only during a long solve.
     convergence: a further test to meet `tol`: "relative", "absolute", or a function of (λ, ‖T(λ)x‖).
-    refine: polish every pair by Newton's method, at one factorization each.
+    refine: refine every pair by Newton's method, at one factorization each.
     groups: so many groups of ranks, each with its own copy of T, share out the cells.
     checkpoint: a file in which finished cells are kept, and from which the same call resumes.
 
@@ -154,9 +154,10 @@ def solve(
     if comm.size > 1:
         shared = settings | {"method": method, "giving v0": v0 is not None, "groups": groups, "checkpoint": checkpoint}
         comm.require_all_same({name: arguments.summary(value) for name, value in shared.items()})
+        # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
         if comm.any(monitor or stop):
-            # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
             monitor = monitor or (lambda progress: None)
+            stop = stop or (lambda progress: False)
     with metering() as meter, space.backend.active():
         request = Request(**settings, **start_settings(v0, space))
         journal = None if checkpoint is None else open_checkpoint(checkpoint, "solve", T, request, method)
@@ -167,7 +168,7 @@ def solve(
             with _running(job):
                 built_in = type(method) in arguments.METHODS.values()
                 with nullcontext() if built_in else user_code(f"the method {type(method).__name__}"):
-                    answer = method.run(problem, job.request)
+                    answer = method.run(problem, RunningRequest.of(job))
                 outcome = finished(job, answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer))
         result = make_result(job, outcome, type(method).__name__.lower(), meter, observer.history)
     if request.two_sided and len(result) == request.nev:
@@ -203,14 +204,14 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
         job = job.asking(region=part, target=complex(part.center))
         cell, hints = root_task(part).cell, []
         refuse_known_cuts(T, cell)
-        local, point = job.within(cell), cell.point_near(cell.center) + 1.234e-3 * cell.radius
+        local, point = job.plane.within(cell), cell.point_near(cell.center) + 1.234e-3 * cell.radius
         if not T.at(point).matrix_free:
             # The determinant of a T that is singular everywhere is noise, and would be followed in vain.
             try:
                 factorize_near(local, cell, point)
             except SingularMatrixError:
-                regular_point(local, point, cell.radius)
+                regular_point(local.solver, point, cell.radius)
             if T.n > _WORTH_HINTS:
                 with suppress(LinearSolveError):
                     hints = [pair.value for pair in NLEIGS().find(job).pairs]
-        return count_in_cell(local.T, cell, hints)
+        return count_in_cell(local.T, cell, hints, job.monitor.ask_stop)

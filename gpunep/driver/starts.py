@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends.base import host_array
+from gpunep.core.seeds import Seeds
 from gpunep.distributed.space import Space
 from gpunep.distributed.vectors import local_vector
 from gpunep.errors import ArgumentError
-from gpunep.job.seeds import Seeds
 from gpunep.results.result import Result, space_of
 
 

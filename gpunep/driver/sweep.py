@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunep.core.request import Request
 from gpunep.distributed.groups import Groups, Work, divided
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
@@ -28,7 +29,6 @@ from gpunep.errors import (
     suggestion,
     user_code,
 )
-from gpunep.job.request import Request
 from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.problems import Problem, matrix_function
 from gpunep.problems.base import is_given_whole, moved_problem

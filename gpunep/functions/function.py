@@ -80,6 +80,10 @@ class Function:
             raise GpunepError(f"{self!r} defines no matrix function, and the matrix is nearly defective")
         return np.linalg.solve(vectors.T, (vectors * self(values)).T).T
 
+    def _magnitude(self, z: np.ndarray) -> np.ndarray:
+        """The size that the values would have if nothing cancelled, to which their rounding errors are relative."""
+        return np.abs(self.evaluate(z))
+
     def _has_matrix(self) -> bool:
         """Whether `matrix` also serves defective matrices."""
         return type(self).matrix is not Function.matrix

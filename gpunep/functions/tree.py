@@ -125,6 +125,9 @@ class Sum(Node):
     def evaluate(self, z: np.ndarray) -> Any:
         return sum(part.evaluate(z) for part in self.parts)
 
+    def _magnitude(self, z: np.ndarray) -> np.ndarray:
+        return reduce(np.add, [part._magnitude(z) for part in self.parts])
+
     def derivative(self) -> Function:
         return add([part.derivative() for part in self.parts])
 
@@ -147,6 +150,9 @@ class Product(Node):
 
     def evaluate(self, z: np.ndarray) -> Any:
         return reduce(np.multiply, [part.evaluate(z) for part in self.parts])
+
+    def _magnitude(self, z: np.ndarray) -> np.ndarray:
+        return reduce(np.multiply, [part._magnitude(z) for part in self.parts])
 
     def derivative(self) -> Function:
         parts = self.parts
@@ -227,6 +233,11 @@ class Composition(Node):
 
     def __repr__(self) -> str:
         return f"{self.outer!r} of ({self.inner!r})"
+
+
+def is_built_in(function: Function) -> bool:
+    """Whether no part of it is the user's code."""
+    return isinstance(function, Node) and all(map(is_built_in, function.parts))
 
 
 def operand(value: Any) -> Function:

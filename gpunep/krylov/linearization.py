@@ -48,7 +48,7 @@ class Linearization:
         small = fit.M - w * fit.N
         solved = np.linalg.solve(small[:, 1:], np.c_[-small[:, 0], fit.N])
         K = np.r_[np.zeros((1, self.degree)), solved[:, 1:]]
-        return np.r_[1, solved[:, 0]], K, (fit.Q - (fit.P - w * fit.Q) @ K)[self._rows]
+        return np.r_[1, solved[:, 0]], K, (fit.Q - (fit.P - w * fit.Q) @ K)[self._rows] * fit.factor(self.shift)
 
     def at(self, solver: ShiftedSolver) -> Linearization:
         """The operator for another shift, which shares the stacked matrix."""

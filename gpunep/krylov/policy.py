@@ -1,4 +1,4 @@
-"""When a Krylov iteration tests, what it keeps at a restart, and when it hands its trouble on.
+"""When a Krylov iteration tests, what it keeps at a restart, and when it is too slow to go on.
 
 These take agreed numbers and use exact arithmetic, or are marked as decisions.
 """
@@ -12,7 +12,6 @@ import numpy as np
 
 from gpunep.backends.agreement import decision
 from gpunep.krylov.dense import Ritz
-from gpunep.krylov.selection import Choice
 
 # The entries of a basis (512 MiB in real arithmetic) up to which restarts cost more than memory is worth.
 _ROOMY = 2**26
@@ -20,7 +19,7 @@ _ROOMY = 2**26
 _MOST_IN_A_CELL = 64
 # A further cell costs a factorization and a new iteration: about so many steps on the problems of NLEVP.
 _STEPS_A_CELL = 80
-# The steps over which the speed of the witness is judged. Residuals are erratic, and must be slow over four times
+# The steps over which the growth of the filter is judged. Residuals are erratic, and must be slow over four times
 # as many too.
 _PATIENCE = 10
 # A test costs as much as a step on so many entries of T for each entry of H, and on so many more; measured on gun.
@@ -35,7 +34,20 @@ class Mark:
     started: int  # the step at which the present start vector came in
     wanted: int
     pending: int
-    shortfall: float  # the digits that residuals lack in all or, if none is pending, the witness at its weakest
+    shortfall: float  # the digits that residuals lack in all or, if none is pending, the filter where it is least
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What a stopping test says of the Ritz values. The arrays are in their order."""
+
+    ritz: Ritz
+    wanted: np.ndarray
+    converged: np.ndarray
+    spurious: np.ndarray  # never to be locked, and not worth keeping once it has converged
+    goals: np.ndarray  # for the residuals
+    shortfall: float  # as in a Mark; the iteration ends when it is zero
+    abandon: bool = False  # whether it has to end in any case
 
 
 def basis_size(wanted: int, width: int) -> int:
@@ -93,30 +105,22 @@ def is_stalled(marks: list[Mark], patience: int = 1) -> bool:
     return endless or all(then is not None and _is_slow(then, now, allowed) for then in earlier)
 
 
-def blur(ritz: Ritz, perturbation: float) -> float:
-    """How far a perturbation of this size may move a Ritz value. In a cluster, first order overstates that."""
-    gaps = np.abs(ritz.values[:, None] - ritz.values) + np.diag(np.full(len(ritz.values), np.inf))
-    return float(np.minimum(perturbation * ritz.conditions, 3 * gaps.min(axis=1, initial=np.inf)).max(initial=0))
-
-
 @decision
-def restart_plan(
-    ritz: Ritz, choice: Choice, locked: int, limit: int, close: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
+def restart_plan(state: Assessment, locked: int, limit: int, close: bool) -> tuple[np.ndarray, np.ndarray, float]:
     """What to keep, what to lock, and the Schur residual that locking allows.
 
     The wanted values are kept first, then the dominant ones, which would otherwise grow back. Before a fresh
     start, those that are not wanted are locked too if they are accurate enough to do no harm.
     """
-    sizes = np.abs(ritz.values)
-    tolerance = float((choice.goals * sizes)[choice.wanted].min(initial=choice.goals.min()))
-    harmless = close & (ritz.residuals * sizes <= 0.01 * tolerance)
-    lock = choice.converged & ~choice.spurious & (choice.wanted | harmless)
+    sizes = np.abs(state.ritz.values)
+    tolerance = float((state.goals * sizes)[state.wanted].min(initial=state.goals.min()))
+    harmless = close & (state.ritz.residuals * sizes <= 0.01 * tolerance)
+    lock = state.converged & ~state.spurious & (state.wanted | harmless)
     active = np.arange(locked, len(sizes))
-    dominance = np.where(choice.spurious & choice.converged, 0, sizes)
-    order = active[np.lexsort((-dominance[active], ~choice.wanted[active]))]
+    dominance = np.where(state.spurious & state.converged, 0, sizes)
+    order = active[np.lexsort((-dominance[active], ~state.wanted[active]))]
     room = limit - locked
-    spare = max(0, room - int(choice.wanted[active].sum()))
+    spare = max(0, room - int(state.wanted[active].sum()))
     keep = np.zeros(len(sizes), bool)
     keep[order[: max(1, min(room - (spare + 1) // 2, room - 2))]] = True
-    return keep, lock & (keep | choice.wanted), tolerance
+    return keep, lock & (keep | state.wanted), tolerance

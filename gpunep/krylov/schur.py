@@ -11,7 +11,7 @@ from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.krylov.dense import Ritz, reorder, ritz_pairs
-from gpunep.krylov.witness import Witness
+from gpunep.krylov.filter import Filter
 
 
 class KrylovBasis(Protocol):
@@ -44,8 +44,8 @@ class KrylovSchur:
 
     def __init__(self, basis: KrylovBasis) -> None:
         self.basis = basis
-        self.witnesses: list[Witness] = []  # one for each start vector
-        self.shift = 0j  # from the first one
+        self.filter = Filter(0)  # of the present start vector
+        self.shift = 0j  # from the first shift
         self.H: Any = np.zeros((1, 0), basis.dtype)
         self.locked = 0
         self.open = False  # whether there is a next vector v
@@ -58,17 +58,16 @@ class KrylovSchur:
         """Go on from a new vector. False if V already spans all that it can reach."""
         self.open = self.basis.inject(vector, random_part)
         if self.open:
-            self.witnesses.append(Witness(self.size, random_part))
+            self.filter = Filter(self.size, random_part)
         return self.open
 
     def purify(self) -> None:
         """Replace the start vector v by S v. That rids it of one link of each Jordan chain at infinity."""
         h, beta = self.basis.extend()
         if beta:
-            self.witnesses[-1].step(h, beta, self.shift)
-            Q = _last_two_as_one(h, beta)
-            self.basis.rotate(Q, compress=False)
-            self.witnesses[-1].rotate(Q)
+            self.basis.rotate(_last_two_as_one(h, beta), compress=False)
+            self.filter.step(abs(complex(abs(h[-1]), beta)), self.shift)
+            self.filter.discard(np.zeros(1), self.shift)
 
     def expand(self) -> None:
         self.record(*self.basis.extend())
@@ -78,7 +77,7 @@ class KrylovSchur:
         H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
         H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
         self.H, self.open = H, beta > 0
-        self.witnesses[-1].step(h, beta, self.shift)
+        self.filter.step(beta, self.shift)
 
     @decision
     def ritz(self) -> Ritz:
@@ -91,7 +90,8 @@ class KrylovSchur:
         Returns whether all of them were. If so, `close` drops everything else, ready for `start`.
         """
         with phase("restart"):
-            H, Q, self.locked, complete = self._truncated(ritz, keep, lock, tolerance)
+            H, Q, self.locked, complete, dropped = self._truncated(ritz, keep, lock, tolerance)
+            self.filter.discard(dropped, self.shift)
             was_open = self.open
             if close and complete:
                 H, Q, self.open = H[: self.locked + 1, : self.locked], Q[:, : self.locked], False
@@ -99,8 +99,6 @@ class KrylovSchur:
                 Q = scipy.linalg.block_diag(Q, 1.0) if self.open else np.r_[Q, np.zeros((1, Q.shape[1]))]
             self.H = H
             self.basis.rotate(Q, compress=True)
-            if self.open:
-                self.witnesses[-1].rotate(Q)
         return complete
 
     @decision
@@ -114,7 +112,8 @@ class KrylovSchur:
                 break
             locked += width
         residuals[:locked] = 0
-        return np.r_[T[:kept, :kept], [residuals[:kept]]], Q[:, :kept], locked, locked >= lockable
+        H = np.r_[T[:kept, :kept], [residuals[:kept]]]
+        return H, Q[:, :kept], locked, locked >= lockable, np.linalg.eigvals(T[kept:, kept:])
 
     def change_shift(self, step: complex) -> None:
         """Make this a decomposition for the shift σ + step, as rational Krylov needs, with no solve.
@@ -122,16 +121,19 @@ class KrylovSchur:
         For S = (𝒜 − σℬ)⁻¹ℬ, the new operator maps [V v](I − step H) to [V v] H.
         """
         with phase("restart"):
-            self.H, Q = self._shifted(step)
+            self.H, Q, gain = self._shifted(step)
             self.shift += step
             self.basis.rotate(Q, compress=False)
-            self.witnesses[-1].rotate(Q)
+            self.filter.digits += gain
 
     @decision
-    def _shifted(self, step: complex) -> tuple[np.ndarray, np.ndarray]:
+    def _shifted(self, step: complex) -> tuple[np.ndarray, np.ndarray, float]:
+        """Also the digits by which the filter's scale changes, from its leading term at the old shift."""
         Q, R = scipy.linalg.qr(np.eye(self.size + 1, self.size) - step * self.H)
         H = scipy.linalg.solve_triangular(R[:-1], (Q.conj().T @ self.H).T, trans="T").T
         if self.locked:  # keep the zeros of the Schur form exact
             block = self.H[:, : self.locked]
             H[:, : self.locked] *= np.triu(np.ones_like(block, bool)) | (block != 0)
-        return H, Q
+        own = H[self.filter.position : -1, self.filter.position :]
+        determinant = np.linalg.slogdet(np.eye(len(own)) + step * own)[1]
+        return H, Q, float((np.log(abs(Q[-1, -1]) or 1e-300) - determinant) / np.log(10))

@@ -8,15 +8,19 @@ from functools import partial
 
 import numpy as np
 
+from gpunep.accuracy.residuals import placed
+from gpunep.accuracy.resolve import resolve
 from gpunep.approximation.accuracy import require_finite, require_narrow_range
 from gpunep.approximation.cuts import refuse_non_analytic, sample_boundary
 from gpunep.backends.meter import phase
-from gpunep.certify.certify import certify
-from gpunep.certify.residuals import placed, placed_at_edge
-from gpunep.certify.winding import CannotCount, count_in_cell, is_counted
+from gpunep.completeness.winding import CannotCount, count_in_cell, is_counted
+from gpunep.core.job import Job
+from gpunep.core.monitor import Monitor
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Outcome, Pair, groups, values_of
+from gpunep.core.reasons import Reason
+from gpunep.core.tasks import Report, Task
 from gpunep.errors import ArgumentError, check_integer
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome, Pair, groups, values_of
 from gpunep.linear.direct.determinant import idles_a_device
 from gpunep.methods.base import Method
 from gpunep.methods.moments import Sketch, compare, estimate, quadrature
@@ -26,7 +30,6 @@ from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.search.plan import search_anywhere
 from gpunep.search.search import Search
-from gpunep.search.tasks import Report, Task
 
 # A candidate this near a pole, in radii, may be lost without harm: the count will show if it was one.
 _BESIDE_POLE = 1e-3
@@ -35,11 +38,12 @@ _BESIDE_POLE = 1e-3
 def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
     """By the argument principle. A GPU would wait for the host's determinants, so there NLEIGS counts if it can."""
     if idles_a_device(job.space):
-        search = Search(replace(job, journal=None).asking(nev=None, two_sided=False, refine=False), NLEIGS().server())
+        counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
+        search = Search(counting, NLEIGS().cell_solver())
         search.cover(Task(cell=task.cell, whole=task.whole))
         if not ((outcome := search.outcome()).failure or outcome.unverified):
             return int(is_counted(task.cell, values_of(outcome.pairs)).sum())
-    return count_in_cell(job.within(task.cell).T, task.cell, hints.tolist())
+    return count_in_cell(job.plane.within(task.cell).T, task.cell, hints.tolist(), job.monitor.ask_stop)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,63 +65,64 @@ class Contour(Method):
         if check_integer("max_nodes", self.max_nodes) < 2 * check_integer("nodes", self.nodes, 4):
             raise ArgumentError("max_nodes must be at least twice nodes, since two rules are compared")
 
-    def _candidates(self, job: Job, sketch: Sketch, cell: Cell, found: int) -> list[Pair] | None:
+    def _candidates(
+        self, near: Neighbourhood, monitor: Monitor, sketch: Sketch, cell: Cell, found: int
+    ) -> list[Pair] | None:
         """Double the nodes until two rules give the same eigenvalues; None if they never do."""
         count, previous = self.nodes, None
-        while count <= self.max_nodes and not job.interruption():
+        while count <= self.max_nodes and not monitor.interruption():
             nodes, weights = quadrature(cell, count)
             sketches = sketch.at(nodes)
-            job.log.iterations += 1
+            monitor.iterations += 1
             with phase("dense"):
                 values, roomy = estimate(cell, nodes, weights, sketches, count, sketch.noise)
                 inside, moved = compare(cell, previous if roomy else None, values)
-            job.report(found, inside, np.full(len(inside), 1.0 if moved is None else moved / cell.radius))
+            monitor.report(found, inside, np.full(len(inside), 1.0 if moved is None else moved / cell.radius))
             if moved is not None:
-                job.log.nodes += nodes.tolist()
-                return [
-                    Pair(value=z, vector=job.start_vector(52, j), error=moved) for j, z in enumerate(inside.tolist())
-                ]
+                monitor.nodes += nodes.tolist()
+                return [Pair(value=z, vector=near.random(52, j), error=moved) for j, z in enumerate(inside.tolist())]
             count, previous = 2 * count, values
         return None
 
-    def _serve(
-        self, replica: Replica, solver: ShiftedSolver, original: Job, task: Task, found: list[Pair], bound: float
-    ) -> Report:
-        cell, job = task.cell, original.within(task.cell)
-        samples = sample_boundary(job.T, cell, 96)
-        finite = require_finite(job.T, samples)
+    def _solve_cell(self, replica: Replica, solver: ShiftedSolver, job: Job, task: Task, found: list[Pair]) -> Report:
+        cell = task.cell
+        near = job.plane.within(cell)
+        monitor = job.monitor
+        samples = sample_boundary(near.T, cell, 96)
+        finite = require_finite(near.T, samples)
         require_narrow_range(samples.points[finite], samples.values[finite], samples.weights, cell.radius)
-        if task.root and not (job.T.singularities.complete or cell.flat):
-            refuse_non_analytic(job.T, cell)
-        width = min(self.block_size, job.T.n)
-        while True:
-            candidates = self._candidates(job, Sketch(job, replica, solver, cell, width), cell, len(found))
+        if task.root and not (near.T.singularities.complete or cell.flat):
+            refuse_non_analytic(near.T, cell)
+        width = min(self.block_size, near.T.n)
+        while True:  # until the block is wider than any multiplicity, or as wide as T
+            candidates = self._candidates(near, monitor, Sketch(near, replica, solver, cell, width), cell, len(found))
             if candidates is None:
-                return Report(unserved="the quadrature does not converge", interrupted=bool(job.interruption()))
-            if max(map(len, groups(candidates)), default=0) < width or width == job.T.n:
+                return Report(failure=Reason.QUADRATURE, interrupted=bool(monitor.interruption()))
+            if max(map(len, groups(candidates)), default=0) < width or width == near.T.n:
                 break
-            width = min(2 * width, job.T.n)
-        # Those just outside the region are polished too, since they are the best hints for the count.
-        verdict = certify(job.asking(region=None), candidates)
-        inside = [pair for pair in placed_at_edge(job, placed(job, verdict.pairs)) if pair.inside]
-        report = Report(pairs=original.adopt(inside, job))
-        if any(job.clearance(z) > _BESIDE_POLE * cell.radius for z in verdict.lost):
-            return replace(report, unserved="the moments have eigenvalues that T has not")
-        if job.request.verify:
+            width = min(2 * width, near.T.n)
+        # Those just outside the region are refined too, since they are the best hints for the count.
+        verdict = resolve(near, replace(job.request, region=None), monitor, candidates)
+        inside = [pair for pair in placed(near, job.request, verdict.pairs) if pair.inside]
+        report = Report(pairs=job.plane.adopt(inside, near))
+        if any(near.clearance(z) > _BESIDE_POLE * cell.radius for z in verdict.lost):
+            report = replace(report, failure=Reason.SPURIOUS)
+        elif job.request.verify and not monitor.stopped:
             values = values_of(verdict.pairs)
             try:
-                if _second_count(original, task, values) != is_counted(cell, values).sum():
-                    return replace(report, unserved="the moments and a second count disagree")
+                if _second_count(job, task, values) != is_counted(cell, values).sum():
+                    report = replace(report, failure=Reason.COUNT)
             except CannotCount as error:
-                return replace(report, unverified=str(error))
-        return report
+                report = replace(report, unverified=str(error))
+        return replace(report, interrupted=monitor.stopped)
 
     def find(self, job: Job) -> Outcome:
-        job.log.poles += job.T.singularities.poles
+        job.monitor.poles += job.T.singularities.poles
         # The groups of the solve share out the nodes, and not the cells.
-        team, job = job.team if self.groups == 1 else None, replace(job, team=None)
+        team = job.team if self.groups == 1 else None
+        job = replace(job, team=None)
         with replicated(job.T, self.groups) if team is None else nullcontext(team.replica) as replica:
-            solver = job.solver if replica.count == 1 else job.new_solver(replica.T)
-            outcome = search_anywhere(job, partial(self._serve, replica, solver))
+            solver = job.plane.solver if replica.count == 1 else job.new_solver(replica.T)
+            outcome = search_anywhere(job, partial(self._solve_cell, replica, solver))
             solver.release()  # while its group of ranks still exists
         return outcome

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 from gpunep.approximation.chebyshev import chebyshev_interpolant
 from gpunep.approximation.interpolant import Interpolant
+from gpunep.core.job import Job
+from gpunep.core.pairs import Outcome
 from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError, check_fraction, check_integer
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome
 from gpunep.methods.base import Method
-from gpunep.methods.pencil import PencilServer
+from gpunep.methods.pencil import PencilSolver
 from gpunep.problems import MatrixFunction
 from gpunep.regions import Interval, Rectangle
 from gpunep.regions.cell import Cell
@@ -50,5 +50,5 @@ class Interpol(Method):
                 raise ArgumentError(
                     f"no polynomial can follow the pole at {narrow(pole):.6g} in the region; use nleigs"
                 )
-        outcome = search_anywhere(job, PencilServer(interpolate=self._interpolate))
+        outcome = search_anywhere(job, PencilSolver(interpolate=self._interpolate))
         return outcome if self.degree is None else replace(outcome, unverified="a fixed degree need not resolve T")

@@ -7,16 +7,16 @@ import scipy.linalg
 import scipy.optimize
 
 from gpunep.backends.agreement import decision
-from gpunep.job.job import Job
-from gpunep.job.pairs import EPS
-from gpunep.job.shifts import factorize_near
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import EPS
+from gpunep.core.shifts import factorize_near
 from gpunep.problems.balance import carried
 from gpunep.problems.replicas import Replica
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.regions.curves import Arc
 
-# Two rules agree if no eigenvalue moves by more than this, in radii; polishing does the rest.
+# Two rules agree if no eigenvalue moves by more than this, in radii; refinement does the rest.
 _AGREEMENT = 1e-4
 # The singular values of the moments that are taken for noise lie between these, relative to the integrand.
 _LEAST_NOISE, _MOST_NOISE = 1e-11, 1e-5
@@ -25,15 +25,15 @@ _LEAST_NOISE, _MOST_NOISE = 1e-11, 1e-5
 class Sketch:
     """UᵀT(z)⁻¹V for random U and V, scaled so that every row and column of a badly scaled T shows in it."""
 
-    def __init__(self, job: Job, replica: Replica, solver: ShiftedSolver, cell: Cell, width: int) -> None:
+    def __init__(self, near: Neighbourhood, replica: Replica, solver: ShiftedSolver, cell: Cell, width: int) -> None:
         self._replica, self._solver, self._radius = replica, solver, cell.radius
-        ones, space = job.space.xp.ones(job.space.local), replica.space
-        scales = [replica.vector(1 / carried(ones, job.T, job.T.original, left)) for left in (True, False)]
+        ones, space = near.space.xp.ones(near.space.local), replica.space
+        scales = [replica.vector(1 / carried(ones, near.T, near.T.original, left)) for left in (True, False)]
         self._right, self._left = (
-            space.stack([scale * space.random(job.request.seed, 50 + side, j) for j in range(width)])
+            space.stack([scale * space.random(near.seed, 50 + side, j) for j in range(width)])
             for side, scale in enumerate(scales)
         )
-        self.noise = _noise(job, cell)
+        self.noise = _noise(near, cell)
         self._known: dict[complex, np.ndarray] = {}
 
     def _at_node(self, z: complex) -> np.ndarray:
@@ -48,11 +48,11 @@ class Sketch:
         return np.array([self._known[z] for z in nodes.tolist()])
 
 
-def _noise(job: Job, cell: Cell) -> float:
+def _noise(near: Neighbourhood, cell: Cell) -> float:
     """Rounding moves the eigenvalues by about this part of the cell, from one node to the next."""
-    space, solver, x = job.space, job.solver, job.start_vector(53)
-    shift = factorize_near(job, cell, cell.point_near(cell.center) + 1.3e-4 * cell.radius)
-    slope = job.T.slope(shift, job.length(shift))
+    space, solver, x = near.space, near.solver, near.random(53)
+    shift = factorize_near(near, cell, cell.point_near(cell.center) + 1.3e-4 * cell.radius)
+    slope = near.T.slope(shift, near.length(shift))
     for _ in range(2):
         x = space.normalized(solver.solve(slope.apply(x)))
     floor = EPS * solver.matrix.rounding_form(x, x) / max(space.norm(slope.apply(x)) * cell.radius, 1e-300)

@@ -2,61 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from gpunep.backends import Array
-from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.request import Request
 from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import narrow
 from gpunep.errors import check_integer
-from gpunep.job.job import Job
 from gpunep.methods.newton import NewtonMethod
 from gpunep.newton.convergence import Iterate, linear_error
 from gpunep.newton.deflation import Deflation
 from gpunep.newton.shift import LaggedShift
-from gpunep.problems.projection import Projection, project
-
-SmallProblem = Callable[[complex, bool], np.ndarray]
-
-
-@decision
-def _tangent_step(matrix: np.ndarray, slope: np.ndarray, length: float) -> tuple[complex, np.ndarray]:
-    rows = np.abs(matrix).max(axis=1, keepdims=True) + length * np.abs(slope).max(axis=1, keepdims=True) + 1e-300
-    with np.errstate(all="ignore"):
-        steps, vectors = scipy.linalg.eig(matrix / rows, length * slope / rows)
-    best = np.nan_to_num(np.abs(steps), nan=np.inf).argmin()
-    return (complex(length * steps[best]) if np.isfinite(steps[best]) else 0j), narrow(vectors[:, best])
-
-
-def dense_slp(problem: SmallProblem, value: complex, length: float) -> tuple[complex, np.ndarray]:
-    """The eigenpair near the value of a small problem(z, derivative), by successive linear problems."""
-    last = np.inf
-    for _ in range(20):
-        matrices = problem(value, False), problem(value, True)
-        with phase("dense"):
-            step, y = _tangent_step(*matrices, length)
-        if abs(step) >= last:
-            break
-        value, last = value - step, abs(step)
-        if last <= 1e-8 * length:
-            break
-    return value, y
+from gpunep.projection.newton import SmallProblem, nearest_on_tangent, newton
+from gpunep.projection.rayleigh_ritz import Projection
 
 
 def _extended(projection: Projection, deflation: Deflation) -> SmallProblem:
     """The deflated problem on the vectors (V y, t)."""
-    if not deflation.size:
-        return projection.at
-    border = deflation.projected(projection.right)
+    border = deflation.projected(projection.right) if deflation.size else None
 
-    def problem(z: complex, slope: bool) -> np.ndarray:
-        U, A, B = border(z, slope)
-        return np.block([[projection.at(z, slope), U], [A, B]])
+    def problem(z: complex) -> tuple[np.ndarray, np.ndarray]:
+        matrix, derivative = projection.with_derivative(z, deflation.length)
+        if border is None:
+            return matrix, derivative
+        (U, A, B), (dU, dA, dB) = border(z, False), border(z, True)
+        return np.block([[matrix, U], [A, B]]), np.block([[derivative, dU], [dA, dB]])
 
     return problem
 
@@ -75,9 +50,11 @@ class NArnoldi(NewtonMethod):
         if self.lag is not None:
             check_integer("lag", self.lag, 0)
 
-    def _iterates(self, job: Job, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
-        space, capacity = job.space, job.request.ncv or 12
-        shift = LaggedShift(job, deflation, self.lag)
+    def _iterates(
+        self, near: Neighbourhood, request: Request, deflation: Deflation, value: complex, u: Array
+    ) -> Iterator[Iterate]:
+        space, capacity = near.space, request.ncv or 12
+        shift = LaggedShift(near, deflation, self.lag, request.target)
         basis = projection = None
         while True:
             correction = shift.solver_for(value)(deflation.apply(value, u))[: space.local]
@@ -86,14 +63,18 @@ class NArnoldi(NewtonMethod):
                 basis.append(u[: space.local])
             basis.append(correction)
             if not basis.rank:  # the eigenvector lies in the span of X
-                basis.append(job.start_vector(44))
+                basis.append(near.random(44))
             V = basis.columns
             if projection is None:
-                projection = project(job.T, V, V, deflation.length, capacity)
+                projection = Projection(near.T, V, V)
             elif basis.rank > projection.right.shape[1]:
                 projection.update(V, V)
             previous = value
-            value, y = dense_slp(_extended(projection, deflation), value, deflation.length)
+            with phase("dense"):
+                problem = _extended(projection, deflation)
+                value, y = nearest_on_tangent(*problem(value), value, deflation.length)
+                value, y = newton(problem, value, y, deflation.length)[0]
+            y = narrow(y)
             u = space.normalized(space.append_small(space.combine(V, y[: basis.rank]), y[basis.rank :]))
             shift.changes.append(abs(value - previous))
             yield value, u, linear_error(shift.changes)

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gpunep.backends import Array
+from gpunep.core.job import Job
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Outcome
+from gpunep.core.request import Request
 from gpunep.errors import check_choice, check_fraction
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome
 from gpunep.methods.base import Method
 from gpunep.methods.nleigs import NLEIGS
 from gpunep.newton.convergence import Iterate
@@ -35,7 +37,9 @@ class NewtonMethod(Method):
             check_fraction("deflation_threshold", self.deflation_threshold)
 
     @abstractmethod
-    def _iterates(self, job: Job, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
+    def _iterates(
+        self, near: Neighbourhood, request: Request, deflation: Deflation, value: complex, u: Array
+    ) -> Iterator[Iterate]:
         """The method itself: ever better eigenpairs of the deflated problem."""
 
     def find(self, job: Job) -> Outcome:

@@ -10,6 +10,8 @@ import numpy as np
 
 from gpunep.approximation.interpolant import Interpolant
 from gpunep.approximation.rational import rational_interpolant
+from gpunep.core.job import Job
+from gpunep.core.pairs import Outcome
 from gpunep.errors import (
     ArgumentTypeError,
     check_choice,
@@ -18,11 +20,9 @@ from gpunep.errors import (
     check_integer,
     check_number,
 )
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome
 from gpunep.krylov.iteration import Settings
 from gpunep.methods.base import Method
-from gpunep.methods.pencil import PencilServer
+from gpunep.methods.pencil import PencilSolver
 from gpunep.problems import MatrixFunction
 from gpunep.regions.cell import Cell
 from gpunep.search.plan import search_anywhere
@@ -69,9 +69,9 @@ class NLEIGS(Method):
         given = np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
         return rational_interpolant(T, cell, real, given, self.interpolation_tol, self.max_degree)
 
-    def server(self, rough: bool = False) -> PencilServer:
+    def cell_solver(self, rough: bool = False) -> PencilSolver:
         settings = Settings(full_basis=self.full_basis, max_projected=self.max_projected)
-        return PencilServer(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
+        return PencilSolver(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
 
     def find(self, job: Job, rough: bool = False) -> Outcome:
-        return search_anywhere(job, self.server(rough))
+        return search_anywhere(job, self.cell_solver(rough))

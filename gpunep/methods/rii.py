@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.request import Request
 from gpunep.errors import check_choice, check_flag, check_integer
-from gpunep.job.job import Job
 from gpunep.methods.newton import NewtonMethod
 from gpunep.newton.convergence import Iterate, linear_error
 from gpunep.newton.deflation import Deflation
@@ -41,17 +42,17 @@ class RII(NewtonMethod):
         check_choice("inner_tolerance", self.inner_tolerance, ("constant", "decreasing"))
 
     def _scalar_equation(
-        self, job: Job, deflation: Deflation, inverse: Callable[..., Array], value: complex, u: Array
+        self, near: Neighbourhood, deflation: Deflation, inverse: Callable[..., Array], value: complex, u: Array
     ) -> complex:
-        space, last = job.space, np.inf
-        hermitian = job.T.at(value).hermitian if self.hermitian is None else self.hermitian
+        space, last = near.space, np.inf
+        hermitian = near.T.at(value).hermitian if self.hermitian is None else self.hermitian
         # For a vector in the span of X the equation on T has the deflated eigenvalues as roots too.
         hermitian = hermitian and space.norm(u[: space.local]) > 0.9
         for _ in range(10):
             if hermitian:
                 # The border is not Hermitian, so the equation is taken on T itself.
                 x = deflation.eigenvector(value, u)
-                matrices = job.T.at(value), job.T.slope(value, deflation.length)
+                matrices = near.T.at(value), near.T.slope(value, deflation.length)
                 top, bottom = (complex(space.inner(x, matrix.apply(x))) for matrix in matrices)
             else:
                 top, bottom = (
@@ -66,12 +67,14 @@ class RII(NewtonMethod):
                 break
         return value
 
-    def _iterates(self, job: Job, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
-        shift = LaggedShift(job, deflation, self.lag)
+    def _iterates(
+        self, near: Neighbourhood, request: Request, deflation: Deflation, value: complex, u: Array
+    ) -> Iterator[Iterate]:
+        shift = LaggedShift(near, deflation, self.lag, request.target)
         while True:
             inverse = shift.solver_for(value)
             loose = 1e-4 * 0.1 ** len(shift.changes) if self.inner_tolerance == "decreasing" else 0.0
-            u = job.space.normalized(u - inverse(deflation.apply(value, u), max(loose, job.solver.tolerance)))
-            previous, value = value, self._scalar_equation(job, deflation, inverse, value, u)
+            u = near.space.normalized(u - inverse(deflation.apply(value, u), max(loose, near.solver.tolerance)))
+            previous, value = value, self._scalar_equation(near, deflation, inverse, value, u)
             shift.changes.append(abs(value - previous))
             yield value, u, linear_error(shift.changes)

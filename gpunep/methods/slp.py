@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gpunep.backends import Array
-from gpunep.job.job import Job
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.request import Request
 from gpunep.methods.newton import NewtonMethod
 from gpunep.newton.convergence import Iterate
 from gpunep.newton.deflation import Deflation
@@ -21,10 +22,12 @@ class SLP(NewtonMethod):
     With `two_sided`, the last linear problem is also solved from the left.
     """
 
-    def _iterates(self, job: Job, deflation: Deflation, value: complex, u: Array) -> Iterator[Iterate]:
+    def _iterates(
+        self, near: Neighbourhood, request: Request, deflation: Deflation, value: complex, u: Array
+    ) -> Iterator[Iterate]:
         while True:
-            shift = move_near(job, deflation, value, 0.0)
-            theta, u = dominant_pair(job.space, deflation.tangent(job.solver), u, max(1e-13, 1e-2 * job.request.tol))
+            shift = move_near(near, deflation, value, 0.0)
+            theta, u = dominant_pair(near.space, deflation.tangent(near.solver), u, max(1e-13, 1e-2 * request.tol))
             previous, value = value, shift - 1 / (theta or 1e-300)
             # Convergence is quadratic; the factor allows for a T that bends within a fraction of `length`.
             step = abs(value - shift)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpunep.accuracy.residuals import size_near
 from gpunep.backends import Array
-from gpunep.certify.residuals import backward_error
-from gpunep.job.job import Job
-from gpunep.job.pairs import EPS, Pair
+from gpunep.core.monitor import Monitor
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import EPS, Pair
+from gpunep.core.request import Request
 from gpunep.newton.deflation import Deflation, InvariantPair
 
 MOST_STEPS = 100
@@ -24,7 +26,7 @@ _NO_GAIN = 0.9
 
 # An eigenvalue, its extended vector, and an estimate of the eigenvalue's error.
 Iterate = tuple[complex, Array, float]
-Iterates = Callable[[Job, Deflation, complex, Array], Iterator[Iterate]]
+Iterates = Callable[[Neighbourhood, Request, Deflation, complex, Array], Iterator[Iterate]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +44,7 @@ def linear_error(changes: list[float]) -> float:
 
 
 def has_converged(step: Step, size: float, tol: float) -> bool:
-    """With a tenth of the tolerance, so that the checks on T need not polish."""
+    """With a tenth of the tolerance, so that the checks on T need not refine."""
     return step.backward_error <= tol and step.error <= 0.1 * tol * size + step.floor
 
 
@@ -51,49 +53,56 @@ def is_stuck(step: Step, last: Step, length: float) -> bool:
     return no_gain and step.error < _CLOSE * length
 
 
-def _measure(job: Job, value: complex, x: Array, error: float, length: float) -> Step:
-    matrix = job.T.at(value)
-    images = matrix.apply(x), job.T.slope(value, length).apply(x), matrix.magnitude(abs(x))
-    residual, slope, rounding = map(math.sqrt, job.space.dots((v, v) for v in images).real)
-    backward = backward_error(job, job.T, value, residual, matrix.norm)
-    return Step(backward_error=backward, error=error, floor=EPS * rounding / (slope or 1e-300))
+def _measure(near: Neighbourhood, value: complex, x: Array, error: float, length: float, tol: float) -> Step:
+    matrix = near.T.at(value)
+    images = matrix.apply(x), near.T.slope(value, length).apply(x), matrix.magnitude(abs(x))
+    residual, slope, rounding = map(math.sqrt, near.space.dots((v, v) for v in images).real)
+    size = matrix.norm if residual <= tol * matrix.norm else size_near(near.T, value, matrix.norm, near.length(value))
+    return Step(backward_error=residual / (size or 1e-300), error=error, floor=EPS * rounding / (slope or 1e-300))
 
 
-def _lifted(job: Job, deflation: Deflation, start: Pair, label: int) -> Array:
-    space, u = job.space, deflation.lift(start.value, start.vector)
+def _lifted(near: Neighbourhood, deflation: Deflation, start: Pair, label: int) -> Array:
+    space, u = near.space, deflation.lift(start.value, start.vector)
     if space.norm(u) < 1e-2:  # the start is mostly what has been deflated
-        u = u + 1e-4 * space.append_small(space.normalized(job.start_vector(42, label)), np.ones(deflation.size))
+        u = u + 1e-4 * space.append_small(space.normalized(near.random(42, label)), np.ones(deflation.size))
     return space.normalized(u)
 
 
 def converge(
-    job: Job, method: Iterates, invariant: InvariantPair, start: Pair, done: int, threshold: float
+    near: Neighbourhood,
+    request: Request,
+    monitor: Monitor,
+    method: Iterates,
+    invariant: InvariantPair,
+    start: Pair,
+    done: int,
+    threshold: float,
 ) -> Pair | None:
     """Below the backward error `threshold`, or when it is stuck, the iteration goes on without deflation."""
-    deflation, last = Deflation(job, invariant, start.value), Step()
-    iterates = method(job, deflation, start.value, _lifted(job, deflation, start, done))
-    for number in range(job.request.max_iterations or MOST_STEPS):
+    deflation, last = Deflation(near, invariant, start.value), Step()
+    iterates = method(near, request, deflation, start.value, _lifted(near, deflation, start, done))
+    for number in range(request.max_iterations or MOST_STEPS):
         value, u, error = next(iterates)
-        job.log.iterations += 1
-        if not abs(value - start.value) < _ASTRAY * (job.radius + start.error):
+        monitor.iterations += 1
+        if not abs(value - start.value) < _ASTRAY * (near.radius + start.error):
             return None
         x = deflation.eigenvector(value, u)
-        step = _measure(job, value, x, error, deflation.length)
-        job.report(done, [value], [step.backward_error])
+        step = _measure(near, value, x, error, deflation.length, request.tol)
+        monitor.report(done, [value], [step.backward_error])
         stuck, last = number > 3 and is_stuck(step, last, deflation.length), step
-        # Without deflation a member of a cluster would turn into its neighbour; they are polished as one.
+        # Without deflation a member of a cluster would turn into its neighbour; they are refined as one.
         alone = (
             deflation.size
             and (stuck or step.backward_error < threshold)
             and deflation.distance(value) >= _CLOSE * deflation.length
         )
-        if has_converged(step, max(abs(value), 1e-6 * job.radius), job.request.tol) or (stuck and not alone):
+        if has_converged(step, max(abs(value), 1e-6 * near.radius), request.tol) or (stuck and not alone):
             column = deflation.column(value, u) if deflation.size else (x, np.zeros(len(invariant.H)))
             invariant.extend(value, *column)
             return Pair(value=value, vector=x, error=error)
-        if job.log.stopped:
+        if monitor.stopped:
             return None
         if alone:  # the errors of the deflated pairs limit the accuracy of this one
-            deflation = Deflation(job, InvariantPair(job), value)
-            iterates, last = method(job, deflation, value, x), Step(error=error)
+            deflation = Deflation(near, InvariantPair(near), value)
+            iterates, last = method(near, request, deflation, value, x), Step(error=error)
     return None

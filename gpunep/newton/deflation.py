@@ -18,8 +18,8 @@ import scipy.linalg
 
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
+from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.distributed.space import narrow
-from gpunep.job.job import Job
 from gpunep.problems import SplitForm
 from gpunep.problems.shifted import ShiftedSolver
 
@@ -35,8 +35,8 @@ def _bordered(H: np.ndarray, t: np.ndarray, value: complex) -> np.ndarray:
 class InvariantPair:
     """All that has converged, with the cached XᴴX and AᵢX."""
 
-    def __init__(self, job: Job) -> None:
-        self.space, T = job.space, job.T
+    def __init__(self, near: Neighbourhood) -> None:
+        self.space, T = near.space, near.T
         self.H, self.gram = np.zeros((0, 0)), np.zeros((0, 0))
         self.X = self.images = self.space.zeros(float, 0)
         self.terms = T.terms.terms if isinstance(T, SplitForm) and T.has_matrix_functions else []
@@ -70,9 +70,9 @@ def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
 class Deflation:
     """The extended problem near `center`. Its vectors are those of `Space.append_small`."""
 
-    def __init__(self, job: Job, pair: InvariantPair, center: complex) -> None:
-        self.T, self.space, self.pair = job.T, job.space, pair
-        self.center, self.length = narrow(center), job.length(center)
+    def __init__(self, near: Neighbourhood, pair: InvariantPair, center: complex) -> None:
+        self.T, self.space, self.pair = near.T, near.space, pair
+        self.center, self.length = narrow(center), near.length(center)
         self._active, self.unit, self._powers = self._choose()
         self.size = len(self._active)
         self._embed = np.eye(len(pair.H))[:, self._active]

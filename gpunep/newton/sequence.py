@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from gpunep.certify.certify import certify
-from gpunep.certify.measure import Aids
-from gpunep.certify.residuals import placed
+from gpunep.accuracy.first_order import Aids
+from gpunep.accuracy.residuals import placed
+from gpunep.accuracy.resolve import resolve
+from gpunep.core.job import Job
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Outcome, Pair
+from gpunep.core.request import Request
 from gpunep.distributed.space import narrow
 from gpunep.errors import NotFiniteError, SingularMatrixError
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome, Pair
 from gpunep.newton.convergence import MOST_STEPS, Iterates, converge
 from gpunep.newton.deflation import InvariantPair
 from gpunep.newton.dominant import dominant_pair
@@ -21,62 +23,61 @@ from gpunep.newton.starts import Starts, hidden_neighbour
 _COUNTED, _MEASURED = 1e-7, 1e-4
 
 
-def _with_left_vector(job: Job, pair: Pair, label: int) -> Pair:
+def _with_left_vector(near: Neighbourhood, request: Request, pair: Pair, label: int) -> Pair:
     """The linear problem of the last step, solved from the left."""
-    solver, space = job.solver, job.space
-    if not job.request.two_sided or solver.shift is None or job.T.at(pair.value).symmetric:
+    solver = near.solver
+    space = near.space
+    if not request.two_sided or solver.shift is None or near.T.at(pair.value).symmetric:
         return pair
-    slope = job.T.slope(solver.shift, job.length(pair.value))
-    start = pair.vector + 0.1 * space.normalized(job.start_vector(43, label))
-    left = dominant_pair(space, lambda y: solver.solve(slope.apply(y, True), True), start, 1e-2 * job.request.tol)[1]
+    slope = near.T.slope(solver.shift, near.length(pair.value))
+    start = pair.vector + 0.1 * space.normalized(near.random(43, label))
+    left = dominant_pair(space, lambda y: solver.solve(slope.apply(y, True), True), start, 1e-2 * request.tol)[1]
     return replace(pair, left=left)
 
 
-def _is_within(job: Job, pair: Pair, lengths: float) -> bool:
-    return placed(job, [replace(pair, error=pair.error + lengths * job.length(pair.value))])[0].inside
+def _is_within(near: Neighbourhood, request: Request, pair: Pair, lengths: float) -> bool:
+    return placed(near, request, [replace(pair, error=pair.error + lengths * near.length(pair.value))])[0].inside
 
 
-def _follow(
-    job: Job,
-    method: Iterates,
-    start: Pair,
-    found: list[Pair],
-    invariant: InvariantPair,
-    threshold: float,
-    look_beside: bool,
-) -> bool:
-    """Extend `found` from this start, and from hidden neighbours. False if the start led nowhere."""
-    before, most = len(found), 4 * (job.request.nev or 100) + 8
-    following: Pair | None = start
-    while following is not None:
-        try:
-            pair = converge(job, method, invariant, following, sum(p.inside for p in found), threshold)
-        except (NotFiniteError, SingularMatrixError):  # it ran into a pole
-            break
-        if pair is None:
-            break
-        found.append(replace(_with_left_vector(job, pair, len(found)), inside=_is_within(job, pair, _COUNTED)))
-        following = hidden_neighbour(job, found) if look_beside and found[-1].inside and len(found) < most else None
-    return len(found) > before
-
-
-def one_after_another(original: Job, starts: Starts, method: Iterates, name: str, threshold: float) -> Outcome:
-    job, limit, failure = starts.job, original.request.max_iterations, ""
+def one_after_another(job: Job, starts: Starts, method: Iterates, name: str, threshold: float) -> Outcome:
+    near = starts.near
+    request = job.request
     found: list[Pair] = []
-    invariant = InvariantPair(job)
+    invariant = InvariantPair(near)
+
+    def follow(start: Pair | None) -> None:
+        """Extend `found` from this start and, if the start values may have merged some, from hidden neighbours."""
+        look_beside = starts.provisional or bool(starts.unverified)
+        while start is not None:
+            done = sum(pair.inside for pair in found)
+            try:
+                pair = converge(near, request, job.monitor, method, invariant, start, done, threshold)
+            except (NotFiniteError, SingularMatrixError):  # it ran into a pole
+                return
+            if pair is None:
+                return
+            inside = _is_within(near, request, pair, _COUNTED)
+            found.append(replace(_with_left_vector(near, request, pair, len(found)), inside=inside))
+            more = look_beside and inside and len(found) < 4 * (request.nev or 100) + 8
+            start = hidden_neighbour(near, found, request.target) if more else None
+
+    limit = request.max_iterations
+    failure = ""
     for start in starts.pairs(found, invariant):
-        gained = _follow(job, method, start, found, invariant, threshold, starts.provisional or bool(starts.unverified))
-        if not gained and (limit or not starts.provisional):
+        before = len(found)
+        follow(start)
+        if len(found) == before and (limit or not starts.provisional):
             failure = (
                 f"{name} did not converge from {narrow(start.value):.6g} in {limit or MOST_STEPS} steps; "
                 "raise max_iterations, or use nleigs"
             )
-        if failure or job.log.stopped:
+        if failure or job.monitor.stopped:
             break
-    verdict = certify(job, [pair for pair in found if _is_within(job, pair, _MEASURED)], Aids())
+    candidates = [pair for pair in found if _is_within(near, request, pair, _MEASURED)]
+    verdict = resolve(near, request, job.monitor, candidates, Aids())
     lost = f"{name} converged to a point that is no eigenvalue; use nleigs" if verdict.lost else ""
     return Outcome(
-        pairs=original.adopt(verdict.pairs, job),
-        failure=job.stop_reason() or failure or starts.failure or lost,
+        pairs=job.plane.adopt(verdict.pairs, near),
+        failure=job.monitor.stop_reason() or failure or starts.failure or lost,
         unverified=starts.unverified,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from gpunep.backends import Array
-from gpunep.job.job import Job
+from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.newton.deflation import Deflation
 
 # All in the deflation's lengths.
@@ -18,12 +18,12 @@ _LAGGED, _LAGGED_INEXACT = 1e-5, 1e-3
 _SLOW, _ROUNDING = 0.03, 1e-9
 
 
-def move_near(job: Job, deflation: Deflation, value: complex, offset: float) -> complex:
+def move_near(near: Neighbourhood, deflation: Deflation, value: complex, offset: float) -> complex:
     """Factorize at `offset` lengths from the value, and not on an eigenvalue that has been deflated."""
-    length, offset = deflation.length, max(offset, _INEXACT * job.solver.inexact)
+    length, offset = deflation.length, max(offset, _INEXACT * near.solver.inexact)
     shifts = (value + (offset + more) * length for more in _OFFSETS)
     clear = (shift for shift in shifts if deflation.distance(shift) > _CLEAR * length)
-    return job.solver.move_to_first(clear, "Newton steps", regular=False)
+    return near.solver.move_to_first(clear, "Newton steps", regular=False)
 
 
 def needs_new_shift(changes: list[float], age: int, lag: int | None, length: float) -> bool:
@@ -36,18 +36,21 @@ def needs_new_shift(changes: list[float], age: int, lag: int | None, length: flo
 class LaggedShift:
     """The shift of RII and nonlinear Arnoldi."""
 
-    def __init__(self, job: Job, deflation: Deflation, lag: int | None) -> None:
-        self.job, self.deflation, self.lag = job, deflation, lag
+    def __init__(self, near: Neighbourhood, deflation: Deflation, lag: int | None, target: complex) -> None:
+        self.near = near
+        self.deflation = deflation
+        self.lag = lag
+        self._target = target
         self.changes: list[float] = []
         self._age = 0
 
     def solver_for(self, value: complex) -> Callable[..., Array]:
-        job, changes, length = self.job, self.changes, self.deflation.length
+        near, changes, length = self.near, self.changes, self.deflation.length
         if needs_new_shift(changes, self._age, self.lag, length):
-            offset = _LAGGED_INEXACT if job.solver.inexact else _LAGGED
+            offset = _LAGGED_INEXACT if near.solver.inexact else _LAGGED
             if changes:
                 offset = min(offset, max(changes[-1] / length, 1e-2 * offset))
-            move_near(job, self.deflation, job.request.target if self.lag == 0 else value, offset)
-            self._inverse, self._age = self.deflation.inverse(job.solver), 0
+            move_near(near, self.deflation, self._target if self.lag == 0 else value, offset)
+            self._inverse, self._age = self.deflation.inverse(near.solver), 0
         self._age += 1
         return self._inverse

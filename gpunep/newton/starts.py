@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpunep.approximation.cuts import refuse_known_cuts, sample_boundary
 from gpunep.backends.agreement import decision
+from gpunep.core.job import Job
+from gpunep.core.monitor import Observer, Progress
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Outcome, Pair, best_first, errors_of, key_of_last, values_of
+from gpunep.core.request import Request
+from gpunep.core.shifts import factorize_near, regular_point
 from gpunep.distributed.basis import TallBasis
 from gpunep.errors import SingularMatrixError
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome, Pair, best_first, errors_of, key_of_last, values_of
-from gpunep.job.shifts import factorize_near, regular_point
 from gpunep.newton.deflation import Deflation, InvariantPair
 from gpunep.newton.dominant import dominant_pair
 from gpunep.regions import Disk
@@ -35,9 +38,10 @@ _TANGENT_SHARE = 0.8
 
 
 class Starts(ABC):
-    """Start pairs, best first. `job` is the one to work with: it has their scale."""
+    """Start pairs, best first. `near` has their scale."""
 
-    job: Job
+    near: Neighbourhood
+    request: Request
     failure = unverified = ""
     provisional = False  # whether better start values will follow if these fail
 
@@ -46,7 +50,7 @@ class Starts(ABC):
         """Goes on as long as a start could improve on `found`, which the caller extends."""
 
     def _bound(self, found: list[Pair]) -> float:
-        return key_of_last(self.job.request, [pair for pair in found if pair.inside])[0]
+        return key_of_last(self.request, [pair for pair in found if pair.inside])
 
 
 @decision
@@ -63,33 +67,51 @@ def _nearest_free(values: np.ndarray, claimed: set[int], value: complex, reach: 
     return int(gaps.argmin()) if gaps.min(initial=np.inf) <= reach else None
 
 
+@dataclass(frozen=True)
+class _Unrecorded:
+    observer: Observer | None
+
+    def record(self, progress: Progress) -> None:
+        return
+
+    def wants_stop(self, progress: Progress) -> bool:
+        return self.observer is not None and self.observer.wants_stop(Progress(linear_solves=progress.linear_solves))
+
+
 class Scouted(Starts):
     """The Ritz pairs of NLEIGS. Where copies are waived, first those of a short run, good to three digits."""
 
     def __init__(self, job: Job, scout: Callable[[Job, bool], Outcome]) -> None:
+        self.request = job.request
+        self.near = job.plane
         tol = max(job.request.tol, _SCOUTING_TOL)
-        scouting = job.asking(two_sided=False, max_iterations=None, tol=tol, convergence="backward", refine=False)
-        team = job.team and replace(job.team, observe=lambda progress: False)
-        self._scouting, self._scout = replace(scouting, observe=lambda progress: False, team=team), scout
+        self._job = job.asking(two_sided=False, tol=tol, convergence="backward", refine=False)
+        self._scout = scout
         self._starts = self._run_scout(rough=not job.request.copies)
-        self.job = job
         if self._starts:
-            local = job.around(*_spread(values_of(self._starts), errors_of(self._starts), job.request.target))
-            self.job = replace(local, fitted_poles=tuple(job.log.poles))
+            local = job.plane.around(*_spread(values_of(self._starts), errors_of(self._starts), job.request.target))
+            self.near = replace(local, fitted_poles=tuple(job.monitor.poles))
 
     def _run_scout(self, rough: bool) -> list[Pair]:
-        log = self._scouting.log
-        iterations, outcome = log.iterations, self._scout(self._scouting, rough)
-        log.iterations = iterations
-        self.provisional, self.failure, self.unverified = rough, outcome.failure, outcome.unverified
-        return best_first(self._scouting.request, outcome.pairs)[: None if rough else self._scouting.request.nev]
+        """Its iterations are not the method's, so they are neither counted nor shown. It can be stopped."""
+        job = self._job
+        team = job.team and replace(job.team, observer=_Unrecorded(job.team.observer))
+        monitor = replace(job.monitor, observer=_Unrecorded(job.monitor.observer), max_iterations=None)
+        outcome = self._scout(replace(job, monitor=monitor, team=team), rough)
+        job.monitor.cells = monitor.cells
+        job.monitor.degree = monitor.degree
+        job.monitor.stopped = monitor.stopped
+        self.provisional = rough
+        self.failure = outcome.failure
+        self.unverified = outcome.unverified
+        return [] if monitor.stopped else best_first(job.request, outcome.pairs)[: None if rough else job.request.nev]
 
     def _until_claimed(self, found: list[Pair], missed: list[complex]) -> Iterator[Pair]:
         """Each start until an eigenvalue near it has been found that belongs to no other."""
-        request, claimed = self.job.request, set[int]()
-        for start in self.job.adopt(self._starts, self._scouting):
+        request, claimed = self.request, set[int]()
+        for start in self.near.adopt(self._starts, self._job.plane):
             keys = request.key(start.value + 3 * start.error * np.array([1, -1, 1j, -1j]))
-            reach = 10 * start.error + _OFF * self.job.length(start.value)
+            reach = 10 * start.error + _OFF * self.near.length(start.value)
             for attempt in range(_ATTEMPTS + 1):
                 if keys.min() > self._bound(found):
                     break
@@ -102,7 +124,7 @@ class Scouted(Starts):
                     yield start
 
     def pairs(self, found: list[Pair], invariant: InvariantPair) -> Iterator[Pair]:
-        nev, missed = self.job.request.nev, list[complex]()
+        nev, missed = self.request.nev, list[complex]()
         yield from self._until_claimed(found, missed)
         enough = nev is None or len(self._starts) < nev or self._bound(found) < np.inf
         if self.provisional and (missed or not enough):
@@ -132,19 +154,24 @@ class FromTangent(Starts):
             if not job.T.singularities.complete:
                 sample_boundary(job.T, cell, 48)
             radius, self._farthest = cell.radius, _farthest(cell, request.target)
-        self.job = job.around(request.target, radius)
+        self.request = request
+        self.near = job.plane.around(request.target, radius)
+        self._solver = job.new_solver(self.near.T)
 
     def pairs(self, found: list[Pair], invariant: InvariantPair) -> Iterator[Pair]:
-        job, request, solver = self.job, self.job.request, self.job.new_solver()
+        near = self.near
+        request = self.request
+        solver = self._solver
+        cell = root_task(Disk(request.target, near.radius)).cell
         try:
-            shift = factorize_near(job, root_task(Disk(request.target, job.radius)).cell, request.target, solver)
+            shift = factorize_near(replace(near, solver=solver), cell, request.target)
         except SingularMatrixError:
-            shift = regular_point(replace(job, solver=solver), request.target, job.radius)
+            shift = regular_point(solver, request.target, near.radius)
         for attempt in range(3 * (request.nev or 100) + 10):
-            deflation = Deflation(job, invariant, shift)
-            guess = job.start_vector(40, attempt) if attempt or request.v0 is None else job.guess()
-            u = job.space.append_small(guess, np.ones(deflation.size))
-            theta, u = dominant_pair(job.space, deflation.tangent(solver), u, 1e-4, 4)
+            deflation = Deflation(near, invariant, shift)
+            guess = near.random(40, attempt) if attempt or request.v0 is None else near.scaled(request.v0)
+            u = near.space.append_small(guess, np.ones(deflation.size))
+            theta, u = dominant_pair(near.space, deflation.tangent(solver), u, 1e-4, 4)
             if not theta:
                 return
             value = shift - 1 / theta
@@ -161,22 +188,22 @@ def _is_magnified(h: np.ndarray, distance: float) -> bool:
     return bool(abs(h[-1]) * distance > 1)
 
 
-def hidden_neighbour(job: Job, found: list[Pair]) -> Pair | None:
+def hidden_neighbour(near: Neighbourhood, found: list[Pair], target: complex) -> Pair | None:
     """A start pair for a copy or a close neighbour of the last eigenvalue, which rough Ritz values merge.
 
     The solver has just been used next to that eigenvalue, so inverse iteration magnifies its whole cluster.
     """
-    solver, value = job.solver, found[-1].value
-    length = job.length(value)
-    reach = _NEIGHBOURHOOD * min(length, abs(value - job.request.target) + 0.1 * length)
+    solver, value = near.solver, found[-1].value
+    length = near.length(value)
+    reach = _NEIGHBOURHOOD * min(length, abs(value - target) + 0.1 * length)
     if solver.shift is None or abs(solver.shift - value) > 0.1 * length:
         return None
-    slope = job.T.slope(solver.shift, length)
+    slope = near.T.slope(solver.shift, length)
     images = [solver.solve(slope.apply(pair.vector)) for pair in found if abs(pair.value - value) <= 3 * reach]
-    basis = TallBasis(job.space, len(images) + 1, np.result_type(*(image.dtype for image in images)), explicit=True)
+    basis = TallBasis(near.space, len(images) + 1, np.result_type(*(image.dtype for image in images)), explicit=True)
     for image in images:
         basis.append(image)
-    rank, x = basis.rank, job.start_vector(41, len(found))
+    rank, x = basis.rank, near.random(41, len(found))
     for _ in range(3):
         basis.truncate(rank)
         h = basis.append(solver.solve(slope.apply(x)))

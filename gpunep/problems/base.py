@@ -51,6 +51,10 @@ class MatrixFunction(ABC):
     def slope_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
         return map(self.slope, points, lengths)
 
+    def uncancelled(self, points: np.ndarray) -> list[ShiftedMatrix] | None:
+        """Matrices whose rounding errors are those of T, if more is known of them than its values show."""
+        return None
+
     @abstractmethod
     def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
         """A matrix whose `magnitude` is that of T around these points; None if T is finite at none."""

@@ -41,8 +41,10 @@ class Samples(ABC):
         """How a message speaks of a function."""
 
     @abstractmethod
-    def expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
-        """T as Σᵢ Aᵢ Σⱼ Cᵢⱼ bⱼ(z): the Aᵢ and C, from bⱼ at the points and the functions' coefficients."""
+    def expand(
+        self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray, factors: np.ndarray
+    ) -> tuple[list[Term], np.ndarray]:
+        """T over a factor as Σᵢ Aᵢ Σⱼ Cᵢⱼ bⱼ(z): the Aᵢ and C, from bⱼ and the factor at the points."""
 
 
 class _Coefficients(Samples):
@@ -59,7 +61,9 @@ class _Coefficients(Samples):
     def name(self, column: int) -> str:
         return f"the function of term {column + 1}, {self.T.functions[column]!r},"
 
-    def expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
+    def expand(
+        self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray, factors: np.ndarray
+    ) -> tuple[list[Term], np.ndarray]:
         return self.T.terms.terms, coefficients
 
 
@@ -127,7 +131,9 @@ class _Rows(Samples):
     def name(self, column: int) -> str:
         return "T(z)"
 
-    def expand(self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray) -> tuple[list[Term], np.ndarray]:
+    def expand(
+        self, points: np.ndarray, basis: np.ndarray, coefficients: np.ndarray, factors: np.ndarray
+    ) -> tuple[list[Term], np.ndarray]:
         """Interpolate: the Aᵢ are T at well-spread points, or its real and imaginary parts there."""
         real = coefficients.dtype.kind == "f"
 
@@ -142,7 +148,9 @@ class _Rows(Samples):
             imaginary, index = divmod(row, len(points))
             term = self.T.at(points[index]).terms[0]
             terms.append(term.part(bool(imaginary)) if real and (imaginary or not term.real) else term)
-        return terms, self.space.comm.decide(lambda: np.linalg.inv(rows[chosen]).T)
+        return terms, self.space.comm.decide(
+            lambda: np.linalg.inv(rows[chosen]).T / factors[np.array(chosen) % len(points), None]
+        )
 
 
 def sample(T: MatrixFunction, points: np.ndarray) -> Samples:

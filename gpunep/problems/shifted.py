@@ -9,7 +9,7 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
-from gpunep.errors import NotFiniteError, SingularMatrixError
+from gpunep.errors import LinearSolveError, NotFiniteError, SingularMatrixError
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
 from gpunep.linear.selection import analyse
@@ -120,7 +120,7 @@ class ShiftedSolver:
         for shift in shifts:
             try:
                 self.move(shift, purpose)
-            except (NotFiniteError, SingularMatrixError) as error:
+            except (NotFiniteError, LinearSolveError) as error:  # a factorization may be unstable at one shift alone
                 failure, allowed = error, _QUIET
                 continue
             if not regular:
@@ -133,7 +133,7 @@ class ShiftedSolver:
         if best is not None:
             self.move(best, purpose)
             return best
-        if isinstance(failure, NotFiniteError):
+        if failure is not None and not isinstance(failure, SingularMatrixError):
             raise failure
         raise SingularMatrixError("T(z) is singular to working precision at every shift that was tried") from failure
 

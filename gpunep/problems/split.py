@@ -16,16 +16,13 @@ from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, user_code
 from gpunep.functions import Function, as_function
+from gpunep.functions.removable import continued
 from gpunep.functions.singularities import Singularities
-from gpunep.functions.tree import Node
+from gpunep.functions.tree import is_built_in
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.problems.base import MatrixFunction, Problem
 from gpunep.terms.base import Term
 from gpunep.terms.intake import make_term
-
-
-def _is_built_in(function: Function) -> bool:
-    return isinstance(function, Node) and all(map(_is_built_in, function.parts))
 
 
 def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
@@ -69,16 +66,27 @@ def _term_set(matrices: list[Any], group: Communicator, chosen: Backend, space: 
 
 class SplitForm(MatrixFunction):
     def __init__(self, terms: TermSet, functions: list[Function]) -> None:
-        self.space, self.terms, self.functions = terms.space, terms, functions
+        self.space = terms.space
+        self.terms = terms
+        self.functions = functions
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release has pickled what it had worked out of the functions, and that is worked out anew."""
+        derived = () if "_continued" in state else ("_derivatives", "term_singularities", "singularities")
+        vars(self).update({name: value for name, value in state.items() if name not in derived})
+
+    @cached_property
+    def _continued(self) -> list[Function]:
+        return list(map(continued, self.functions))
 
     @cached_property
     def _derivatives(self) -> list[Function]:
         with user_code("the derivative of a function"):
-            return [as_function(function.derivative()) for function in self.functions]
+            return [as_function(function.derivative()) for function in self._continued]
 
     @cached_property
     def term_singularities(self) -> list[Singularities]:
-        return self.space.comm.decide(lambda: [function._singularities() for function in self.functions])
+        return self.space.comm.decide(lambda: [function._singularities() for function in self._continued])
 
     @cached_property
     def singularities(self) -> Singularities:
@@ -86,7 +94,7 @@ class SplitForm(MatrixFunction):
 
     @property
     def has_matrix_functions(self) -> bool:
-        return all(function._has_matrix() for function in self.functions)
+        return self.space.comm.decide(lambda: all(function._has_matrix() for function in self._continued))
 
     def rank_at(self, pole: complex) -> int:
         terms = zip(self.terms.terms, self.term_singularities, strict=True)
@@ -102,7 +110,7 @@ class SplitForm(MatrixFunction):
 
         def evaluate() -> np.ndarray:
             values = np.empty((len(points), len(self.functions)), complex)
-            for i, function in enumerate(self._derivatives if slope else self.functions):
+            for i, function in enumerate(self._derivatives if slope else self._continued):
                 with user_code(f"the function of term {i + 1}"), np.errstate(all="ignore"):
                     values[:, i] = function.evaluate(points)
             return values
@@ -128,6 +136,13 @@ class SplitForm(MatrixFunction):
 
     def slope_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
         return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points, slope=True))
+
+    def uncancelled(self, points: np.ndarray) -> list[ShiftedMatrix]:
+        def magnitudes() -> np.ndarray:
+            with user_code("the function of a term"), np.errstate(all="ignore"):
+                return np.array([f._magnitude(points) + np.zeros(len(points)) for f in self._continued]).T
+
+        return [ShiftedMatrix(self.terms, row) for row in np.nan_to_num(self.space.comm.decide(magnitudes), posinf=0)]
 
     def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
         sizes = np.abs(self.values(points))
@@ -167,7 +182,7 @@ class SplitProblem(Problem):
             matrices, functions = _read_terms(terms)
         if group.size > 1:
             shown = {
-                f"the function of term {number}": repr(function) if _is_built_in(function) else "a callable"
+                f"the function of term {number}": repr(function) if is_built_in(function) else "a callable"
                 for number, function in enumerate(functions, 1)
             }
             group.require_all_same({"the number of terms": len(matrices)} | shown)

@@ -99,6 +99,13 @@ class Cell:
                 return inside[:: 1 + len(inside) // 128]
         return self.boundary_points(16)
 
+    @property
+    def inner_points(self) -> np.ndarray:
+        """Interior points in no special position, since a cell is often centred on a pole or an eigenvalue."""
+        grid = self.interior_points
+        moved = 0.987 * grid + 0.013 * grid[-1]
+        return np.where(self.contains(moved), moved, grid)
+
     def point_near(self, z: complex) -> complex:
         """z if it belongs to the cell, or else an inner point that is close to it."""
         if self.flat:

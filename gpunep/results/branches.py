@@ -14,8 +14,8 @@ import scipy.optimize
 
 from gpunep.backends import Array
 from gpunep.backends.agreement import agreeing, decision
+from gpunep.core.pairs import equal_values
 from gpunep.distributed.space import Space, narrow
-from gpunep.job.pairs import equal_values
 from gpunep.results.result import Result, space_of
 
 # An eigenvector that has turned by more than 60° belongs to another branch.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpunep.backends.agreement import decision
+from gpunep.core.pairs import equal_values
 from gpunep.distributed.space import Space
-from gpunep.job.pairs import equal_values
 from gpunep.problems import MatrixFunction
 from gpunep.results.record import Record
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gpunep.core.pairs import EPS, equal_values
 from gpunep.errors import ArgumentError, BackendError
-from gpunep.job.pairs import EPS, equal_values
 from gpunep.regions import Interval, Region
 from gpunep.regions.boxes import Sides
 from gpunep.regions.cell import Cell

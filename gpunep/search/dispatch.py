@@ -1,80 +1,100 @@
-"""Who serves a cell: the checkpoint, a group of ranks, or all ranks together."""
+"""Who solves a cell: the checkpoint, a group of ranks, or all ranks together."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from gpunep.approximation.interpolant import Unserved
+from gpunep.accuracy.merge import merged
+from gpunep.accuracy.residuals import with_residuals
+from gpunep.approximation.cuts import NotAnalytic
 from gpunep.backends.meter import count
-from gpunep.certify.residuals import with_residuals
+from gpunep.core.job import Job
+from gpunep.core.pairs import Pair, values_of
+from gpunep.core.reasons import CellFailure
+from gpunep.core.seeds import Seeds
+from gpunep.core.tasks import Report, Task
 from gpunep.distributed.groups import Work
-from gpunep.errors import CutError, NotFiniteError, SingularMatrixError
-from gpunep.job.job import Job
-from gpunep.job.pairs import Pair, key_of_last
-from gpunep.search.kept import Entry, key_of, packed, unpacked
-from gpunep.search.tasks import Report, Server, Task
+from gpunep.errors import CutError, LinearSolveError, NotFiniteError
+from gpunep.search.kept import Entry, key_of, packed, unpacked, unproven
+
+# It is given the job, the task, and the pairs that have been found so far.
+CellSolver = Callable[[Job, Task, list[Pair]], Report]
 
 # These say something of a cell, and the search goes on after them.
-_OF_THE_CELL = (Unserved, NotFiniteError, SingularMatrixError, CutError)
+_OF_THE_CELL = (CellFailure, NotAnalytic, NotFiniteError, LinearSolveError, CutError)
 
 
 class Dispatcher:
-    def __init__(self, job: Job, serve: Server) -> None:
-        self.job, self._serve = job, serve
-        self.groups = 1 if job.team is None else job.team.replica.count
+    """`inherited` are the checkpoint's pairs whose cells are searched again. They give those a warm start."""
+
+    def __init__(self, job: Job, solver: CellSolver) -> None:
+        self._solver = solver
+        self._rough = getattr(solver, "rough", False)
         self._ready: dict[Task, Work] = {}
+        self.groups = 1 if job.team is None else job.team.replica.count
+        self.inherited: list[Pair] = []
+        for pairs in [] if job.journal is None else unproven(job.journal, job.request, job.space):
+            self.inherited = merged(job.space, self.inherited, pairs)
+        if self.inherited:
+            vectors = [pair.vector for pair in self.inherited]
+            job = job.asking(seeds=Seeds(vectors=vectors, values=values_of(self.inherited), latest=len(vectors)))
+        self._job = job
 
     def is_ready(self, task: Task) -> bool:
         return task in self._ready
 
-    def _is_kept(self, task: Task) -> bool:
-        return self.job.journal is not None and key_of(self.job, self._serve, task) in self.job.journal
+    def _key(self, task: Task) -> str:
+        return key_of(self._job.request, self._rough, task)
 
-    def _served(self, job: Job, task: Task, found: list[Pair], bound: float) -> Report:
-        before, journal = Entry.of(job.log), self.job.journal
-        report = self._serve(job, task, found, bound)
-        if journal is not None and not report.interrupted:
-            journal.put(key_of(job, self._serve, task), *packed(report, job.log, before), job.space)
+    def _is_kept(self, task: Task) -> bool:
+        return self._job.journal is not None and self._key(task) in self._job.journal
+
+    def _solved(self, job: Job, task: Task, found: list[Pair]) -> Report:
+        before = Entry.of(job.monitor)
+        report = self._solver(job, task, found)
+        if self._job.journal is not None and not report.interrupted:
+            self._job.journal.put(self._key(task), *packed(report, job.monitor, before), job.space)
         return report
 
     def prepare(self, tasks: list[Task], found: list[Pair]) -> None:
-        """Have the groups serve these tasks side by side. A single one is better left to all ranks."""
+        """Have the groups solve these tasks side by side. A single one is better left to all ranks."""
+        whole = self._job
         tasks = [task for task in tasks if not self._is_kept(task)]
-        if self.job.team is None or len(tasks) < 2:
+        if whole.team is None or len(tasks) < 2:
             return
-        bound = key_of_last(self.job.request, found)[0]
 
         def work(i: int) -> Work:
-            job = self.job.of_team()
-            before = Entry.of(job.log)
+            job = whole.of_team()
+            before = Entry.of(job.monitor)
             try:
-                data, vectors = packed(self._served(job, tasks[i], found, bound), job.log, before)
+                data, vectors = packed(self._solved(job, tasks[i], found), job.monitor, before)
             except _OF_THE_CELL as error:
                 return Work(data=error, vectors=[], space=job.space)
-            return Work(data=data, vectors=vectors, space=job.space, last=job.log.stopped)
+            return Work(data=data, vectors=vectors, space=job.space, last=job.monitor.stopped)
 
         shares = [range(group, len(tasks), self.groups) for group in range(self.groups)]
-        for i, done in self.job.team.replica.groups.share_out(shares, work, lambda *_: self.job.space).items():
+        for i, done in whole.team.replica.groups.share_out(shares, work, lambda *_: whole.space).items():
             self._ready[tasks[i]] = done
-            self.job.log.stopped |= done.last
-            self.job.log.iterations += 0 if isinstance(done.data, Exception) else done.data["iterations"]
+            whole.monitor.stopped |= done.last
+            whole.monitor.iterations += 0 if isinstance(done.data, Exception) else done.data["iterations"]
 
     def _replayed(self, task: Task) -> Report:
         """Its pairs are measured again, in case the checkpoint's fingerprint has missed a change of T."""
-        job, journal, key = self.job, self.job.journal, key_of(self.job, self._serve, task)
-        assert journal is not None
+        job = self._job
+        key = self._key(task)
+        assert job.journal is not None
         count("cells from the checkpoint")
-        report = unpacked(journal.data(key), journal.vectors(key, job.space), job.log)
-        passed = with_residuals(replace(job, radius=task.cell.radius), [pair for pair in report.pairs if pair.passes])
+        report = unpacked(job.journal.data(key), job.journal.vectors(key, job.space), job.monitor)
+        near = replace(job.plane, radius=task.cell.radius)
+        passed = with_residuals(near, job.request, [pair for pair in report.pairs if pair.passes])
         if any(pair.backward_error > 2 * job.request.tol for pair in passed):
-            raise journal.refusal("its eigenpairs are not those of this T")
+            raise job.journal.refusal("its eigenpairs are not those of this T")
         return report
 
     def __call__(self, task: Task, found: list[Pair]) -> Report:
         if (work := self._ready.pop(task, None)) is not None:
             if isinstance(work.data, Exception):
                 raise work.data
-            return unpacked(work.data, work.vectors, self.job.log)
-        if self._is_kept(task):
-            return self._replayed(task)
-        return self._served(self.job, task, found, key_of_last(self.job.request, found)[0])
+            return unpacked(work.data, work.vectors, self._job.monitor)
+        return self._replayed(task) if self._is_kept(task) else self._solved(self._job, task, found)

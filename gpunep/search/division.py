@@ -1,4 +1,4 @@
-"""How a cell that was not served whole is divided, and when that is given up."""
+"""How a cell that was not covered whole is divided, and when that is given up."""
 
 from __future__ import annotations
 
@@ -7,35 +7,34 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.job.pairs import EPS
-from gpunep.job.request import Request
-from gpunep.krylov.iteration import STALL
+from gpunep.core.pairs import EPS
+from gpunep.core.reasons import Reason
+from gpunep.core.request import Request
+from gpunep.core.tasks import Report, Task
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
-from gpunep.search.tasks import Report, Task
 
-# One level of zooming gains at most this, so that a fit at one scale sees what the next coarser one could not.
-ZOOM = 1e-3
-# A cell smaller than this share of its distance from zero has too few floating-point numbers to fit T on.
-_SMALLEST = 1e-11
 # A branch point nearer than this, in radii, would crowd the cell with the poles of its interpolant.
 _BESIDE_BRANCH_POINT = 2e-3
 # What is cut out round it, in radii: the rest then needs a degree of 30 to 40.
 _ROUND_BRANCH_POINT = 0.03
 # Eigenvalues accumulate at a pole if so many lie near it, and no fewer than in a ring three times as wide.
 _ACCUMULATION = 40
+# A subdivision that gains no eigenvalue counts as one failure. It counts for less if small cells are sure to cure it.
+_WEIGHTS = {
+    Reason.RANGE: 0.1,
+    Reason.DEGREE: 0.1,
+    Reason.BRANCH_POINT: 0.1,
+    Reason.RESOLUTION: 0.1,
+    Reason.SLOW: 0.4,
+}
 
 
-def can_shrink(task: Task, center: complex, radius: float) -> bool:
-    return radius >= max(EPS**2 * task.whole, _SMALLEST * abs(center))
+def weight(reasons: list[Reason]) -> float:
+    return max((_WEIGHTS.get(reason, 1.0) for reason in reasons), default=1.0)
 
 
-def strike(causes: list[str], tried: bool) -> float:
-    """What a division without a gain counts for. Size cures slowness in the end, and maybe nothing else."""
-    return 0.1 if not tried else 0.4 if causes and all(cause == STALL for cause in causes) else 1.0
-
-
-def strikes_allowed(fruitless: float) -> int:
+def failures_allowed(fruitless: float) -> int:
     """How often in a row a cell may be divided without a gain, once so many cells have had none.
 
     Six halvings isolate a trouble of a tenth of the size. A whole area that fails must not cost 2⁶ cells many times.
@@ -48,11 +47,10 @@ def with_keys(request: Request, tasks: list[Task]) -> list[Task]:
     """The tasks with their best keys, without those that other tasks cover."""
     ranked = []
     for task in tasks:
-        cell, focus = task.cell, request.focus
-        points = np.r_[cell.boundary_points(128), cell.interior_points]
-        keys = request.key(points)
-        if focus is not None:
-            best = float(cell.distance(np.array([focus]))[0]) * (1 - 1e-3)  # an arc's nearest point is not exact
+        cell = task.cell
+        keys = request.key(np.r_[cell.boundary_points(128), cell.interior_points])
+        if request.focus is not None:
+            best = float(cell.distance(np.array([request.focus]))[0]) * (1 - 1e-3)  # an arc's nearest point is inexact
         else:  # between the points the key may be better still
             best = float(keys.min() - np.ptp(keys) / 4)
         if keys.max() * (1 + 1e-3) > task.above:
@@ -61,30 +59,34 @@ def with_keys(request: Request, tasks: list[Task]) -> list[Task]:
 
 
 @decision
-def children(request: Request, task: Task, report: Report, strikes: float) -> list[Task]:
+def children(request: Request, task: Task, report: Report, failures: float) -> list[Task]:
     """The tasks for all that the report leaves open."""
-    cell, child = task.cell, replace(task, strikes=strikes, aim=None, promise=np.inf, root=False)
+    cell = task.cell
+    child = replace(task, failures=failures, aim=None, estimate=np.inf, root=False)
+    if report.cut is not None:
+        return with_keys(request, [replace(child, cell=side) for side in cell.beside(*report.cut)])
     if (core := report.focus) is not None:
         overlapping = Window.around(np.array(core.window.vertices), 0.02 * np.ptp(core.window.bounds[:2]))
-        inner = [replace(child, cell=c, aim=core.aim, promise=core.promise) for c in cell.parts([overlapping])]
+        inner = [replace(child, cell=c, aim=core.aim, estimate=core.estimate) for c in cell.parts([overlapping])]
         return with_keys(request, inner + [replace(child, cell=c) for c in cell.without(core.window)])
-    if report.unserved:
+    if report.failure is not None:
         # A shift at the target has had its chance if the iteration was slow.
+        slow = report.failure is Reason.SLOW
         halves = cell.halves(report.vertical)
-        return with_keys(
-            request, [replace(child, cell=c, aim=c.center if report.unserved == STALL else None) for c in halves]
-        )
+        return with_keys(request, [replace(child, cell=c, aim=c.center if slow else None) for c in halves])
     tasks = [
-        replace(child, cell=c, aim=part.aim, promise=part.promise)
+        replace(child, cell=c, aim=part.aim, estimate=part.estimate, at_pole=task.at_pole or part.reason is Reason.POLE)
         for part in report.parts
         for c in cell.parts([part.window])
     ]
     if report.bound < np.inf:  # the rest is needed only if some of what was counted comes to nothing
-        rest = replace(task, best=report.bound, promise=np.inf, strikes=strikes, root=False)
-        more = 2 * task.extra + (request.nev or 1)
+        rest = replace(child, best=report.bound, aim=task.aim)
+        if request.focus is not None:
+            rest = replace(rest, above=report.bound)
         # Where the bound cannot be moved past what came to nothing, asking for more gets past it.
-        rest = rest if request.focus is None else replace(rest, above=report.bound)
-        tasks.append(replace(rest, extra=more) if request.focus is None or strikes > task.strikes else rest)
+        if request.focus is None or failures > task.failures:
+            rest = replace(rest, extra=2 * task.extra + (request.nev or 1))
+        tasks.append(rest)
     return with_keys(request, tasks)
 
 
@@ -99,20 +101,15 @@ def pieces(request: Request, task: Task, count: int) -> list[Task]:
 
 
 @decision
-def beside_cut(request: Request, task: Task, place: complex, direction: complex) -> list[Task]:
-    """A straight cut takes one division. Each further one is a strike, so that a curved one is given up."""
-    child = replace(task, strikes=task.strikes + 1, aim=None, promise=np.inf, root=False)
-    return with_keys(request, [replace(child, cell=side) for side in task.cell.beside(place, direction)])
-
-
-@decision
 def branch_point_beside(points: np.ndarray, cell: Cell, crossed: bool) -> tuple[complex, float, Window] | None:
     """A branch point in the way, its distance from the cell, and the window to cut out round it.
 
     One inside is harmless unless the cell is `crossed` by a cut, since its cut then cancels.
     """
-    edge, inside = np.abs(points - cell.nearest_on_boundary(points)) / cell.radius, cell.contains(points)
-    close = np.flatnonzero(np.where(inside, crossed | (edge <= 1e-9), edge < _BESIDE_BRANCH_POINT))
+    edge = np.abs(points - cell.nearest_on_boundary(points))
+    on_edge = edge <= 1e-9 * cell.radius + 100 * EPS * np.abs(points)
+    beside = edge < _BESIDE_BRANCH_POINT * cell.radius
+    close = np.flatnonzero(np.where(cell.contains(points), crossed | on_edge, beside))
     if not len(close):
         return None
     point = complex(points[close[0]])

@@ -2,67 +2,118 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 from gpunep.backends import Array
-from gpunep.job.job import Job, Log
-from gpunep.job.pairs import Pair
+from gpunep.core.monitor import Monitor
+from gpunep.core.pairs import Pair
+from gpunep.core.reasons import Reason
+from gpunep.core.request import Request
+from gpunep.core.tasks import Part, Report, Task
+from gpunep.distributed.space import Space
 from gpunep.regions.window import Window
-from gpunep.search.tasks import Part, Report, Server, Task
-from gpunep.storage.text import to_json
+from gpunep.storage.journal import Journal
+from gpunep.storage.text import from_json, to_json
 
-_NUMBERS = [field.name for field in fields(Pair) if field.name not in ("vector", "left")]
+# These names are the stored format, which docs/reference.md describes. Version 1 has all of a pair's but the last.
+_OF_PAIR = (
+    "value",
+    "error",
+    "backward_error",
+    "floor",
+    "passes",
+    "doubtful",
+    "inside",
+    "on_boundary",
+    "defective",
+    "counted",
+)
+_OF_REPORT = ("bound", "vertical", "interrupted", "unverified", "estimate")
+# The keys of cells begin with the first of these, and began with the second in version 1.
+_CELL, _OLD_CELL = "cell 2 ", "cell ["
 
 
-def key_of(job: Job, serve: Server, task: Task) -> str:
+def _purpose(request: Request, rough: bool) -> list[Any]:
+    return [rough, request.tol, request.two_sided]
+
+
+def key_of(request: Request, rough: bool, task: Task) -> str:
     """The same for the same cell in a later run. What all cells share is in the checkpoint's header."""
-    cell, request = task.cell, job.request
-    place = repr(cell.region), cell.window and cell.window.vertices, task.above, task.extra, task.aim
-    return "cell " + to_json([*place, getattr(serve, "rough", False), request.tol, request.two_sided])
+    cell = task.cell
+    place = [repr(cell.region), cell.window and cell.window.vertices, task.above, task.extra, task.aim]
+    return _CELL + to_json(place + _purpose(request, rough))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Entry:
-    """A log's lengths before a cell, to tell what the cell adds."""
+    """A monitor's lengths before a cell, to tell what the cell adds."""
 
     nodes: int
     poles: int
     iterations: int
 
     @staticmethod
-    def of(log: Log) -> Entry:
-        return Entry(nodes=len(log.nodes), poles=len(log.poles), iterations=log.iterations)
+    def of(monitor: Monitor) -> Entry:
+        return Entry(nodes=len(monitor.nodes), poles=len(monitor.poles), iterations=monitor.iterations)
 
 
-def packed(report: Report, log: Log, before: Entry) -> tuple[dict[str, Any], list[Array]]:
-    pairs = [{name: getattr(p, name) for name in _NUMBERS} | {"has_left": p.left is not None} for p in report.pairs]
+def _packed_part(part: Part) -> dict[str, Any]:
+    return {"window": part.window.vertices, "reason": part.reason.name, "estimate": part.estimate, "aim": part.aim}
+
+
+def _part(entry: dict[str, Any]) -> Part:
+    window = Window(tuple(entry["window"]))
+    return Part(window=window, reason=Reason[entry["reason"]], estimate=entry["estimate"], aim=entry["aim"])
+
+
+def packed(report: Report, monitor: Monitor, before: Entry) -> tuple[dict[str, Any], list[Array]]:
+    pairs = [{name: getattr(p, name) for name in _OF_PAIR} | {"has_left": p.left is not None} for p in report.pairs]
+    stored = {name: getattr(report, name) for name in _OF_REPORT} | {
+        "pairs": pairs,
+        "parts": list(map(_packed_part, report.parts)),
+        "focus": report.focus and _packed_part(report.focus),
+        "failure": report.failure and report.failure.name,
+    }
     data = {
-        "report": asdict(replace(report, pairs=[])) | {"pairs": pairs},
-        "nodes": log.nodes[before.nodes :],
-        "poles": log.poles[before.poles :],
-        "degree": log.degree,
-        "iterations": log.iterations - before.iterations,
+        "report": stored,
+        "nodes": monitor.nodes[before.nodes :],
+        "poles": monitor.poles[before.poles :],
+        "degree": monitor.degree,
+        "iterations": monitor.iterations - before.iterations,
     }
     return data, [x for pair in report.pairs for x in (pair.vector, pair.left) if x is not None]
 
 
-def _part(entry: dict[str, Any]) -> Part:
-    return replace(Part(**entry), window=Window(tuple(entry["window"]["vertices"])))
-
-
-def unpacked(data: dict[str, Any], vectors: list[Array], log: Log) -> Report:
-    """The log gets what the cell had added to it, but for its iterations."""
-    log.nodes += data["nodes"]
-    log.poles += data["poles"]
-    log.degree, report, following = max(log.degree, data["degree"]), data["report"], iter(vectors)
-    pairs = [
+def _pairs(data: dict[str, Any], vectors: list[Array]) -> list[Pair]:
+    following = iter(vectors)
+    return [
         Pair(
-            **{name: p[name] for name in _NUMBERS},
+            **{name: entry[name] for name in _OF_PAIR if name in entry},
             vector=next(following),
-            left=next(following) if p["has_left"] else None,
+            left=next(following) if entry["has_left"] else None,
         )
-        for p in report["pairs"]
+        for entry in data["report"]["pairs"]
     ]
-    focus = report["focus"] and _part(report["focus"])
-    return Report(**report | {"pairs": pairs, "parts": list(map(_part, report["parts"])), "focus": focus})
+
+
+def unpacked(data: dict[str, Any], vectors: list[Array], monitor: Monitor) -> Report:
+    """The monitor gets what the cell had added to it, but for its iterations."""
+    monitor.nodes += data["nodes"]
+    monitor.poles += data["poles"]
+    monitor.degree = max(monitor.degree, data["degree"])
+    stored = data["report"]
+    return Report(
+        **{name: stored[name] for name in _OF_REPORT},
+        pairs=_pairs(data, vectors),
+        parts=list(map(_part, stored["parts"])),
+        focus=stored["focus"] and _part(stored["focus"]),
+        failure=stored["failure"] and Reason[stored["failure"]],
+    )
+
+
+def unproven(journal: Journal, request: Request, space: Space) -> list[list[Pair]]:
+    """The pairs of each cell that version 1 has kept. Its evidence is weaker than `complete` now needs."""
+    keys = [key for key in journal if key.startswith(_OLD_CELL)]
+    keys = [key for key in keys if from_json(key.removeprefix("cell "))[-3:] == _purpose(request, rough=False)]
+    return [_pairs(journal.data(key), journal.vectors(key, space)) for key in keys]

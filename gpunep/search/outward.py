@@ -10,8 +10,9 @@ import numpy as np
 from gpunep.backends.agreement import decision
 from gpunep.bounds.enclosure import Bounds
 from gpunep.bounds.form import NoBound
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome
+from gpunep.core.job import Job
+from gpunep.core.pairs import Outcome
+from gpunep.functions.singularities import Singularities
 from gpunep.regions import Disk, Region
 from gpunep.regions.extent import clipped, nearest_in, sides_of, square
 from gpunep.search.scale import first_distance
@@ -34,9 +35,9 @@ def first_radius(distance: float, nev: int, costly: bool) -> float:
     return 3 * distance * (nev**0.5 if costly else nev)
 
 
-def next_radius(covered: float, outlook: float) -> float:
+def next_radius(covered: float, estimate: float) -> float:
     """Well beyond where the Ritz values put the last eigenvalue; far, if they show none."""
-    return min(max(2 * outlook, _LEAST_GROWTH * covered), _MOST_GROWTH * covered)
+    return min(max(2 * estimate, _LEAST_GROWTH * covered), _MOST_GROWTH * covered)
 
 
 def smaller_radius(covered: float, radius: float) -> float | None:
@@ -46,9 +47,8 @@ def smaller_radius(covered: float, radius: float) -> float | None:
 
 
 @decision
-def _obstacles(job: Job) -> tuple[float, float]:
+def _obstacles(known: Singularities, target: complex) -> tuple[float, float]:
     """The distances from the target to the nearest cut, and to the nearest essential singularity."""
-    known, target = job.T.singularities, job.request.target
     to_cuts = [np.abs(cut.points(target, abs(target) or 1.0) - target).min(initial=np.inf) for cut in known.cuts]
     return float(min(to_cuts, default=np.inf)), min((abs(point - target) for point in known.essential), default=np.inf)
 
@@ -99,7 +99,9 @@ def _first_radius(job: Job) -> tuple[float, float]:
 def search_outward(search: Search) -> Outcome:
     job = search.job.asking(target=search.request.focus)
     reach, (radius, distance) = _Reach(job), _first_radius(job)
-    to_cut, to_essential = _obstacles(job) if job.request.region is None else (np.inf, np.inf)
+    to_cut, to_essential = (np.inf, np.inf)
+    if job.request.region is None:
+        to_cut, to_essential = _obstacles(job.T.singularities, job.request.target)
     covered, radius, gained_at = 0.0, reach.gap + radius, 0.0
     idle = failing = cells = 0
     cause = "none was gained by looking farther"
@@ -110,11 +112,12 @@ def search_outward(search: Search) -> Outcome:
         if (radius := min(radius, _SHORT * to_essential)) <= covered:
             cause = "a larger disc meets an essential singularity; give a region"
             break
-        found, failures, search.outlook = len(search.pairs), search.failures, np.inf
+        found, failures, search.estimate = len(search.pairs), search.failures, np.inf
         if (part := reach.within(radius)) is not None:
             report = search.attempt(task := root_task(part, covered or -np.inf))
-            smaller = smaller_radius(covered, radius) if report.unserved and not report.fitted else None
-            if smaller is not None and smaller > reach.gap + 0.1 * distance:
+            unfitted = report.failure is not None and report.failure.of_approximation
+            smaller = smaller_radius(covered, radius) if unfitted else None
+            if smaller is not None and smaller > reach.gap + 0.1 * distance and not search.is_interrupted():
                 radius = smaller
                 continue
             search.cover(task, report)
@@ -122,16 +125,16 @@ def search_outward(search: Search) -> Outcome:
         if search.interruption or search.bound() <= covered:
             return search.outcome()
         reach.close()
-        if reach.farthest <= covered:
+        if reach.farthest <= covered or search.is_interrupted():
             return search.outcome()
         if len(search.pairs) > found or not gained_at:
-            gained_at, idle, failing, cells = covered, 0, 0, job.log.cells
+            gained_at, idle, failing, cells = covered, 0, 0, job.monitor.cells
         elif reach.farthest == np.inf:
             idle, failing = idle + 1, failing + (search.failures > failures)
-            if job.log.cells > cells + _IDLE_CELLS:
+            if job.monitor.cells > cells + _IDLE_CELLS:
                 break
         else:
             gained_at = covered
-        radius = next_radius(covered, min(search.outlook, search.bound()))
+        radius = next_radius(covered, min(search.estimate, search.bound()))
     found_within = f"{len(search.pairs)} eigenvalues lie within {covered:.3g} of the target"
     return search.outcome(f"{found_within}, and {cause}{reach.why_endless}")

@@ -8,15 +8,15 @@ from dataclasses import replace
 from gpunep.approximation.accuracy import is_real
 from gpunep.bounds.enclosure import Bounds
 from gpunep.bounds.form import NoBound
+from gpunep.core.job import Job
+from gpunep.core.pairs import Outcome, mirrored
 from gpunep.errors import ArgumentError
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome, merge, mirrored
 from gpunep.regions import Disk, HalfPlane, Region
 from gpunep.regions.extent import clipped, is_bounded, sides_of, square
+from gpunep.search.dispatch import CellSolver
 from gpunep.search.outward import first_radius, search_outward
 from gpunep.search.scale import first_distance
 from gpunep.search.search import Search, root_task
-from gpunep.search.tasks import Server
 
 # Without a bound, the search covers about so many eigenvalues round the target.
 _WITHOUT_BOUND = 10
@@ -37,7 +37,7 @@ def _cover_all(search: Search, part: Region, delay: float) -> None:
     if upper is None or low != -high or delay * high < _TALL or not is_real(search.job.T, root.cell):
         return search.cover(root)
     search.cover(root_task(upper))
-    search.pairs = merge(search.pairs, [mirrored(pair) for pair in search.pairs if pair.value.imag > pair.error])
+    search.add([mirrored(pair) for pair in search.pairs if pair.value.imag > pair.error])
 
 
 def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
@@ -52,7 +52,7 @@ def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
             search.cover(replace(root_task(part), aim=complex(sides_of(part)[1], part.center.imag)))
         # Without delays the spectrum ends, but to know where costs more than two strips do.
         end = max(end, -bounds.radius()) if strip >= 2 and not bounds.delay else end
-        if search.interruption or search.bound() <= -left or left <= end:
+        if search.interruption or search.bound() <= -left or left <= end or search.is_interrupted():
             return search.outcome()
         covered, step = left, min(4 * step, _STEP / bounds.delay) if bounds.delay else 4 * step
         left = max(end, (left if bounds.delay else min(left, right)) - step)
@@ -85,8 +85,8 @@ def _without_bound(search: Search, why: NoBound) -> Outcome:
     return replace(search.outcome(), failure=search.interruption or failure)
 
 
-def search_anywhere(job: Job, serve: Server) -> Outcome:
-    request, search = job.request, Search(job, serve)
+def search_anywhere(job: Job, solver: CellSolver) -> Outcome:
+    request, search = job.request, Search(job, solver)
     if request.region is not None and is_bounded(request.region):
         search.cover(root_task(request.region))
         return search.outcome()

@@ -5,10 +5,16 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
+import numpy as np
+
+from gpunep.accuracy.residuals import noise_and_change
+from gpunep.backends import Array
 from gpunep.backends.agreement import decision
+from gpunep.core.job import Job
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.shifts import regular_point
 from gpunep.errors import NotFiniteError, SingularMatrixError
-from gpunep.job.job import Job
-from gpunep.job.shifts import regular_point
+from gpunep.problems import MatrixFunction
 
 _MOST_STEPS = 30  # of a factor of up to 1e4 each, which spans every unit that double precision allows
 # Offsets from a target at which T is singular, in lengths over which T changes by its own size. A simple
@@ -16,6 +22,8 @@ _MOST_STEPS = 30  # of a factor of up to 1e4 each, which spans every unit that d
 _OFFSETS = (1e-9, 1e-6, 1e-4, 1e-2, 0.3)
 # Closer to the target than this share of it, distances are mostly rounding.
 _RESOLUTION = 1e-9
+# The relative noise in T from which on it is no longer in the way.
+_QUIET = 1e-13
 
 
 @decision
@@ -29,54 +37,86 @@ def next_step(step: float, change: float) -> float | None:
     return step * min(1e4, max(1e-2 if change < math.inf else 1e-4, max(change, 1e-300) ** -0.7))
 
 
-def _length_of_change(job: Job) -> float:
+def _uncancelled_size(T: MatrixFunction, point: complex, x: Array) -> float:
+    matrices = T.uncancelled(np.array([point], complex))
+    return T.space.norm(matrices[0].magnitude(abs(x))) if matrices else 0.0
+
+
+def _has_vanished(plane: Neighbourhood, target: complex) -> bool:
+    """Whether the coefficient of a term is nothing but rounding errors, which no solver can tell from a true one."""
+    matrices = plane.T.uncancelled(np.array([target], complex))
+    if matrices is None:
+        return False
+    pairs = zip(plane.T.at(target).coefficients, matrices[0].coefficients, strict=True)
+    return any(0 < abs(value) < _QUIET * abs(size) for value, size in pairs)
+
+
+def _length_of_change(plane: Neighbourhood, target: complex) -> float:
     """The step from the target over which T changes by as much as it is; else any length at hand."""
-    target, x = job.request.target, job.start_vector(31)
+    x = plane.random(31)
     step = unit = abs(target) or 1.0
     with suppress(NotFiniteError):
         for _ in range(_MOST_STEPS):
-            T, change = job.around(target, step).T, math.inf
+            T, change = plane.around(target, step).T, math.inf
             here = T.at(target).apply(x)
+            size = max(plane.space.norm(here), _uncancelled_size(T, target, x))
             with suppress(NotFiniteError):
-                change = job.space.norm(T.at(target + step).apply(x) - here) / (job.space.norm(here) or math.nan)
+                change = plane.space.norm(T.at(target + step).apply(x) - here) / (size or math.nan)
             if math.isnan(change):
                 break
             if (following := next_step(step, change)) is None:
                 return step
             step = following
-    return min((abs(pole - target) for pole in job.T.singularities.poles if pole != target), default=unit)
+    return unit
 
 
-def _first_shift(job: Job) -> tuple[complex, float]:
+def _quiet_length(plane: Neighbourhood, target: complex) -> float:
+    """A length for a target at which T is not finite. Beside a removable singularity, it is beyond the noise."""
+    poles = plane.T.singularities.poles
+    first = min((abs(pole - target) for pole in poles if pole != target), default=abs(target) or 1.0)
+    for length in () if plane.T.singularities.complete else first * 1e2 ** np.arange(10):
+        step = _OFFSETS[-2] * length
+        noise, size = noise_and_change(plane.around(target, step).T, plane.random(31), target + step, 0.01 * step)
+        if noise <= _QUIET * size:
+            return float(length)
+    return first
+
+
+def _first_shift(plane: Neighbourhood, target: complex) -> tuple[complex, float]:
     """A regular shift at or near the target, and a first step from it."""
-    target = job.request.target
-    with suppress(NotFiniteError, SingularMatrixError):
-        return job.solver.move_to_first([target]), 1e-2 * (abs(target) or 1.0)
-    length = _length_of_change(job)
     try:
-        shift = job.around(target, length).solver.move_to_first(target + offset * length for offset in _OFFSETS)
+        with suppress(SingularMatrixError):
+            if not _has_vanished(plane, target):
+                return plane.solver.move_to_first([target]), 1e-2 * (abs(target) or 1.0)
+        length = _length_of_change(plane, target)
+        offsets: tuple[float, ...] = _OFFSETS
+    except NotFiniteError:
+        length = _quiet_length(plane, target)
+        offsets = _OFFSETS[-2:]
+    try:
+        shift = plane.around(target, length).solver.move_to_first(target + offset * length for offset in offsets)
     except (NotFiniteError, SingularMatrixError):
-        shift = regular_point(job, target, length)
+        shift = regular_point(plane.solver, target, length)
     return shift, abs(shift - target)
 
 
 def first_distance(job: Job) -> float:
-    return float(job.remembered("first distance", lambda: _first_distance(job)))
+    return float(job.remembered("first distance", lambda: _first_distance(job.plane, job.request.target)))
 
 
-def _first_distance(job: Job) -> float:
+def _first_distance(plane: Neighbourhood, target: complex) -> float:
     """Roughly the step from a shift σ at the target over which T changes by as much as it is, as T(σ)⁻¹ sees it.
 
     That is measured by the power method on T(σ)⁻¹(T(σ + step) − T(σ)), which needs no derivative. Its
     vectors lean towards the dominant eigenvector, so the scaling of T hardly matters.
     """
-    space, solver = job.space, job.solver
-    shift, step = _first_shift(job)
-    x, steps = space.normalized(job.start_vector(30)), 0
+    space, solver = plane.space, plane.solver
+    shift, step = _first_shift(plane, target)
+    x, steps = space.normalized(plane.random(30)), 0
     for _ in range(_MOST_STEPS):
         change = math.inf
         with suppress(NotFiniteError):
-            image = solver.solve(job.T.at(shift + step).apply(x) - solver.matrix.apply(x))
+            image = solver.solve(plane.T.at(shift + step).apply(x) - solver.matrix.apply(x))
             change = space.norm(image)
         if 0 < change < math.inf:
             x, steps = image * (1 / change), steps + 1
@@ -86,4 +126,4 @@ def _first_distance(job: Job) -> float:
         step = following or step
     else:  # T is constant, or the target is a branch point
         step = abs(shift) or 1.0
-    return max(step, _RESOLUTION * abs(job.request.target))
+    return max(step, _RESOLUTION * abs(target))

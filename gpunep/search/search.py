@@ -1,4 +1,4 @@
-"""Cover a part of the plane with cells, best first, dividing those that one interpolant or shift cannot serve."""
+"""Cover a part of the plane with cells, best first, and divide what the cell solver leaves unresolved."""
 
 from __future__ import annotations
 
@@ -6,21 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunep.approximation.cuts import end_of_cut, refuse_known_cuts
-from gpunep.approximation.interpolant import Unserved
+from gpunep.accuracy.merge import merged
+from gpunep.approximation.cuts import NotAnalytic, end_of_cut, refuse_known_cuts
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import count
+from gpunep.core.job import Job
+from gpunep.core.pairs import Outcome, Pair, key_to_beat, values_of
+from gpunep.core.reasons import CellFailure, Reason
+from gpunep.core.shifts import regular_point
+from gpunep.core.tasks import ZOOM, Part, Report, Task
 from gpunep.distributed.space import narrow
-from gpunep.errors import CutError, NotFiniteError, SingularMatrixError
-from gpunep.job.job import Job
-from gpunep.job.pairs import Outcome, Pair, key_of_last, merge, values_of
-from gpunep.job.shifts import regular_point
+from gpunep.errors import CutError, LinearSolveError, NotFiniteError, SingularMatrixError
 from gpunep.regions import Region
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
 from gpunep.search import division
-from gpunep.search.dispatch import Dispatcher
-from gpunep.search.tasks import Part, Report, Server, Task
+from gpunep.search.dispatch import CellSolver, Dispatcher
 
 # The search closes in on a branch point that it touches up to this share of the first cell's radius.
 _SHORT_OF_BRANCH_POINT = 1e-4
@@ -38,18 +39,24 @@ def root_task(region: Region, above: float = -np.inf) -> Task:
 
 
 class Search:
-    """The pairs, and the tasks that are open. A part that fails is noted, and costs nothing that lies elsewhere."""
+    """The pairs, and the tasks that are open. A part that fails is noted, and costs nothing that lies elsewhere.
 
-    def __init__(self, job: Job, serve: Server) -> None:
-        self.job, self._dispatcher, self.request = job, Dispatcher(job, serve), job.request
+    It ends because each task gains an eigenvalue or adds to the failed subdivisions of its children, which are bounded.
+    """
+
+    def __init__(self, job: Job, solver: CellSolver) -> None:
+        self.job = job
+        self.request = job.request
         self.pairs: list[Pair] = []
-        self.queue: list[Task] = []
-        self.outlook = np.inf
+        self.estimate = np.inf  # of the sort key of the last eigenvalue
+        self.interruption = ""
+        self._dispatcher = Dispatcher(job, solver)
+        self._queue: list[Task] = []
         self._failures: list[tuple[float, str]] = []  # each with the best key of its part
         self._gaps: list[tuple[float, str]] = []  # likewise, for what only keeps the list from being complete
-        self._fruitless, self._regular = 0.0, False
+        self._fruitless = 0.0
+        self._regular = False  # whether T is known to be finite and regular somewhere
         self._branch_points = job.T.singularities.points
-        self.interruption = ""
 
     @property
     def failures(self) -> int:
@@ -57,36 +64,39 @@ class Search:
 
     def bound(self) -> float:
         """A task matters if its best key is below this."""
-        key, error = key_of_last(self.request, self.pairs)
-        return key - error
+        return key_to_beat(self.request, self.pairs)
+
+    def add(self, pairs: list[Pair]) -> None:
+        self.pairs = merged(self.job.space, self.pairs, pairs)
 
     def outcome(self, failure: str = "") -> Outcome:
         bound = self.bound() if self._failures or self._gaps else np.inf
         failures, gaps = ([text for best, text in notes if best < bound] for notes in (self._failures, self._gaps))
-        return Outcome(
-            pairs=self.pairs,
-            failure=self.interruption or next(iter(failures), failure),
-            unverified=next(iter(gaps), ""),
-        )
+        failure = self.interruption or next(iter(failures), failure)
+        if failure:
+            self.add(self._dispatcher.inherited)
+        return Outcome(pairs=self.pairs, failure=failure, unverified=next(iter(gaps), ""))
+
+    def is_interrupted(self) -> bool:
+        self.job.monitor.ask_stop()
+        self.interruption = self.interruption or self.job.monitor.interruption()
+        return bool(self.interruption)
 
     def cover(self, task: Task, report: Report | None = None) -> None:
         """Work off this task and all that come of it, as far as they matter. Its report may be known."""
         pieces = self.job.remembered("pieces", self._pieces) if report is None and task.root else 1
         if pieces > 1:
             refuse_known_cuts(self.job.T, task.cell)
-            self.queue += division.pieces(self.request, task, pieces)
+            self._queue += division.pieces(self.request, task, pieces)
         else:
             self._absorb(task, report or self.attempt(task))
-        while not self.interruption and (tasks := self._next_tasks()):
-            self.interruption = self.job.interruption()
-            tasks = [] if self.interruption else [task for task in tasks if not self._at_accumulation(task)]
+        while (tasks := self._next_tasks()) and not self.is_interrupted():
+            tasks = [task for task in tasks if not self._at_accumulation(task)]
             if len(tasks) > 1:
                 self._dispatcher.prepare([task for task in tasks if self._screened(task) is None], self.pairs)
             for task in tasks:
-                if self._dispatcher.is_ready(task) or len(tasks) == 1 or not self.job.interruption():
+                if self._dispatcher.is_ready(task) or len(tasks) == 1 or not self.is_interrupted():
                     self._absorb(task, self.attempt(task))
-                else:
-                    self.interruption = self.job.interruption()
 
     def _pieces(self) -> int:
         groups = self._dispatcher.groups
@@ -94,20 +104,21 @@ class Search:
 
     def _next_tasks(self) -> list[Task]:
         """The most urgent that matter: one for each group or, if all will be needed, all."""
-        bound, groups = self.bound() if self.queue else np.inf, self._dispatcher.groups
-        tasks = sorted((task for task in self.queue if task.best < bound), key=self._urgency)
+        bound = self.bound() if self._queue else np.inf
+        groups = self._dispatcher.groups
+        tasks = sorted((task for task in self._queue if task.best < bound), key=self._urgency)
         tasks = tasks if groups > 1 and self.request.nev is None else tasks[:groups]
-        self.queue = [task for task in self.queue if task not in tasks]
+        self._queue = [task for task in self._queue if task not in tasks]
         return tasks
 
     def _urgency(self, task: Task) -> tuple[float, float]:
         """If all are wanted, large cells go first: what they find tells how to treat the small ones.
 
-        Otherwise those go first in which Ritz values were seen, since a true bound spares the others most work.
+        Otherwise those go first that are estimated to hold good keys, since a true bound spares the others most work.
         """
         if self.request.nev is None:
             return -task.cell.radius, task.best
-        return task.promise, task.best
+        return task.estimate, task.best
 
     def _fail(self, task: Task, cause: str) -> None:
         where = f"within {task.cell.radius:.2g} of {narrow(task.cell.center):.6g}"
@@ -115,7 +126,7 @@ class Search:
         self._failures.append((task.best, f"the part {where} could not be searched: {cause}{advice}"))
 
     def _at_accumulation(self, task: Task) -> bool:
-        poles = np.array([*self.job.T.singularities.poles, *self.job.log.poles], complex)
+        poles = np.array([*self.job.T.singularities.poles, *self.job.monitor.poles], complex)
         found = division.accumulation(poles, task.cell, values_of(self.pairs)) if len(poles) else None
         if found is None or self.job.T.rank_at(found[0]) <= _ENDLESS * found[1]:
             return False
@@ -123,7 +134,7 @@ class Search:
         return True
 
     def _screened(self, task: Task) -> Report | None:
-        """The report on a cell that a cut or a branch point keeps from being served."""
+        """The report on a cell that a cut or a branch point keeps from being solved."""
         try:
             if task.root or self.request.region is None:
                 refuse_known_cuts(self.job.T, task.cell)
@@ -132,20 +143,27 @@ class Search:
         return self._keep_off_branch_points(task)
 
     def attempt(self, task: Task) -> Report:
-        self.job.log.cells += 1
+        self.job.monitor.cells += 1
         try:
             if not self._dispatcher.is_ready(task) and (report := self._screened(task)) is not None:
                 return report
             report = self._dispatcher(task, self.pairs)
             self._regular = True
             return report
-        except Unserved as error:
-            return Report(unserved=str(error), vertical=error.vertical, tried=not error.curable, fitted=False)
-        except NotFiniteError as error:
+        except CellFailure as error:
+            return Report(failure=error.reason, vertical=error.vertical)
+        except NotFiniteError:
             if not self._regular:
                 raise
-            return Report(unserved=str(error), fitted=False)
-        except SingularMatrixError:
+            return Report(failure=Reason.NOT_FINITE)
+        except NotAnalytic:
+            # At the scale of its rounding errors, no function is.
+            if task.cell.radius > ZOOM * task.whole:
+                raise
+            return Report(failure=Reason.NOISE)
+        except LinearSolveError as error:
+            if not (task.at_pole or isinstance(error, SingularMatrixError)):
+                raise
             return self._singular(task)
         except CutError as error:
             return self._round_cut(task, error)
@@ -156,57 +174,57 @@ class Search:
             raise cut
         report = self._keep_off_branch_points(task, crossed=True)
         if report is None and not self.job.T.singularities.complete:
-            end = end_of_cut(self.job.within(task.cell).T, task.cell, cut.place, cut.direction)
+            end = end_of_cut(self.job.plane.within(task.cell).T, task.cell, cut.place, cut.direction)
             if end is not None:
                 self._branch_points = np.r_[self._branch_points, end]
                 report = self._keep_off_branch_points(task, crossed=True)
-        return report or Report(
-            unserved="a branch cut runs through it", cut=(cut.place, cut.direction), tried=False, fitted=False
-        )
+        return report or Report(failure=Reason.CUT, cut=(cut.place, cut.direction))
 
     def _singular(self, task: Task) -> Report:
         """Rounding can make T singular in a cell that is too large, too small or badly placed."""
-        cell, focus = task.cell, None
+        cell = task.cell
+        if task.at_pole:
+            where = f"within {cell.radius:.1g} of {narrow(cell.center):.6g}"
+            return Report(unverified=f"{where}, a pole makes T singular to working precision")
+        focus = None
         if not self._regular:
             center = cell.center if task.aim is None else task.aim
-            distance = abs(regular_point(self.job, center, cell.radius) - center)
-            focus, self._regular = (
-                Part(window=Window.around(center, 3 * distance)) if distance < 0.1 * cell.radius else None,
-                True,
-            )
-        return Report(unserved="T is singular to working precision all over it", focus=focus)
+            distance = abs(regular_point(self.job.plane.solver, center, cell.radius) - center)
+            self._regular = True
+            if distance < 0.1 * cell.radius:
+                focus = Part(window=Window.around(center, 3 * distance), reason=Reason.SINGULAR)
+        return Report(failure=Reason.SINGULAR, focus=focus)
 
     def _keep_off_branch_points(self, task: Task, crossed: bool = False) -> Report | None:
-        points, radius = self._branch_points, task.cell.radius
+        points = self._branch_points
         beside = division.branch_point_beside(points, task.cell, crossed) if len(points) else None
         if beside is None:
             return None
         point, distance, window = beside
+        radius = task.cell.radius
         if distance <= 1e-9 * task.whole and radius < _SHORT_OF_BRANCH_POINT * task.whole:
             gap = f"within {2 * radius:.1g} of the branch point {narrow(point):.6g}, nothing was searched"
-            return Report(unverified=gap, tried=False, fitted=False)
-        return Report(unserved="a branch point is too near", focus=Part(window=window), tried=False, fitted=False)
+            return Report(unverified=gap)
+        return Report(failure=Reason.BRANCH_POINT, focus=Part(window=window, reason=Reason.BRANCH_POINT))
 
     def _absorb(self, task: Task, report: Report) -> None:
-        before, self.pairs = len(self.pairs), merge(self.pairs, report.pairs)
-        self.outlook = min(self.outlook, report.outlook)
+        before = len(self.pairs)
+        self.add(report.pairs)
+        self.estimate = min(self.estimate, report.estimate)
         if report.unverified:
             self._gaps.append((task.best, report.unverified))
         if report.interrupted:
-            self.interruption = self.job.interruption()
+            self.interruption = self.job.monitor.interruption()
             return
-        causes = [report.unserved] if report.unserved else [part.cause for part in report.parts]
-        strikes = 0 if len(self.pairs) > before else task.strikes + division.strike(causes, report.tried)
-        self._fruitless += max(0, strikes - task.strikes) * bool(causes)
-        if causes and (
-            strikes > division.strikes_allowed(self._fruitless)
-            or not division.can_shrink(task, task.cell.center, task.cell.radius)
-        ):
-            self._fail(task, causes[0])
-            return
-        for cause in causes:
-            count(f"divisions because {cause}")
-        if report.cut is not None:
-            self.queue += division.beside_cut(self.request, task, *report.cut)
-        elif causes or report.bound < np.inf:
-            self.queue += division.children(self.request, task, replace(report, pairs=[]), strikes)
+        reasons = [part.reason for part in report.parts] if report.failure is None else [report.failure]
+        failures = 0 if len(self.pairs) > before else task.failures + division.weight(reasons)
+        if reasons:
+            self._fruitless += max(0, failures - task.failures)
+            hopeless = failures > division.failures_allowed(self._fruitless)
+            if hopeless or not task.can_shrink(task.cell.center, task.cell.radius):
+                self._fail(task, reasons[0].value)
+                return
+        for reason in reasons:
+            count(f"divisions because {reason.value}")
+        if reasons or report.bound < np.inf:
+            self._queue += division.children(self.request, task, replace(report, pairs=[]), failures)

@@ -96,6 +96,9 @@ class Journal:
     def __contains__(self, key: str) -> bool:
         return key in self._index
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._index)
+
     def data(self, key: str) -> Any:
         return self._index[key][0]["data"]
 

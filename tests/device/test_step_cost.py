@@ -19,7 +19,7 @@ def steps_of(monkeypatch, problem, **settings):
 
     def counting(self):
         extra = {name: counted(name) for name in ("reductions", "halo_exchanges", "linear_solves")}
-        marks.append((self.size, machine.counts + Counter(extra), len(machine.transfers), self.witnesses[-1]))
+        marks.append((self.size, machine.counts + Counter(extra), len(machine.transfers), self.filter))
         expand(self)
 
     with monkeypatch.context() as patch:

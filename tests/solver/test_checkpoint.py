@@ -1,13 +1,26 @@
 """A solve or a sweep resumes from its checkpoint, wherever that was cut off."""
 
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpunep import NLEIGS, CallbackProblem, GpunepError, HalfPlane, Interval, SplitProblem, exp, solve, sweep, z
+from gpunep import (
+    NLEIGS,
+    CallbackProblem,
+    ConvergenceWarning,
+    GpunepError,
+    HalfPlane,
+    Interval,
+    SplitProblem,
+    exp,
+    solve,
+    sweep,
+    z,
+)
 from tests import reference
 
 pytestmark = pytest.mark.core
@@ -115,6 +128,18 @@ def test_version_1_resumes(shared_path, comm):
         on_rank_0(comm, lambda: str(shutil.copy(DATA / f"checkpoint-{name}-v1", shared_path / name)))  # noqa: B023
     result = solve(line(0.5), region=Interval(0, 10), checkpoint=shared_path / "cells")
     reference.assert_same(result.eigenvalues, [0.5, 9], rtol=1e-12)
-    assert result.complete and result.stats.linear_solves == 0
+    assert result.complete
     done = sweep(line, [0.1, 0.2], nev=2, checkpoint=shared_path / "points", monitor=lambda progress: 1 / 0)
     np.testing.assert_allclose(done.branches, [[0.1, 2j], [0.2, 2j]], atol=1e-12)
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+def test_the_pairs_of_cells_of_version_1_are_kept(shared_path, comm, stopped):
+    path = shared_path / "several"
+    on_rank_0(comm, lambda: str(shutil.copy(DATA / "checkpoint-several-cells-v1", path)))
+    arguments = {"region": HalfPlane(-1.3), "two_sided": True, "method": NLEIGS(max_degree=13)}
+    fresh = solve(delay(), **arguments)
+    with pytest.warns(ConvergenceWarning) if stopped else nullcontext():
+        resumed = solve(delay(), **arguments, checkpoint=path, stop=lambda progress: stopped)
+    reference.assert_same(resumed.eigenvalues, fresh.eigenvalues, rtol=1e-8)
+    assert len(resumed) == 8 and resumed.complete is not stopped

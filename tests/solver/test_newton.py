@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 import gpunep
 from gpunep import RII, SLP, Disk, Interval, NArnoldi, SplitProblem, exp, gallery, linear, solve, sqrt, z
-from gpunep.job.job import Job
-from gpunep.job.request import Request
+from gpunep.core.job import Job
+from gpunep.core.request import Request
 from gpunep.linear.selection import select_solver
 from gpunep.newton.deflation import Deflation, InvariantPair
 from gpunep.problems import matrix_function
@@ -118,11 +118,11 @@ def test_the_blocks_of_the_deflated_problem(wrap):
     terms = [(S @ np.diag(a) @ np.linalg.inv(S), 1), (-np.eye(n), wrap(sqrt(z)))]
     problem, point = SplitProblem(terms), 14.0 + 1j
     request = Request(nev=1, target=10.0, region=None, linear_solver=select_solver("auto"))
-    job = Job.begin(request, matrix_function(problem)).around(10.0, 10.0)
-    space, pair, X = job.space, InvariantPair(job), (S / np.linalg.norm(S, axis=0))[:, :2]
+    near = Job.begin(request, matrix_function(problem)).plane.around(10.0, 10.0)
+    space, pair, X = near.space, InvariantPair(near), (S / np.linalg.norm(S, axis=0))[:, :2]
     for j in range(2):
         pair.extend(a[j] ** 2, space.own_rows(X[:, j]), np.zeros(j))
-    deflation, t = Deflation(job, pair, 15.0), np.array([1.0, -2.0])
+    deflation, t = Deflation(near, pair, 15.0), np.array([1.0, -2.0])
 
     def coupling(w):
         return reference.evaluate(terms, w)[0] @ X @ (deflation.unit * t / (w - a[:2] ** 2))
@@ -130,10 +130,10 @@ def test_the_blocks_of_the_deflated_problem(wrap):
     np.testing.assert_allclose(space.gather(deflation.coupling(point, t)), coupling(point), rtol=1e-10)
     slope = (coupling(point + 1e-4) - coupling(point - 1e-4)) / 2e-4
     np.testing.assert_allclose(space.gather(deflation.coupling(point, t, slope=True)), slope, rtol=1e-6)
-    job.solver.move(point)
+    near.solver.move(point)
     u = space.append_small(space.random(1), t)
-    assert space.norm(deflation.inverse(job.solver)(deflation.apply(point, u)) - u) < 1e-11
-    job.solver.release()
+    assert space.norm(deflation.inverse(near.solver)(deflation.apply(point, u)) - u) < 1e-11
+    near.solver.release()
     # The next eigenvector of T is a null vector of the deflated problem, and a deflated one is not.
     third = deflation.lift(16.0, space.own_rows(S[:, 2]))
     assert space.norm(deflation.apply(16.0, third)) < 1e-12 < 0.1 < space.norm(third)

@@ -27,7 +27,7 @@ SLOW = [
     "time_delay3",
     "orr_sommerfeld",
 ]
-QUICK = ["qep3_near0", "bilby_wide1e6", "sleeper_near0", "speaker_box_near0", "mirror_wide1e6"]
+SLOW_REQUESTS = ("schrodinger_abc",)
 
 
 def cases(quick, slow, slowest=()):
@@ -70,11 +70,11 @@ def test_count(nlevp, name):
 def requests():
     folder = reference.nlevp_folder()
     names = [entry["name"] for entry in json.loads((folder / "requests.json").read_text())] if folder else ["none"]
-    return cases([name for name in names if name in QUICK], [name for name in names if name not in QUICK])
+    slow = [name for name in names if name.startswith(SLOW_REQUESTS)]
+    return cases([], [name for name in names if name not in slow], slow)
 
 
 @pytest.mark.filterwarnings("ignore::gpunep.ConvergenceWarning")
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", requests())
 def test_request(nlevp, name):
     entry = next(entry for entry in json.loads((nlevp / "requests.json").read_text()) if entry["name"] == name)

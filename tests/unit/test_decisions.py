@@ -4,24 +4,23 @@ import numpy as np
 import pytest
 
 from gpunep import Disk, Interval, Rectangle
-from gpunep.certify.certify import clouds, left_vectors_pay
-from gpunep.certify.measure import allowed_errors
-from gpunep.job.domain import Domain
-from gpunep.job.pairs import Pair, key_of_last, merge, ranking
-from gpunep.job.request import Request
-from gpunep.job.shifts import shifts_near
+from gpunep.accuracy.resolve import crowds, left_vectors_pay
+from gpunep.completeness.selection import Goals, Selection
+from gpunep.completeness.unresolved import joined
+from gpunep.completeness.wanted import WantedSet
+from gpunep.core.pairs import Pair, key_of_last, key_to_beat, ranking
+from gpunep.core.reasons import Reason
+from gpunep.core.request import Request
+from gpunep.core.shifts import shifts_near
+from gpunep.core.tasks import Part, Report
 from gpunep.krylov import policy
 from gpunep.krylov.dense import ritz_pairs
-from gpunep.krylov.iteration import STALL
-from gpunep.krylov.selection import Goals, Selection
-from gpunep.krylov.witness import Witness
 from gpunep.newton.convergence import Step, has_converged, is_stuck
 from gpunep.newton.shift import needs_new_shift
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
-from gpunep.search import division, leftovers, outward, scale
+from gpunep.search import division, outward, scale
 from gpunep.search.search import root_task
-from gpunep.search.tasks import Part, Report
 
 
 def request(nev=None, **more):
@@ -39,28 +38,23 @@ def marks(shortfalls, pending=3, wanted=5):
     ]
 
 
-def test_merging_goes_by_each_eigenvalues_own_error():
-    old, new = pairs((1e-9, 1e-20), (5.0, 1e-3)), pairs((2e-9, 1e-20), (5.001, 1e-9), (5.001, 1e-9))
-    assert sorted(pair.value for pair in merge(old, new)) == [1e-9, 2e-9, 5.001, 5.001]
-
-
 def test_of_a_tie_the_upper_and_then_the_left_value_is_first():
     values = np.array([1 - 1e-12, -1j, 0.5, -1, 1j])
     assert ranking(request(), values, np.full(5, 1e-10)) == [2, 4, 3, 0, 1]
-    assert key_of_last(request(2), pairs((3.0, 0.1), (1.0, 0), (7.0, 0))) == (3.0, 0.2)
-    assert key_of_last(request(4), pairs((3.0, 0.1)))[0] == np.inf
+    found = pairs((3.0, 0.1), (1.0, 0), (7.0, 0))
+    assert (key_of_last(request(2), found), key_to_beat(request(2), found)) == (3.0, 2.8)
+    assert key_of_last(request(4), found) == key_to_beat(request(4), found) == np.inf
 
 
-def test_an_error_is_relative_to_the_value_and_at_zero_to_the_gap():
-    values, errors = np.array([0, 1e-6, 40]), np.full(3, 1e-18)
-    for radius in (1e2, 1e12):
-        np.testing.assert_allclose(allowed_errors(values, errors, 1e-8, radius), [2e-17, 2e-14, 8e-7])
+def test_an_uncertain_value_displaces_no_certain_one():
+    assert ranking(request(), np.array([1.0, 2.0]), np.array([10, 1e-9])) == [1, 0]
+    assert ranking(request(), np.array([1.0, 1.0, 2.0]), np.array([1, 1, 1e-9])) == [0, 1, 2]
 
 
-def test_a_cloud_is_many_values_that_rounding_does_not_explain():
+def test_a_crowd_is_many_values_that_rounding_does_not_explain():
     ring = np.r_[1e-3 * np.exp(1j * np.arange(8)), 0.7]
-    assert clouds(ring, np.full(9, 1e-15), 1.0) == [list(range(8))]
-    assert not clouds(ring, np.full(9, 1e-3), 1.0) and not clouds(ring[:3], np.zeros(3), 1.0)
+    assert [group for group, *_ in crowds(ring, np.full(9, 1e-15), 1.0)] == [list(range(8))]
+    assert not crowds(ring, np.full(9, 1e-3), 1.0) and not crowds(ring[:3], np.zeros(3), 1.0)
 
 
 def test_shifts_keep_clear_of_poles_and_stay_real():
@@ -73,8 +67,8 @@ def choose(values, residuals, count, **more):
     """For an operator with the shift 0 that is diagonal but for its residuals."""
     thetas = 1 / np.array(values, complex)
     ritz = ritz_pairs(np.r_[np.diag(thetas), [thetas * residuals]], 0)
-    domain = Domain(request=request(count), cell=Cell(Disk(0, 10)))
-    return Selection(domain=domain, goals=Goals(relative=1e-8), count=count, **more).choose(
+    wanted = WantedSet(request=request(count), cell=Cell(Disk(0, 10)))
+    return Selection(within=wanted, goals=Goals(relative=1e-8), count=count, **more).choose(
         ritz, 1 / ritz.values, 0j, 1e-16
     )
 
@@ -100,7 +94,9 @@ def test_a_restart_keeps_the_wanted_and_locks_the_converged():
     values, residuals = [1, 12, 2, 30, 20, 40, 50, 60], np.array([0, 0.1, 1e-3, 0.1, 0.1, 0.1, 0.1, 0.1])
     thetas = 1 / np.array(values, complex)
     ritz = ritz_pairs(np.r_[np.diag(thetas), [thetas * residuals]], 0)
-    keep, lock, _ = policy.restart_plan(ritz, choose(values, residuals, None), 0, 8, False)
+    choice = choose(values, residuals, None)
+    masks = {name: getattr(choice, name) for name in ("wanted", "converged", "spurious", "goals")}
+    keep, lock, _ = policy.restart_plan(policy.Assessment(ritz=ritz, shortfall=1.0, **masks), 0, 8, False)
     assert np.flatnonzero(keep).tolist() == [0, 1, 2, 3, 4] and np.flatnonzero(lock).tolist() == [0]
 
 
@@ -123,31 +119,20 @@ def test_tests_come_farther_apart_when_they_are_dear_and_progress_is_slow():
     assert policy.steps_to_next_test(slow, 50, 10**8) == 1
 
 
-def test_the_witness_grows_as_the_chebyshev_polynomials_do():
-    witness, theta = Witness(0), 1.25
-    for j in range(12):  # the recurrence of the second kind
-        witness.step(0.5 * np.eye(j + 1, k=-1)[-1], 0.5, 0j)
-    assert witness.growth(np.array([1 / theta]))[0] == pytest.approx(np.sinh(13 * np.arccosh(theta)) / 0.75)
-
-
-@pytest.mark.parametrize("width", [1e-2, 1e-5, 1e-10])
-def test_probes_follow_a_thin_wanted_set_all_the_way_round(width):
-    domain = Domain(request=request(4, which=lambda w: abs(abs(w) - 1)), cell=Cell(Disk(0.1, 2)))
-    probes = domain.probes(width, 0.1 + 0j, np.zeros(0))
-    assert np.abs(np.exp(1j * np.arange(50))[:, None] - probes).min(axis=1).max() < 0.1
-    assert np.abs(np.abs(probes) - 1).max() < 0.05
-
-
 @pytest.mark.parametrize("region", [Disk(0, 1), Rectangle(-1, 1, -0.3, 0.2), Interval(-1, 1)])
 @pytest.mark.parametrize(
-    "report", [Report(unserved="no"), Report(unserved=STALL, focus=Part(window=Window.around(0.3 + 0j, 1e-3)))]
+    "report",
+    [
+        Report(failure=Reason.RANGE),
+        Report(failure=Reason.SLOW, focus=Part(window=Window.around(0.3 + 0j, 1e-3), reason=Reason.SLOW)),
+    ],
 )
 def test_the_children_of_a_cell_cover_it(region, report):
     task = root_task(region)
     points = np.r_[task.cell.boundary_points(64), task.cell.interior_points, 0.3 + 1e-3 * np.arange(-2, 3)]
     children = division.children(request(), task, report, 1)
     assert np.min([child.cell.distance(points) for child in children], axis=0).max() < 1e-12
-    assert all(child.strikes == 1 and not child.root for child in children)
+    assert all(child.failures == 1 and not child.root for child in children)
 
 
 def test_what_lies_beyond_a_cells_bound_waits_in_the_queue():
@@ -157,8 +142,8 @@ def test_what_lies_beyond_a_cells_bound_waits_in_the_queue():
 
 
 def test_division_is_given_up_sooner_once_much_has_failed():
-    assert division.strikes_allowed(0) > division.strikes_allowed(100) > division.strikes_allowed(1000) == 0
-    assert division.strike(["fit"], False) < division.strike([STALL], True) < division.strike(["lost"], True)
+    assert division.failures_allowed(0) > division.failures_allowed(100) > division.failures_allowed(1000) == 0
+    assert division.weight([Reason.DEGREE]) < division.weight([Reason.SLOW]) < division.weight([Reason.SPURIOUS])
 
 
 def test_accumulation_is_told_from_an_even_spectrum():
@@ -168,12 +153,12 @@ def test_accumulation_is_told_from_an_even_spectrum():
 
 
 def test_overlapping_windows_become_one():
-    parts = leftovers.joined([Part(window=Window.around(c, r)) for c, r in ((0.9, 0.2), (0, 1), (5, 1))])
+    parts = joined([Part(window=Window.around(c, r), reason=Reason.SLOW) for c, r in ((0.9, 0.2), (0, 1), (5, 1))])
     assert [part.window.bounds[:2] for part in parts] == [(-1, 1.1), (4, 6)]
 
 
 def test_the_disc_grows_by_what_the_ritz_values_show():
-    assert [outward.next_radius(1.0, outlook) for outlook in (0.5, 10, np.inf)] == [2, 20, 300]
+    assert [outward.next_radius(1.0, estimate) for estimate in (0.5, 10, np.inf)] == [2, 20, 300]
     assert outward.smaller_radius(1.0, 100.0) == 10 and outward.smaller_radius(1.0, 2.0) is None
 
 
@@ -194,14 +179,9 @@ def test_a_newton_iteration_ends_on_both_errors():
     assert needs_new_shift([1.0], 3, 3, 1.0) and not needs_new_shift([1.0], 3, 0, 1.0)
 
 
-def test_left_vectors_are_sought_only_where_they_cost_less_than_polishing():
+def test_left_vectors_are_sought_only_where_they_cost_less_than_refinement():
     def pairs(values, **traits):
         return [Pair(value=value, vector=None, error=1e-9, passes=True, **traits) for value in values]
 
     assert left_vectors_pay(pairs(range(5)), 100) and not left_vectors_pay(pairs(range(3)), 100)
     assert not left_vectors_pay(pairs([1] * 5), 100) and not left_vectors_pay(pairs(range(5), doubtful=False), 100)
-
-
-def test_a_pair_that_passes_is_not_replaced_by_one_that_does_not():
-    good, sharp = (Pair(value=1, vector=None, error=error, passes=error > 1e-7) for error in (1e-6, 1e-8))
-    assert merge([good], [sharp])[0] is good and merge([sharp], [good])[0] is good

@@ -1,0 +1,170 @@
+"""The count to first order: for a candidate that stands alone, one Newton step on the true T takes its place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpunep.accuracy.merge import ESTIMATE_FACTOR
+from gpunep.accuracy.residuals import placed, places, with_residuals
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
+from gpunep.backends.meter import phase
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import EPS, Pair, errors_of, values_of
+from gpunep.core.request import Request
+from gpunep.distributed.space import conjugate
+from gpunep.errors import NotFiniteError
+from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.regions.extent import margin_in, nearest_in
+
+# Without a left vector the condition number is that of the projected problem, which may be too small by this.
+_UNSEEN_CONDITION = 10.0
+# First-order estimates hold while they are below this share of the distance to a neighbour or a singularity.
+_FIRST_ORDER = 0.1
+# Terms that cancel inside a function show in no estimate. They are allowed for up to so many roundings of a length.
+_CANCELLATION = 1e3
+
+Derivatives = Callable[[np.ndarray], Iterable[ShiftedMatrix]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aids:
+    """What a method can lend to the checks."""
+
+    derivatives: Derivatives | None = None  # a cheap T′ at the given points
+    with_left: Callable[[list[Pair]], list[Pair]] | None = None  # the candidates with left vectors, by a second run
+    cost_of_left: int = 0  # in solves
+    shift: complex | None = None  # from which the pairs come, if the neighbourhood's solver stands there
+    # For each value, a residual in the method's own space over T(σ)⁻¹T(λ)x. It is large if the shift is near a pole.
+    magnification: Callable[[np.ndarray], np.ndarray] = np.ones_like
+    misfit: float = 0.0  # the relative error of the approximation of T that they belong to
+
+
+def _forms(
+    near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids
+) -> tuple[np.ndarray, np.ndarray, list[Pair]]:
+    """A row for each pair: yᴴTx, yᴴT′x and |y|ᵀ|T||x|; without a y, zero and the squared norms of the two others."""
+    values = values_of(pairs)
+    two_sided = []
+    completed = []
+    if aids.derivatives is not None:
+        derivatives = aids.derivatives(values)
+    else:
+        derivatives = near.T.slope_at_each(values, [near.length(pair.value) for pair in pairs])
+
+    uncancelled = near.T.uncancelled(values)
+
+    def operands() -> Iterator[tuple[Array, Array]]:
+        for j, (pair, matrix, derivative) in enumerate(zip(pairs, near.T.at_each(values), derivatives, strict=True)):
+            rounding = (matrix if uncancelled is None else uncancelled[j]).rounding
+            x = pair.vector
+            y = conjugate(x) if matrix.symmetric else pair.left
+            sizes = abs(x)
+            two_sided.append(y is not None)
+            completed.append(replace(pair, left=y if request.two_sided else pair.left))
+            if y is None:
+                yield from ((v, v) for v in (x[:0], derivative.apply(x), rounding(sizes)))
+            else:
+                yield y, matrix.apply(x)
+                yield y, derivative.apply(x)
+                yield sizes if matrix.symmetric else abs(y), rounding(sizes, even=matrix.symmetric)
+
+    return near.space.dots(operands()).reshape(-1, 3), np.array(two_sided), completed
+
+
+@decision
+def _estimates(
+    near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids, forms: np.ndarray, two_sided: np.ndarray
+) -> list[dict[str, Any]]:
+    """With a left vector, a step of Newton's method both corrects the eigenvalue and checks its estimate."""
+    values = values_of(pairs)
+    errors = errors_of(pairs)
+    conditions = np.array([pair.condition for pair in pairs])
+    lengths = np.array([near.length(value) for value in values.tolist()])
+    with np.errstate(all="ignore"):
+        steps = np.nan_to_num(forms[:, 0] / forms[:, 1], nan=0.0) * two_sided
+        ratios = np.nan_to_num(np.abs(forms[:, 2] / forms[:, 1]), nan=np.inf, posinf=np.inf)
+    floors = np.minimum(EPS * np.where(two_sided, ratios, np.sqrt(ratios)), lengths) + 4 * EPS * np.abs(values)
+    distances = np.abs(values[:, None] - values)
+    gaps = np.where(distances > 10 * (errors[:, None] + errors), distances, np.inf).min(axis=1)
+    room = _FIRST_ORDER * np.minimum(gaps, lengths / 10)
+    # Noise in the functions makes the step a matter of chance, but it shows in the misfit.
+    noise = aids.misfit * np.abs(values - (aids.shift or 0)) * conditions
+    noise = np.minimum(noise, [pair.perturbation for pair in pairs])
+    errors = np.where(two_sided, np.maximum(errors, np.abs(steps)) + noise + floors, (errors + floors) * conditions)
+    errors = np.minimum(errors, lengths)
+    values = np.where(np.abs(steps) < room, values - steps, values)
+    rows = zip(places(request, near.poles, values, errors, floors), errors.tolist(), floors.tolist(), strict=True)
+    return [place | {"error": error, "floor": floor} for place, error, floor in rows]
+
+
+@decision
+def _settled(
+    near: Neighbourhood, request: Request, pairs: list[Pair], errors: np.ndarray, two_sided: np.ndarray
+) -> np.ndarray:
+    """Whether each error is within the tolerance or is what rounding leaves, and decides the side of the boundary."""
+    values = values_of(pairs)
+    floors = np.array([pair.floor for pair in pairs])
+    clearances = np.array([min(near.clearance(value), _FIRST_ORDER * near.radius) for value in values.tolist()])
+    allowed = 2 * request.tol * np.abs(values) / np.where(two_sided, 1.0, _UNSEEN_CONDITION) + 4 * floors
+    settled = errors <= np.minimum(allowed, _FIRST_ORDER * clearances)
+    if request.region is None:
+        return settled
+    outside = np.abs(nearest_in(request.region, values) - values)
+    margins = np.where(outside > 0, outside, margin_in(request.region, values))
+    lengths = np.array([near.length(value) for value in values.tolist()])
+    # Only the rounding floor is an excuse for not knowing on which side an eigenvalue lies.
+    sharp = errors <= 10 * floors
+    uncertainties = np.where(sharp, errors, ESTIMATE_FACTOR * errors) + _CANCELLATION * EPS * lengths
+    return settled & ((margins > uncertainties) | (sharp & (margins <= errors)))
+
+
+def _seen_by_solver(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> float:
+    """The true Ritz residuals over what the errors of these pairs imply, summed with random signs in one solve.
+
+    T(σ)⁻¹T(λ)x is that residual for one pair. It rests on neither the interpolant nor the recurrence.
+    """
+    assert aids.shift is not None
+    total = near.space.zeros(float)
+    signs = np.random.default_rng(near.seed).choice([-1.0, 1.0], len(pairs)) * aids.magnification(values_of(pairs)).real
+    for pair, matrix, sign in zip(pairs, near.T.at_each(values_of(pairs)), signs.tolist(), strict=True):
+        weight = sign * abs(pair.value - aids.shift) * pair.condition / (pair.error or 1.0)
+        total = total + matrix.apply(pair.vector) * weight
+    return near.space.norm(near.solver.solve(total))
+
+
+def _measured(near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids) -> list[Pair]:
+    forms, two_sided, pairs = _forms(near, request, pairs, aids)
+    estimates = _estimates(near, request, pairs, aids, forms, two_sided)
+    pairs = [replace(pair, **estimate) for pair, estimate in zip(pairs, estimates, strict=True)]
+    errors = errors_of(pairs)
+    settled = _settled(near, request, pairs, errors, two_sided)
+    if aids.shift is not None and not two_sided.all():
+        factors = np.ones(len(pairs))
+        together = np.flatnonzero(settled & ~two_sided)
+        if len(together):
+            factors[together] = max(1.0, _seen_by_solver(near, [pairs[j] for j in together], aids))
+        # A solve of its own may clear a pair that an estimate has put in doubt, and is cheaper than refinement.
+        for j in np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided)):
+            factors[j] = _seen_by_solver(near, [pairs[j]], aids) + pairs[j].floor * pairs[j].condition / errors[j]
+        errors = np.minimum(factors * errors, near.radius)
+        pairs = [replace(pair, error=error) for pair, error in zip(pairs, errors.tolist(), strict=True)]
+        pairs = placed(near, request, pairs)
+        settled = _settled(near, request, pairs, errors, two_sided)
+    checked = zip(with_residuals(near, request, pairs), settled.tolist(), strict=True)
+    return [replace(pair, doubtful=not (good and pair.passes)) for pair, good in checked]
+
+
+def measured(near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids) -> list[Pair]:
+    """The pairs with all that T tells of them. The number of messages does not grow with theirs."""
+    with phase("check"):
+        try:
+            return _measured(near, request, pairs, aids) if pairs else []
+        except NotFiniteError:  # on a pole
+            if len(pairs) == 1:
+                return [replace(pairs[0], passes=False, doubtful=True)]
+            return [checked for pair in pairs for checked in measured(near, request, [pair], aids)]

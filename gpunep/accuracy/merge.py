@@ -1,0 +1,65 @@
+"""Join two lists of eigenpairs, each of which is free of repeats."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
+from gpunep.core.pairs import Pair, components, errors_of, groups, values_of
+from gpunep.distributed.space import Space
+
+# A first-order estimate may be too small by this factor. Within it, only the eigenvectors can tell values apart.
+ESTIMATE_FACTOR = 100
+# Vectors are independent if their least singular value is above this; those of a Jordan block reach √ε.
+_INDEPENDENT = 1e-2
+
+
+@decision
+def _rank(gram: np.ndarray) -> int:
+    return int(np.count_nonzero(np.linalg.eigvalsh(gram) > _INDEPENDENT**2))
+
+
+def rank_of(space: Space, vectors: list[Array]) -> int:
+    """Of unit vectors."""
+    block = space.stack(vectors)
+    return _rank(space.inner(block, block))
+
+
+def uncertainties(pairs: list[Pair]) -> np.ndarray:
+    """Radii that are sure to hold the eigenvalues."""
+    return np.array([pair.error * (1 if pair.counted else ESTIMATE_FACTOR) for pair in pairs], float)
+
+
+@decision
+def _within_reach(new: np.ndarray, new_radii: np.ndarray, old: np.ndarray, old_radii: np.ndarray) -> np.ndarray:
+    return np.abs(new[:, None] - old) <= new_radii[:, None] + old_radii
+
+
+def _better_sides(old: list[Pair], new: list[Pair], linked: list[list[int]]) -> tuple[list[Pair], list[Pair]]:
+    """Each group from the list that has more of it, since only those are known to be distinct.
+
+    Between equals, pairs that pass on T go before smaller errors.
+    """
+    kept: tuple[list[Pair], list[Pair]] = [], []
+    for group in linked:
+        sides = [old[i] for i in group if i < len(old)], [new[i - len(old)] for i in group if i >= len(old)]
+        merits = [(len(side), sum(pair.passes for pair in side), -errors_of(side).sum()) for side in sides]
+        better = int(merits[1] > merits[0])
+        kept[better].extend(sides[better])
+    return kept
+
+
+def merged(space: Space, old: list[Pair], new: list[Pair]) -> list[Pair]:
+    """Values are the same if they agree within their errors, or within their uncertainties and in their vectors."""
+    if not old or not new:
+        return old + new
+    old, new = _better_sides(old, new, groups(old + new))
+    close = _within_reach(values_of(new), uncertainties(new), values_of(old), uncertainties(old))
+    same = np.eye(len(old) + len(new), dtype=bool)
+    for i in np.flatnonzero(close.any(axis=1)):
+        vectors = [old[j].vector for j in np.flatnonzero(close[i])]
+        if rank_of(space, [*vectors, new[i].vector]) <= rank_of(space, vectors):
+            same[len(old) + i, : len(old)] = close[i]
+    old, new = _better_sides(old, new, components(same))
+    return old + new

@@ -1,0 +1,242 @@
+"""Newton refinement on the true T, for one eigenvalue or for a cluster of them at once.
+
+Each sweep factorizes T at the cluster, finds both invariant subspaces by inverse iteration, and counts the eigenvalues
+of the problem that is projected on them. The neighbourhood's radius is the distance within which the cluster is alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpunep.accuracy.count import CIRCLE, Count, count_in_disc
+from gpunep.accuracy.merge import merged
+from gpunep.accuracy.residuals import placed, with_residuals
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import EPS, Pair, errors_of, groups, values_of
+from gpunep.core.request import Request
+from gpunep.distributed.basis import TallBasis
+from gpunep.distributed.space import conjugate, narrow
+from gpunep.errors import LinearSolveError, NotFiniteError, SingularMatrixError
+from gpunep.projection.rayleigh_ritz import Projection
+
+_SWEEPS = 10
+# The circles that one sweep may try, and the factor between one that is not clear and the next.
+_CIRCLES, _WIDER = 16, 12.0
+# A circle is so many times as wide as the error that it is to find, so that it shows the noise and rises above it.
+_ABOVE_NOISE = 1e3
+# Lengths below are relative to the neighbourhood's.
+_OFFSETS = (0, 1e-13, 1e-10, 1e-7)  # of the shift, until T is not exactly singular
+_INEXACT_OFFSETS = (1e-7, 1e-5)  # an iterative solver needs some distance, and pays for it with a further step
+_LAST_STEP = 1e-7  # after a step this short, also beside |λ|, the next would be below rounding
+_FIRST_CIRCLE = 1e-2  # at most: wide enough for a rough candidate, and narrow enough for 24 samples
+_BALANCED = 0.1  # of the distance over which T is balanced, if the cluster is no nearer to zero
+_LEAST_ERROR = 1e-26  # at which an eigenvalue that is exactly zero is left
+
+
+def _columns(matrix: Array) -> list[Array]:
+    return [matrix[:, j] for j in range(matrix.shape[1])]
+
+
+def _orthonormal(near: Neighbourhood, vectors: list[Array], label: int) -> Array:
+    """As many orthonormal columns as there are vectors: their span, filled up at random."""
+    width = len(vectors)
+    basis = TallBasis(near.space, width, np.result_type(*(v.dtype for v in vectors)), explicit=True)
+    for j in range(3 * width):
+        if basis.rank < width:
+            basis.append(vectors[j] if j < width else near.random(20, label, j))
+    return basis.columns
+
+
+def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float) -> tuple[Array, Array]:
+    """Bases for the right and the left vectors of the eigenvalues nearest the shift."""
+    space = near.space
+    solver = near.solver
+    if len(cluster) >= near.T.n:
+        identity = space.own_rows(np.eye(near.T.n))
+        return identity, identity
+    right = _orthonormal(near, [pair.vector for pair in cluster], 2)
+    noise = 1e-2 / near.T.n**0.5  # since the conjugate of a right vector may be orthogonal to what is sought
+    lefts = [
+        conjugate(pair.vector) + noise * near.random(21, j) if pair.left is None else pair.left
+        for j, pair in enumerate(cluster)
+    ]
+    left = _orthonormal(near, lefts, 3)
+    offsets = _INEXACT_OFFSETS if solver.inexact else _OFFSETS
+    shift = solver.move_to_first((shift + offset * length for offset in offsets), "polishing", regular=False)
+    matrix = solver.matrix
+    derivative = near.T.slope(shift, length)
+
+    def inverse_iteration(basis: Array, adjoint: bool) -> Array:
+        images = space.stack([derivative.apply(x, adjoint) for x in _columns(basis)])
+        return _orthonormal(near, _columns(solver.solve(images, adjoint)), int(adjoint))
+
+    for _ in range(2 + solver.inexact):
+        right = inverse_iteration(right, adjoint=False)
+        if matrix.symmetric and derivative.symmetric:
+            left = conjugate(right)
+        elif all(term.transposable for term in matrix.terms + derivative.terms):
+            left = inverse_iteration(left, adjoint=True)
+        else:
+            left = _orthonormal(near, [derivative.apply(x) for x in _columns(right)], 1)
+    return right, left
+
+
+@decision
+def _circle(center: complex, radius: float) -> list[complex]:
+    return (center + radius * CIRCLE).tolist()
+
+
+@decision
+def _count(samples: np.ndarray, guesses: np.ndarray, rounding: float, on_axis: bool) -> Count:
+    real = on_axis and np.abs(samples[1:] - samples[:0:-1].conj()).max() <= 1e-13 * np.abs(samples).max()
+    return count_in_disc(samples, guesses, rounding, bool(real))
+
+
+@decision
+def _extent(values: np.ndarray, errors: np.ndarray) -> tuple[complex, float]:
+    """The centre of a cluster, on the real axis if it may be, and its radius."""
+    center = complex(values.mean())
+    radius = float((np.abs(values - center) + errors).max())
+    return complex(center.real) if abs(center.imag) <= 0.1 * radius else center, radius
+
+
+def _other_radii(radius: float, widest: float, narrow_first: bool) -> list[float]:
+    """To try after a circle that is not clear: wider ones rise above noise, and narrower ones leave poles out."""
+    wider = list(dict.fromkeys(min(radius * _WIDER**k, widest) for k in range(1, 7) if radius < widest))
+    narrower = [radius / _WIDER**k for k in range(1, 5)]
+    return narrower + wider if narrow_first else wider + narrower
+
+
+def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair], radius: float) -> list[Pair]:
+    """The eigenpairs of the projection, from the circle that shows them best.
+
+    A circle that holds none moves to the nearest. One that is clear is narrowed as long as the errors fall.
+    """
+    space = near.space
+    guesses = values_of(cluster)
+    first = center = _extent(guesses, errors_of(cluster).clip(0, radius))[0]
+    (matrix,) = near.T.uncancelled(np.array([center], complex)) or [near.T.at(center)]
+    sizes = space.stack([matrix.rounding(abs(x)) for x in _columns(projection.right)])
+    rounding = EPS * float(space.inner(abs(projection.left), sizes).max())
+    best: list[Pair] = []
+    others: list[float] | None = None
+    for _ in range(_CIRCLES):
+        widest = min(0.5 * near.radius, 0.2 * near.clearance(center))
+        radius = min(radius, widest)
+        try:
+            samples = projection.at_each(_circle(center, radius)).astype(complex)
+            count = _count(samples, (guesses - center) / radius, rounding, not center.imag)
+        except NotFiniteError:
+            count = Count(roots=[], clear=False, holds_pole=True)
+        error = radius * max((root.error for root in count.roots), default=np.inf)
+        if best and not (count.clear and len(count.roots) >= len(guesses) and error < errors_of(best).max() / 2):
+            break
+        if not count.clear:
+            others = _other_radii(radius, widest, count.holds_pole) if others is None else others
+            if not others:
+                break
+            radius = others.pop(0)
+            continue
+        if not count.roots:
+            if count.beyond is None or abs(center + radius * count.beyond - first) > near.radius:
+                break
+            center += radius * count.beyond
+            guesses = np.full(len(guesses), center)
+            continue
+        best = [
+            Pair(
+                value=center + radius * root.value,
+                vector=space.combine(projection.right, narrow(root.right)),
+                left=space.combine(projection.left, narrow(root.left)),
+                error=radius * root.error,
+                defective=root.defective,
+            )
+            for root in count.roots
+        ]
+        guesses = values_of(best)
+        center, spread = _extent(guesses, errors_of(best))
+        radius = min(radius / 4, max(4 * spread, _ABOVE_NOISE * error))
+        if not count.coarse or radius < 4 * spread or error <= 30 * EPS * abs(center) + _LEAST_ERROR * near.radius:
+            break
+    return best
+
+
+def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, list[Pair]]:
+    """Where T was factorized, and the eigenpairs that are found from there."""
+    errors = errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius)
+    center, spread = _extent(values_of(cluster), errors)
+    length = near.length(center)
+    radius = max(_ABOVE_NOISE * float(errors.max()), _ABOVE_NOISE**-2 * abs(center)) or length
+    radius = max(4 * spread, min(radius, _FIRST_CIRCLE * length))
+    # Right at a defective eigenvalue, inverse iteration would lose all of a Jordan chain but its eigenvector.
+    shift = center + spread * (len(cluster) > 1)
+    right, left = _subspaces(near, cluster, shift, length)
+    return center, _on_circles(near, Projection(near.T, right, left), cluster, radius)
+
+
+def _finished(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
+    """Pairs that have been counted have no error but that of rounding."""
+    done = []
+    for pair in pairs:
+        value = pair.value
+        error = pair.error + 4 * EPS * abs(value) + _LEAST_ERROR * near.radius
+        if value.imag and abs(value.imag) <= error and near.T.at(value.real).dtype.kind == "f":
+            value = complex(value.real)
+        done.append(replace(pair, value=value, error=error, floor=error, doubtful=False, counted=True))
+    return with_residuals(near, request, placed(near, request, done))
+
+
+@decision
+def room_around(values: np.ndarray, parts: list[list[int]], radius: float) -> list[float]:
+    """For each part, the radius of its neighbourhood: it may reach the other parts, but not cross the cell."""
+    gaps = [np.abs(values[part, None] - np.delete(values, part)).min(initial=np.inf) for part in parts]
+    return [float(min(radius, 10 * gap)) or radius for gap in gaps]
+
+
+def _refined(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int) -> list[Pair]:
+    """T is balanced at the scale of the cluster, which may be far below that of the cell."""
+    center, spread = _extent(values_of(cluster), errors_of(cluster))
+    scale = min(near.length(center), max(abs(center), _ABOVE_NOISE * spread)) or near.radius
+    local = replace(near.around(center, _BALANCED * scale), radius=near.radius)
+    return near.adopt(_swept(local, request, local.adopt(cluster, near), sweeps), local)
+
+
+def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int) -> list[Pair]:
+    start = cluster[0].value
+    failures = 0
+    for left_over in reversed(range(sweeps)):
+        center, cluster = _sweep(near, cluster)
+        parts = groups(cluster)
+        if len(parts) != 1:
+            rooms = room_around(values_of(cluster), parts, near.radius)
+            found: list[Pair] = []
+            for part, room in zip(parts, rooms, strict=True):
+                members = _refined(replace(near, radius=room), request, [cluster[i] for i in part], left_over)
+                found = merged(near.space, found, members)
+            return found
+        if abs(cluster[0].value - start) > near.radius:
+            break
+        finished = _finished(near, request, cluster)
+        value, error = finished[0].value, finished[0].error
+        if abs(value - center) <= 10 * error + _LAST_STEP * min(near.length(value), abs(value)):
+            failures += not all(pair.passes for pair in finished)
+            if failures != 1:
+                return finished
+    return []
+
+
+def refined(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[Pair]:
+    """The eigenpairs to which these converge: fewer if some are spurious or repeats, and more if noise hid some."""
+    try:
+        return _refined(near, request, cluster, _SWEEPS)
+    except (SingularMatrixError, NotFiniteError):  # on a pole, or where T is singular all around
+        return []
+    except LinearSolveError:
+        # A direct solver that has served the cell fails here only because T is singular in more than one direction.
+        if near.solver.inexact:
+            raise
+        return []

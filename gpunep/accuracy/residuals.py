@@ -1,0 +1,150 @@
+"""Whether pairs meet the tolerance on T as the user gave it, and whether they lie in the region."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import EPS, Pair, errors_of, values_of
+from gpunep.core.request import Request
+from gpunep.errors import NotFiniteError, user_code
+from gpunep.problems import MatrixFunction
+from gpunep.problems.balance import carried
+from gpunep.regions.extent import margin_in, nearest_in
+
+# T has vanished at λ if it is this much smaller than it is a short step away, in lengths.
+_VANISHED, _SHORT_STEP = 1e-3, 1e-2
+# Whatever `tol` is, the balanced T is not asked for a smaller backward error than this.
+_ATTAINABLE = 1e-12
+_CIRCLE = np.exp(2j * np.pi * np.arange(16) / 16)
+
+
+def size_near(T: MatrixFunction, value: complex, size: float, length: float) -> float:
+    """The size of T near λ if it has vanished at λ, as a scalar T in one piece does; otherwise its size there."""
+    with suppress(NotFiniteError):
+        nearby = T.at(value + _SHORT_STEP * length).norm
+        if size < _VANISHED * nearby:
+            return nearby / _SHORT_STEP
+    return size
+
+
+@decision
+def _circle(center: complex, radius: float) -> list[complex]:
+    return (center + radius * _CIRCLE).tolist()
+
+
+def noise_and_change(T: MatrixFunction, x: Array, center: complex, radius: float) -> tuple[float, float]:
+    """The noise of evaluating T(z)x, from its highest Fourier modes on a circle, and its mean size there."""
+    try:
+        images = T.space.stack([matrix.apply(x) for matrix in T.at_each(_circle(center, radius))])
+    except NotFiniteError:
+        return 0.0, 0.0
+    modes = T.space.combine(images, _CIRCLE[:, None] ** np.arange(1, 5))
+    squares = T.space.dots((v, v) for v in (*modes.T, *images.T)).real
+    return float(np.sqrt(squares[:4].mean() / len(_CIRCLE))), float(np.sqrt(squares[4:].mean()))
+
+
+def _backward_error(
+    near: Neighbourhood, T: MatrixFunction, pair: Pair, residual: float, size: float, tol: float
+) -> tuple[float, bool]:
+    """η = ‖T(λ)x‖ / Σ |fᵢ(λ)| ‖Aᵢ‖ for a unit x, where `size` is that sum; and whether the residual is mere noise.
+
+    Where terms cancel inside the functions, that quotient is near 1 however good λ is. If the error of λ and the noise
+    explain the residual, the size of T near λ or the size that its noise betrays takes the place of that sum.
+    """
+    if residual <= tol * size:
+        return residual / size if residual else 0.0, False
+    length = near.length(pair.value)
+    nearby = size_near(T, pair.value, size, length)
+    noise = 0.0
+    if nearby > size or pair.counted:
+        x = T.space.normalized(carried(pair.vector, near.T, T))
+        radius = min(1e3 * (pair.error + EPS * abs(pair.value)), _VANISHED * length)
+        noise, change = noise_and_change(T, x, pair.value, radius)
+        if residual <= change * max(1e-2, 10 * pair.error / (radius or 1.0)) + 10 * noise:
+            size = max(nearby, noise / EPS if _VANISHED * size < noise else 0.0)
+    return residual / size if size else np.inf, residual <= 10 * noise
+
+
+@decision
+def _user_tests(request: Request, values: np.ndarray, residuals: list[float], radius: float) -> list[float]:
+    test = request.convergence
+    if test == "absolute":
+        return residuals
+    if test == "relative":  # which an eigenvalue of zero could not meet
+        return (residuals / np.maximum(np.abs(values), 1e-6 * radius)).tolist()
+    with user_code("the callback `convergence`"):
+        return [float(test(value, residual)) for value, residual in zip(values.tolist(), residuals, strict=True)]
+
+
+def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
+    """The pairs with their backward errors, and whether they pass.
+
+    On a badly scaled T the large rows decide η alone, so the balanced T has to pass as well.
+    """
+    T = near.T
+    values = values_of(pairs)
+    sizes: list[tuple[float, float]] = []
+
+    def vectors() -> Iterator[Array]:
+        """For each side: the residual, and if T is scaled, the residual and the vector without the scales."""
+        originals = T.original.at_each(values) if T.scales is not None else None
+        for pair, matrix in zip(pairs, T.at_each(values), strict=True):
+            sizes.append((matrix.norm, (matrix if originals is None else next(originals)).norm))
+            for left in (False, True)[: 1 + request.two_sided]:
+                x = pair.left if left and pair.left is not None else pair.vector
+                yield (image := matrix.apply(x, adjoint=left and pair.left is not None))
+                if T.scales is not None:
+                    yield from (image / T.scales[left], x * T.scales[not left])
+
+    norms = np.sqrt(near.space.dots((v, v) for v in vectors()).real)
+    norms = norms.reshape(len(pairs), 1 + request.two_sided, -1 if pairs else 1)
+    own = norms[..., 0]
+    true = own if T.scales is None else norms[..., 1] / norms[..., 2]
+    further = [0.0] * len(pairs)
+    if request.convergence != "backward":
+        further = _user_tests(request, values, true[:, 0].tolist(), near.radius)
+    checked = []
+    for j, (pair, (own_size, size)) in enumerate(zip(pairs, sizes, strict=True)):
+        errors = [
+            _backward_error(near, T.original, pair, residual, size, request.tol)[0] for residual in true[j].tolist()
+        ]
+        passes = all(error <= request.tol for error in [*errors, further[j]])
+        passes &= pair.left is not None or not request.two_sided
+        if passes and T.scales is not None:
+            tol = max(request.tol, _ATTAINABLE)
+            error, is_noise = _backward_error(near, T, pair, float(own[j].max()), own_size, tol)
+            passes = error <= tol or is_noise
+        checked.append(replace(pair, backward_error=errors[0], passes=passes))
+    return checked
+
+
+@decision
+def places(
+    request: Request, poles: np.ndarray, values: np.ndarray, errors: np.ndarray, floors: np.ndarray
+) -> list[dict[str, Any]]:
+    """Whether each eigenvalue is in the region, and no pole. One that only its error keeps out is moved there."""
+    inside = np.ones(len(values), bool)
+    on_boundary = np.zeros(len(values), bool)
+    if (region := request.region) is not None and len(values):
+        nearest = nearest_in(region, values)
+        inside = np.abs(nearest - values) <= errors
+        on_boundary = inside & (margin_in(region, values) <= errors)
+        values = np.where(inside, nearest, values)
+    # The rounding errors of a low-rank term have eigenvalues of their own, as near its pole as they are small.
+    inside &= np.abs(values[:, None] - poles).min(axis=1, initial=np.inf) > 10 * floors + 50 * EPS * np.abs(values)
+    rows = zip(values.tolist(), inside.tolist(), on_boundary.tolist(), strict=True)
+    return [{"value": value, "inside": within, "on_boundary": edge} for value, within, edge in rows]
+
+
+def placed(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
+    floors = np.array([pair.floor for pair in pairs])
+    found = places(request, near.poles, values_of(pairs), errors_of(pairs), floors)
+    return [replace(pair, **place) for pair, place in zip(pairs, found, strict=True)]

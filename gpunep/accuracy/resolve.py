@@ -1,0 +1,168 @@
+"""The rule for a pair: from a method's candidates to eigenvalues, each with its multiplicity and a radius.
+
+A candidate that first order settles is kept as it is. The others are refined and counted, cluster by cluster.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gpunep.accuracy.first_order import Aids, measured
+from gpunep.accuracy.merge import merged, rank_of, uncertainties
+from gpunep.accuracy.refinement import refined, room_around
+from gpunep.accuracy.residuals import noise_and_change
+from gpunep.backends.agreement import decision
+from gpunep.core.monitor import Monitor
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Pair, errors_of, groups, overlapping, values_of
+from gpunep.core.request import Request
+from gpunep.distributed.basis import orthonormalize
+
+# Candidates in doubt are counted together within their errors, but within no less and no more than this, in lengths.
+_NEAREST, _FARTHEST = 5e-5, 5e-3
+# A candidate that has to move farther, in the room around it, was no approximation of its eigenvalue.
+_ASTRAY = 1e-2
+# More candidates in doubt than this, within this share of the radius, are cheaper to find anew at their own scale.
+_CROWD, _CROWD_WIDTH = 4, 0.02
+# But only if T changes across them by so many times its noise.
+_ABOVE_NOISE = 1e3
+# After so many have been lost, the approximation is wrong and the others are not worth a factorization each.
+_MOST_LOST = 4
+# The cost of one refinement in solves, rounded up: PARDISO factorizes gun and delay 500² in the time of 10 to 20.
+_SOLVES_A_REFINEMENT = 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    pairs: list[Pair]  # eigenpairs in the region; those that rounding keeps from `tol` do not pass
+    lost: list[complex] = field(default_factory=list)  # candidates that were no eigenvalues of T, or far from one
+    crowds: list[np.ndarray] = field(default_factory=list)  # of candidates that need a closer look
+
+
+def _orthonormal(near: Neighbourhood, copies: list[Pair]) -> list[Pair] | None:
+    sided = all(pair.left is not None for pair in copies)
+    right = orthonormalize(near.space, [pair.vector for pair in copies])
+    left = orthonormalize(near.space, [pair.left for pair in copies]) if sided else right
+    if min(left.shape[1], right.shape[1]) < len(copies):
+        return None
+    return [replace(pair, vector=right[:, j], left=left[:, j] if sided else None) for j, pair in enumerate(copies)]
+
+
+def _to_first_order(near: Neighbourhood, request: Request, candidates: list[Pair], aids: Aids) -> list[Pair]:
+    """Candidates whose uncertainties overlap are distinct only if their vectors are independent.
+
+    Those of one semisimple eigenvalue must also remain eigenpairs when they are made orthonormal.
+    """
+    pairs = measured(near, request, candidates, aids)
+    for group in overlapping(values_of(pairs), uncertainties(pairs)):
+        if len(group) > 1 and rank_of(near.space, [pairs[i].vector for i in group]) < len(group):
+            for i in group:
+                pairs[i] = replace(pairs[i], doubtful=True)
+    for group in groups(pairs):
+        if len(group) > 1:
+            # The estimates are the method's again, and not those that include rounding.
+            copies = [replace(pairs[i], error=candidates[i].error) for i in group]
+            apart = None if any(pair.doubtful for pair in copies) else _orthonormal(near, copies)
+            apart = None if apart is None else measured(near, request, apart, aids)
+            if apart is None or any(pair.doubtful for pair in apart):
+                apart = [replace(pairs[i], doubtful=True) for i in group]
+            for i, pair in zip(group, apart, strict=True):
+                pairs[i] = pair
+    return pairs
+
+
+def left_vectors_pay(pairs: list[Pair], cost: int) -> bool:
+    """They may clear a pair of which only the error is in doubt, unless it is one of a cluster."""
+    alone = [pairs[group[0]] for group in groups(pairs) if len(group) == 1]
+    return _SOLVES_A_REFINEMENT * sum(p.doubtful and p.passes and p.left is None for p in alone) > cost
+
+
+@decision
+def crowds(values: np.ndarray, floors: np.ndarray, radius: float) -> list[tuple[list[int], complex, float]]:
+    """Groups of many values that are close together, and farther apart than rounding explains, with their discs."""
+    found = []
+    for group in overlapping(values, np.full(len(values), _CROWD_WIDTH * radius / 2)):
+        center = complex(values[group].mean())
+        extent = float(np.abs(values[group] - center).max())
+        if len(group) > _CROWD and 30 * np.median(floors[group]) < extent < 2 * _CROWD_WIDTH * radius:
+            found.append((group, center, extent))
+    return found
+
+
+def _crowds_above_noise(near: Neighbourhood, doubtful: list[Pair]) -> list[list[Pair]]:
+    floors = np.array([pair.floor * (pair.condition if pair.left is None else 1) for pair in doubtful])
+    found = []
+    for group, center, extent in crowds(values_of(doubtful), floors, near.radius):
+        noise, change = noise_and_change(near.T, doubtful[group[0]].vector, center, extent)
+        if not change or _ABOVE_NOISE * noise < change or near.clearance(center) < 2 * extent:
+            found.append([doubtful[i] for i in group])
+    return found
+
+
+def _clusters(near: Neighbourhood, pairs: list[Pair]) -> list[list[int]]:
+    lengths = np.array([near.length(pair.value) for pair in pairs])
+    least = [max(_NEAREST * near.length(pair.value), pair.perturbation) * pair.doubtful for pair in pairs]
+    radii = np.minimum(np.maximum(10 * errors_of(pairs), least), _FARTHEST * lengths)
+    return overlapping(values_of(pairs), radii)
+
+
+def _counted(
+    near: Neighbourhood, request: Request, monitor: Monitor, candidates: list[Pair]
+) -> tuple[list[Pair], list[complex]]:
+    """The eigenpairs, and the candidates that were lost. Once `stop` has ended the solve, nothing is factorized."""
+    clusters = _clusters(near, candidates)
+    rooms = room_around(values_of(candidates), clusters, near.radius)
+    pairs: list[Pair] = []
+    lost: list[complex] = []
+    settled: list[Pair] = []
+    for group, room in zip(clusters, rooms, strict=True):
+        cluster = [candidates[i] for i in group]
+        if not (request.refine or any(pair.doubtful for pair in cluster)) or monitor.ask_stop():
+            settled += [pair for pair in cluster if not pair.doubtful]
+            continue
+        found = [] if len(lost) >= _MOST_LOST else refined(replace(near, radius=room), request, cluster)
+        moves = [min(abs(new.value - old.value) - old.error for old in cluster) - new.error for new in found]
+        if len(found) < len(cluster) or max(moves) > _ASTRAY * room:
+            lost.append(cluster[0].value)
+        pairs = merged(near.space, pairs, found)
+    pairs = merged(near.space, pairs, settled)
+    if len(pairs) < len(candidates) and not lost and not monitor.stopped:
+        # Two candidates have led to one eigenvalue, so one of those that have no eigenvalue beside them was spurious.
+        gaps = [min(abs(old.value - new.value) for new in pairs) for old in candidates]
+        lost.append(candidates[int(np.argmax(gaps))].value)
+    return pairs, lost
+
+
+def resolve(
+    near: Neighbourhood,
+    request: Request,
+    monitor: Monitor,
+    candidates: list[Pair],
+    aids: Aids | None = None,
+    *,
+    zoom: bool = False,
+    widest: float = 0.0,
+) -> Verdict:
+    """Without `aids`, the method's estimates are not trusted and every candidate is counted.
+
+    With `zoom`, crowds of candidates in doubt are left to the caller. Where rounding spreads eigenvalues over much of
+    the neighbourhood, they are counted in a larger one, of a radius up to `widest`.
+    """
+    pairs = candidates
+    if aids is not None:
+        pairs = _to_first_order(near, request, candidates, aids)
+        unsure = any(pair.doubtful for pair in pairs) and not request.refine
+        if unsure and aids.with_left is not None and left_vectors_pay(pairs, aids.cost_of_left):
+            pairs = _to_first_order(near, request, aids.with_left(candidates), aids)
+    doubtful = [pair for pair in pairs if pair.doubtful]
+    left_over = _crowds_above_noise(near, doubtful) if zoom and len(doubtful) > _CROWD else []
+    taken = {id(pair) for crowd in left_over for pair in crowd}
+    pairs = [pair for pair in pairs if id(pair) not in taken]
+    lost: list[complex] = []
+    if pairs and (request.refine or len(taken) < len(doubtful)):
+        floor = max((pair.floor for pair in doubtful), default=0.0)
+        wider = replace(near, radius=max(near.radius, min(widest, floor / _NEAREST)))
+        pairs, lost = _counted(wider, request, monitor, pairs)
+    return Verdict(pairs=[pair for pair in pairs if pair.inside], lost=lost, crowds=list(map(values_of, left_over)))

@@ -1,1 +1,0 @@
-"""Whether a pair is right, and whether a list is complete."""

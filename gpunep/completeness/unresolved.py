@@ -1,0 +1,119 @@
+"""Windows round what a cell leaves unresolved, each with its reason."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gpunep.completeness.selection import Choice
+from gpunep.completeness.wanted import WantedSet
+from gpunep.core.pairs import overlapping
+from gpunep.core.reasons import Reason
+from gpunep.core.request import Request
+from gpunep.core.tasks import ZOOM, Part, Task
+from gpunep.regions.window import Window
+
+# Points share a window if they are closer than this share of the whole that is sought.
+_LINKED = 0.15
+_MOST_WINDOWS = 4
+# A window is doubled at most this often, until its outline is covered.
+_WIDENINGS = 7
+# A window is worth deferring if its radius is at most this share of the cell's.
+_SMALLER = 0.75
+# A window round what is to be looked at again is this many times as wide, since that was seen only roughly.
+AROUND = 3
+# The margins, in radii, round candidates that were lost, and round values that keep a cell from converging.
+_ROUND_LOST, _ROUND_PENDING = 0.05, 0.02
+
+
+def _groups(points: np.ndarray, size: float) -> list[np.ndarray]:
+    """The points in a few groups, for a part of the plane of this radius."""
+    link = _LINKED * size
+    while len(linked := overlapping(points, np.full(len(points), link / 2))) > _MOST_WINDOWS:
+        link *= 1.5
+    return [points[group] for group in linked]
+
+
+def _aimed_part(request: Request, choice: Choice, window: Window, points: np.ndarray, reason: Reason) -> Part:
+    """A window with a shift for it.
+
+    Ritz values lie behind a dense band of eigenvalues, as seen from the shift. The best of them show where to go,
+    and a shift on the target's side keeps them from looking better than they are.
+    """
+    inside = np.flatnonzero(window.contains(choice.values) & (choice.keys <= choice.bound) & ~choice.spurious)
+    if request.nev is None or choice.bound == np.inf or not len(inside):
+        return Part(window=window, reason=reason, aim=complex(points.mean()))
+    best = inside[choice.keys[inside].argmin()]
+    way = 0 if request.focus is None else request.focus - choice.values[best]
+    aim = complex(choice.values[best] + way * min(1, choice.errors[best] / (abs(way) or 1.0)))
+    return Part(window=window, reason=reason, aim=aim, estimate=float(choice.keys[best]))
+
+
+def slow_parts(
+    wanted: WantedSet, choice: Choice, weak: np.ndarray, are_covered: Callable[[np.ndarray], bool], reason: Reason
+) -> list[Part]:
+    """Boxes round the pending values and the weak points, or none if they would be no easier than the cell."""
+    cell = wanted.cell
+    trouble = cell.nearest(np.r_[choice.values[choice.pending], weak[:: 1 + len(weak) // 500]])
+    if not len(trouble):
+        return []
+    sought = np.r_[wanted.extent(), trouble]
+    size = float(np.hypot(np.ptp(sought.real), np.ptp(sought.imag))) / 2 or cell.radius
+    parts = []
+    for points in _groups(trouble, size):
+        margin = max(0.05 * (np.ptp(points.real) + np.ptp(points.imag)), ZOOM * size)
+        for _ in range(_WIDENINGS):
+            outline = cell.nearest(Window.around(points, margin).outline(12))
+            if are_covered(outline[~Window.around(points, 0.99 * margin).contains(outline)]):
+                break
+            margin *= 2
+        parts.append(_aimed_part(wanted.request, choice, Window.around(points, margin), points, reason))
+    cells = cell.parts([part.window for part in parts])
+    return parts if all(smaller.radius <= _SMALLER * cell.radius for smaller in cells) else []
+
+
+def round_pending(request: Request, task: Task, choice: Choice) -> Part | None:
+    """The window to cut out of a slow cell, if the values that have not converged lie in a small one."""
+    pending = choice.values[choice.pending]
+    if not len(pending) or request.nev is None:
+        return None
+    window = Window.around(pending, max(np.abs(pending - pending.mean()).max(), _ROUND_PENDING * task.cell.radius))
+    small = np.ptp(window.bounds[:2]) + np.ptp(window.bounds[2:]) < task.cell.radius
+    return _aimed_part(request, choice, window, pending, Reason.SLOW) if small else None
+
+
+def round_shift(task: Task, shift: complex, reach: float) -> Part | None:
+    """The window to cut out of a cell, if all that is wanted lies in a small one."""
+    radius = max(AROUND * reach, ZOOM * task.cell.radius)
+    small = radius < 0.1 * task.cell.radius and task.can_shrink(shift, radius)
+    return Part(window=Window.around(shift, radius), reason=Reason.RESOLUTION) if small else None
+
+
+def round_cluster(task: Task, points: np.ndarray, least: float = 0.0) -> Part:
+    extent = max(float(np.abs(points - points.mean()).max()), least)
+    return Part(window=Window.around(points, max(AROUND * extent, ZOOM * task.cell.radius)), reason=Reason.CLUSTER)
+
+
+def round_lost(task: Task, lost: np.ndarray) -> list[Part] | None:
+    """None if the candidates that were lost lie all over the cell."""
+    radius = task.cell.radius
+    groups = _groups(lost, radius)
+    if any(np.abs(points - points.mean()).max() > 0.5 * radius for points in groups):
+        return None
+    return [Part(window=Window.around(points, _ROUND_LOST * radius), reason=Reason.SPURIOUS) for points in groups]
+
+
+def joined(parts: list[Part]) -> list[Part]:
+    """Parts whose windows mostly overlap become one."""
+    kept: list[Part] = []
+    for part in sorted(parts, key=lambda part: -np.ptp(part.window.bounds[:2])):
+        center = np.array([np.mean(part.window.vertices)])
+        host = next((i for i, other in enumerate(kept) if other.window.contains(center)[0]), None)
+        if host is None:
+            kept.append(part)
+        else:
+            corners = np.array(kept[host].window.vertices + part.window.vertices)
+            kept[host] = replace(kept[host], window=Window.around(corners, 0.0))
+    return kept

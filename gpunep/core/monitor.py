@@ -1,0 +1,72 @@
+"""How far a solve has come, and whether it has to end."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpunep.backends.meter import counted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """What `monitor` and `stop` receive: the current approximations and their relative residuals."""
+
+    iteration: int = 0
+    linear_solves: int = 0
+    converged: int = 0
+    eigenvalues: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
+    residuals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
+class Observer(Protocol):
+    def record(self, progress: Progress) -> None:
+        """Take note of a convergence test."""
+
+    def wants_stop(self, progress: Progress) -> bool: ...
+
+
+@dataclass
+class Monitor:
+    """The one thing that a solve changes on its way. Every loop asks it whether to go on."""
+
+    observer: Observer | None = None
+    max_iterations: int | None = None
+    iterations: int = 0
+    cells: int = 0
+    degree: int = 0
+    nodes: list[complex] = field(default_factory=list)
+    poles: list[complex] = field(default_factory=list)
+    stopped: bool = False
+    _latest: Progress = field(default_factory=Progress)
+
+    def report(self, converged: int, eigenvalues: Any, residuals: Any) -> None:
+        """Pass on the outcome of a convergence test."""
+        self._latest = Progress(
+            iteration=self.iterations,
+            linear_solves=counted("linear_solves"),
+            converged=converged,
+            eigenvalues=np.array(eigenvalues, complex),
+            residuals=np.array(residuals, float),
+        )
+        if self.observer is not None:
+            self.observer.record(self._latest)
+        self.ask_stop()
+
+    def ask_stop(self) -> bool:
+        """Whether the callback `stop` has ended the solve, now or before. It is shown the last approximations."""
+        if self.observer is not None and not self.stopped:
+            now = replace(self._latest, iteration=self.iterations, linear_solves=counted("linear_solves"))
+            self.stopped = self.observer.wants_stop(now)
+        return self.stopped
+
+    def stop_reason(self) -> str:
+        return "the callback `stop` ended the solve" if self.stopped else ""
+
+    def interruption(self) -> str:
+        """Why the solve has to end now, if it has."""
+        if self.max_iterations is not None and self.iterations >= self.max_iterations and not self.stopped:
+            return f"max_iterations = {self.max_iterations} was reached; raise it, or raise ncv"
+        return self.stop_reason()

@@ -1,0 +1,136 @@
+"""Eigenpairs on their way to a result: grouping and ordering."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
+from gpunep.core.request import Request
+
+EPS = float(np.finfo(float).eps)
+# Errors are first-order estimates, so two values are one if they are within this many of them.
+_SAME = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pair:
+    value: complex
+    vector: Array
+    error: float  # of the eigenvalue, absolute
+    left: Array | None = None
+    condition: float = 1.0  # as far as the method has seen it
+    perturbation: float = 0.0  # how far rounding errors in the method may have moved the eigenvalue
+    # The rest is known once the pair has been measured on the true T.
+    backward_error: float = np.inf
+    floor: float = 0.0  # the part of the error that rounding causes
+    passes: bool = False  # the tests on its residuals
+    doubtful: bool = True
+    counted: bool = False  # whether its error is the radius of a circle that was counted, and no mere estimate
+    inside: bool = True
+    on_boundary: bool = False
+    defective: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """`failure` says why the method gave up, and `unverified` why the list may lack something."""
+
+    pairs: list[Pair] = field(default_factory=list)
+    failure: str = ""
+    unverified: str = ""
+    last_is_cut: bool = False  # whether nev leaves out copies of the last eigenvalue
+
+
+def mirrored(pair: Pair) -> Pair:
+    """The conjugate pair, which a real T has too."""
+    left = None if pair.left is None else pair.left.conj()
+    return replace(pair, value=pair.value.conjugate(), vector=pair.vector.conj(), left=left)
+
+
+def values_of(pairs: list[Pair]) -> np.ndarray:
+    return np.array([pair.value for pair in pairs], complex)
+
+
+def errors_of(pairs: list[Pair]) -> np.ndarray:
+    return np.array([pair.error for pair in pairs], float)
+
+
+@decision
+def overlapping(values: np.ndarray, radii: np.ndarray) -> list[list[int]]:
+    """The indices of the discs, in groups that hang together."""
+    return components(np.abs(values[:, None] - values) <= radii[:, None] + radii)
+
+
+def components(touching: np.ndarray) -> list[list[int]]:
+    """The connected components of a relation in which everything touches itself."""
+    if np.count_nonzero(touching) <= len(touching):
+        return [[i] for i in range(len(touching))]
+    labels = scipy.sparse.csgraph.connected_components(touching, directed=False)[1]
+    return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+
+
+def groups(pairs: list[Pair]) -> list[list[int]]:
+    """The pairs whose eigenvalues are the same within their own errors, by index."""
+    return equal_values(values_of(pairs), errors_of(pairs))
+
+
+def equal_values(values: np.ndarray, errors: np.ndarray) -> list[list[int]]:
+    return overlapping(values, _SAME * errors) if len(values) else []
+
+
+@decision
+def ranking(request: Request, values: np.ndarray, errors: np.ndarray) -> list[int]:
+    """The indices by the worst key that each error allows, so that an uncertain value displaces no certain one.
+
+    The mean of a multiple eigenvalue is far more certain than its error says, and goes by its own key.
+    Of keys that are equal within the tolerance or the smaller error, the upper and then the left value is first.
+    """
+    keys = request.key(values)
+    slack = request.key_error(values, 2 * errors)
+    tolerated = request.key_error(values, 2 * request.tol * np.abs(values))
+
+    def tied(i: int, j: int) -> bool:
+        allowed = min(slack[i] + slack[j], 2 * min(slack[i] + tolerated[i], slack[j] + tolerated[j]))
+        return bool(abs(keys[i] - keys[j]) <= allowed + 50 * EPS * abs(keys[i]))
+
+    ties: list[list[int]] = []
+    simple = np.count_nonzero(values[:, None] == values, axis=1) == 1
+    for i in np.argsort(keys + slack * simple, kind="stable").tolist():
+        if ties and tied(i, ties[-1][-1]):
+            ties[-1].append(i)
+        else:
+            ties.append([i])
+    order = []
+    for tie in ties:
+        heights, margins = values[tie].imag, 2 * errors[tie]
+        above = (heights - heights[:, None] > margins + margins[:, None]).sum(axis=1)
+        order += [tie[j] for j in np.lexsort((values[tie].real, above))]
+    return order
+
+
+def best_first(request: Request, pairs: list[Pair]) -> list[Pair]:
+    return [pairs[i] for i in ranking(request, values_of(pairs), errors_of(pairs))]
+
+
+@decision
+def _best_key_of_last(request: Request, values: np.ndarray, errors: np.ndarray) -> float:
+    last = ranking(request, values, errors)[: request.nev][-1:]
+    return float((request.key(values[last]) - request.key_error(values[last], 2 * errors[last]))[0])
+
+
+def key_to_beat(request: Request, pairs: list[Pair]) -> float:
+    """Only an eigenvalue with a key below this is surely better than the last of the nev best."""
+    if request.nev is None or len(pairs) < request.nev:
+        return np.inf
+    return _best_key_of_last(request, values_of(pairs), errors_of(pairs))
+
+
+def key_of_last(request: Request, pairs: list[Pair]) -> float:
+    """The key of the last of the nev best."""
+    if request.nev is None or len(pairs) < request.nev:
+        return np.inf
+    return float(np.sort(request.key(values_of(pairs)))[request.nev - 1])

@@ -1,0 +1,66 @@
+"""What the search asks of a cell solver, and what it gets back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpunep.core.pairs import EPS, Pair
+from gpunep.core.reasons import Reason
+from gpunep.regions.cell import Cell
+from gpunep.regions.window import Window
+
+# One level of zooming gains at most this, so that a fit at one scale sees what the next coarser one could not.
+ZOOM = 1e-3
+# A cell smaller than this share of its distance from zero has too few floating-point numbers to fit T on.
+_SMALLEST = 1e-11
+# After so many failed subdivisions in a row, there is no further zoom.
+_MOST_ZOOMS = 4
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Task:
+    cell: Cell
+    whole: float  # the radius of the region or disc that it is part of
+    best: float = -np.inf  # no point of the cell that is still to be searched has a better key
+    above: float = -np.inf  # the points with a key below this are the business of other tasks
+    extra: int = 0  # values to find beyond nev, since so many have come to nothing before
+    estimate: float = np.inf  # of the best sort key in it, from the Ritz values of its parent
+    aim: complex | None = None  # where the shift should be, if its parent knows
+    failures: float = 0  # the subdivisions in a row that led to it and gained no eigenvalue
+    at_pole: bool = False  # whether it comes of a closer look at a pole
+    root: bool = False  # whether the cell is a whole region or disc
+
+    def can_shrink(self, center: complex, radius: float) -> bool:
+        return radius >= max(EPS**2 * self.whole, _SMALLEST * abs(center))
+
+    @property
+    def may_zoom(self) -> bool:
+        return self.failures < _MOST_ZOOMS and self.can_shrink(self.cell.center, ZOOM * self.cell.radius)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """A window that is left to a cell of its own, with the `estimate` and the `aim` for that task."""
+
+    window: Window
+    reason: Reason
+    estimate: float = np.inf
+    aim: complex | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """All of the cell with a key up to `bound` is covered, but for the `parts`. After a `failure`, none of it is."""
+
+    pairs: list[Pair] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+    bound: float = np.inf
+    failure: Reason | None = None
+    vertical: bool | None = None  # how to halve a cell that has failed
+    focus: Part | None = None  # or the window to cut out of it, because the cell is too large for what is in there
+    cut: tuple[complex, complex] | None = None  # or a point and the direction of the cut along which to divide it
+    interrupted: bool = False
+    unverified: str = ""  # what no smaller cell could cover either
+    estimate: float = np.inf  # of the sort key of the last eigenvalue, as far as the method could see beyond the cell

@@ -1,0 +1,145 @@
+"""A short run from a second start vector, which covers the small discs round the eigenvalues that have converged.
+
+A fresh start behind the locked vectors alone would first have to learn the neighbouring eigenvalues again.
+Here all Ritz vectors that are roughly right are deflated too, as if they were exact. The left eigenvector of a
+copy is orthogonal to the first Krylov space but for rounding, and to such a vector within its residual over its
+gap. So the copy stays an eigenvalue of the deflated operator, or is moved very little, and dominates it. Far from
+normality even a small overlap moves it much; the look bounds that from its own coefficients.
+
+That operator is too inexact to converge anything. The look only says whether a true fresh start is needed.
+
+Where the linear solver is quick with a block, several starts go side by side. Each is a chance of its own, and has to
+supply only its share of the digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from gpunep.backends import Array
+from gpunep.backends.agreement import decision
+from gpunep.backends.meter import phase
+from gpunep.krylov.compact import CompactBasis, extend_together
+from gpunep.krylov.dense import Ritz, reorder
+from gpunep.krylov.schur import KrylovSchur
+
+# The most that a deflated vector may overlap a copy's left eigenvector, if that is well conditioned.
+_LEAK = 0.1
+# The eigenvector of a copy that was moved overlaps that left one by about one over its condition number. A look counts
+# only if its vectors cannot reach this share of that.
+_MOVED = 0.3
+# A Ritz value with this residual, this near a watched one, may be a copy; both relative to their size.
+_SHARP, _NEAR = 1e-2, 5e-2
+_MOST_STEPS = 60
+# Every start has first to make up for its small overlap, so a share of fewer digits saves hardly a step.
+_LEAST_SHARE = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Watch:
+    """Discs in the variable w of the filters, on which these have to exceed the `typical` digits by `digits`."""
+
+    points: np.ndarray
+    radii: np.ndarray
+    digits: float
+    typical: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Deflated:
+    T: np.ndarray
+    Q: np.ndarray
+    overlaps: np.ndarray  # for each watched point: the most that yᴴQ can be, times the condition number
+
+
+@decision
+def _deflated(krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch) -> _Deflated | None:
+    """The Schur form and vectors of what has been found, and of the Ritz values that leak little."""
+    watched = 1 / (watch.points - krylov.shift)
+    conditions = ritz.conditions[np.abs(watched[:, None] - ritz.values).argmin(axis=1)]
+
+    def leaks(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        return residuals > _LEAK * (np.abs(values[:, None] - watched) / conditions).min(axis=1)
+
+    T, Q = ritz.T.copy(), ritz.Q.copy()
+    rough = ~leaks(ritz.values, ritz.residuals * np.abs(ritz.values))
+    firm, kept = reorder(T, Q, krylov.locked, np.where(found, 0, np.where(rough, 1, 2)))
+    residuals = np.abs(krylov.H[-1] @ Q)
+    if (residuals[:firm] > _LEAK**2 * np.abs(watched).min()).any():
+        return None
+    # Schur vectors may have larger residuals than the Ritz vectors. Those of a conjugate pair stay together.
+    values = np.diag(T) + 1j * np.sqrt(np.abs(np.r_[0, np.diag(T, -1) * np.diag(T, 1)]))
+    kept = next((j for j in range(firm, kept) if leaks(values[j : j + 1], residuals[j : j + 1])[0]), kept)
+    kept -= bool(0 < kept < len(T) and T[kept, kept - 1])
+    overlaps = np.zeros((len(watched), kept), complex)
+    for row, value in zip(overlaps, watched if firm < kept else [], strict=False):
+        shifted = T[firm:kept, firm:kept] - value * np.eye(kept - firm)
+        row[firm:] = scipy.linalg.lstsq(shifted.T, krylov.H[-1] @ Q[:, firm:kept], lapack_driver="gelsy")[0]
+    return _Deflated(T=T[:kept, :kept], Q=Q[:, :kept], overlaps=overlaps * conditions[:, None])
+
+
+def _may_have_moved(look: KrylovSchur, watch: Watch, overlaps: np.ndarray) -> bool:
+    """The overlaps η with the deflated vectors give the look's own the overlaps η H₁₂ (H₂₂ − θ)⁻¹."""
+    coupling, active = np.split(look.H[:-1, look.locked :], [look.locked])
+    T, Q = scipy.linalg.schur(active, output="complex")
+    for row, point in zip(overlaps @ coupling @ Q, watch.points, strict=True):
+        shifted = T - np.eye(len(T)) / (point - look.shift)
+        if not np.diag(shifted).all() or np.linalg.norm(scipy.linalg.solve_triangular(shifted, row, "T")) > _MOVED:
+            return True
+    return False
+
+
+def _lacking(look: KrylovSchur, watch: Watch, share: float) -> float | None:
+    """The digits that this start has still to supply, or None if it may see a copy."""
+    active = KrylovSchur(look.basis)
+    active.H = look.H[look.locked :, look.locked :]
+    ritz, watched = active.ritz(), 1 / (watch.points - look.shift)
+    sharp = ritz.values[ritz.residuals <= _SHARP]
+    if (np.abs(sharp[:, None] - watched) <= _NEAR * np.abs(watched)).any():
+        return None
+    least = look.filter.function(ritz.values, look.shift).on_discs(watch.points, watch.radii)[1].min()
+    return max(0.0, watch.typical + share * watch.digits - float(least))
+
+
+@decision
+def _verdict(looks: list[KrylovSchur], watch: Watch, overlaps: np.ndarray) -> tuple[bool | None, int]:
+    """Whether there is no copy, if that is clear yet; and how many steps to take before the next look."""
+    lacking = [digits for look in looks if (digits := _lacking(look, watch, 1 / len(looks))) is not None]
+    if len(lacking) < len(looks):
+        return False, 0
+    if max(lacking) > 0:
+        return None, 1 + int(max(lacking) / 3)
+    return not any(_may_have_moved(look, watch, overlaps) for look in looks), 0
+
+
+def starts_for(watch: Watch, best_block: int) -> int:
+    return max(1, min(best_block, int(watch.digits / _LEAST_SHARE)))
+
+
+def sees_no_copy(
+    krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, start: Callable[[int], Array]
+) -> bool:
+    """`found` marks the Ritz values whose copies are sought. The iteration is left as it was."""
+    assert isinstance(krylov.basis, CompactBasis)
+    with phase("restart"):
+        deflated = _deflated(krylov, ritz, found, watch)
+    if deflated is None:
+        return False
+    T, Q = deflated.T, deflated.Q
+    with krylov.basis.branches(Q, starts_for(watch, krylov.basis.operator.solver.best_block)) as bases:
+        looks = [KrylovSchur(basis) for basis in bases]
+        for look in looks:
+            look.H, look.locked, look.shift = np.r_[T, np.zeros((1, len(T)))], len(T), krylov.shift
+        clear, steps = (None, 3) if all(look.start(start(j)) for j, look in enumerate(looks)) else (False, 0)
+        while clear is None and max(look.size for look in looks) < len(T) + _MOST_STEPS:
+            for _ in range(steps):
+                if going := [j for j, look in enumerate(looks) if look.open]:
+                    for j, column in zip(going, extend_together([bases[j] for j in going]), strict=True):
+                        looks[j].record(*column)
+            with phase("dense"):
+                clear, steps = _verdict(looks, watch, deflated.overlaps)
+    return bool(clear)

@@ -1,0 +1,1 @@
+"""Rayleigh–Ritz for a nonlinear problem: the projection, and Newton's method on what it gives."""

@@ -1,0 +1,88 @@
+"""Whether a result keeps its promises, by the reference alone."""
+
+import warnings
+
+import numpy as np
+import scipy.optimize
+
+import gpunep
+
+# No true error may exceed its estimate by more.
+HONESTY = 100
+# A solve that needs more has given up, as far as the tally goes.
+MOST_SOLVES = 5000
+_AROUND = np.exp(2j * np.pi * np.arange(8) / 8)
+
+
+def solved(case, **more):
+    """None if the question is refused because no bound on the eigenvalues can be had."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gpunep.ConvergenceWarning)
+        arguments = {"progress": False, "stop": lambda progress: progress.linear_solves > MOST_SOLVES} | more
+        try:
+            return gpunep.solve(case.problem, **case.arguments, **arguments)
+        except gpunep.errors.ArgumentError as error:
+            if "needs a region" not in str(error):
+                raise
+    return None
+
+
+def _surely_inside(case):
+    """Which roots are in the region whatever the rounding, and can be told from every pole."""
+    region, roots = case.arguments.get("region"), case.roots
+    margins = case.slack + 1e-7 * np.abs(roots)
+    clear = np.abs(roots[:, None] - case.poles).min(axis=1, initial=np.inf) > 1e-8 * np.abs(roots) + case.slack
+    if region is None:
+        return clear
+    if isinstance(region, gpunep.Interval):
+        return clear & (roots.imag == 0) & region.contains(roots - margins) & region.contains(roots + margins)
+    return clear & region.contains(roots[:, None] + margins[:, None] * _AROUND).all(axis=1)
+
+
+def _warns(result):
+    return not result.converged or "may have been missed" in result.reason
+
+
+def _missing(case, result, matched):
+    sure = _surely_inside(case)
+    values = result.eigenvalues
+    if len(values) == case.arguments.get("nev"):
+        last = case.key(values).argmax()
+        beaten = case.key(values)[last] - 10 * result.error_estimates[last] - 1e-7 * abs(values[last])
+        sure &= case.key(case.roots) + case.slack < beaten
+    sure[matched] = False
+    return case.roots[sure]
+
+
+def _matching(case, result):
+    """The root that each eigenvalue stands for, and its error over the estimate."""
+    errors = np.maximum(np.abs(result.eigenvalues[:, None] - case.roots) - case.slack, 0)
+    ratios = errors / result.error_estimates[:, None].clip(1e-150)
+    # Among roots that match equally well, those that have to be there are taken first.
+    preference = 1e-3 * np.argsort(np.lexsort((case.key(case.roots), ~_surely_inside(case)))) / len(case.roots)
+    found, matched = scipy.optimize.linear_sum_assignment(np.log1p(ratios) + 100 * (ratios > HONESTY) + preference)
+    return matched, ratios[found, matched]
+
+
+def fault(case, result):
+    """What is wrong with the result, or an empty string."""
+    values, estimates = result.eigenvalues, result.error_estimates
+    if len(values) > len(case.roots):
+        return f"{len(values)} eigenvalues, of {len(case.roots)} that there are"
+    matched, ratios = _matching(case, result)
+    for i in np.flatnonzero(ratios > HONESTY):
+        return f"{values[i]} ± {estimates[i]:.1e} is no eigenvalue, or a repeat; it stands for {case.roots[matched[i]]}"
+    region = case.arguments.get("region")
+    if region is not None and not region.contains(values).all():
+        return "an eigenvalue lies outside the region"
+    if _warns(result):
+        return "complete, though it gave up" if result.complete else ""
+    missing = _missing(case, result, matched)
+    return f"{missing[:3]} missing from {values[:6]}: {result.reason}" if len(missing) else ""
+
+
+def gave_up(case, result):
+    """A request for more eigenvalues than there are has to end with all of them, and says so."""
+    if result is None or not result.converged:
+        return result is None or len(result) < len(case.roots)
+    return _warns(result) and len(_missing(case, result, _matching(case, result)[0])) > 0

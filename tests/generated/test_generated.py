@@ -1,0 +1,25 @@
+"""A sample of the generated problems. `python -m tests.generated 0 5000` tries more."""
+
+import pytest
+
+from tests.generated.compose import generated
+from tests.generated.judge import fault, gave_up, solved
+from tests.generated.planted import KINDS, is_missed
+
+BATCH = 25
+
+
+@pytest.mark.parametrize("first", range(0, 300, BATCH))
+def test_none_is_wrong_and_few_give_up(first):
+    failures = 0
+    for seed in range(first, first + BATCH):
+        case = generated(seed)
+        result = solved(case)
+        assert result is None or not fault(case, result), f"seed {seed}: {case.name}"
+        failures += gave_up(case, result)
+    assert failures <= 3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_planted_eigenvalue_is_missed_no_more_often_than_is_claimed(kind):
+    assert sum(is_missed(kind, 1, seed) for seed in range(100)) <= 10
