@@ -1,6 +1,7 @@
 """For which gains and delays is u' = u_xx − gain · u(t − τ) stable on (0, π)?
 
 It is if the right half-plane holds no eigenvalue. gpunep bounds those from the matrices, so no box has to be guessed.
+`critical_parameter` finds the boundary: for each gain, the delay at which the rightmost eigenvalues cross the axis.
 """
 
 from functools import partial
@@ -31,9 +32,11 @@ figure = Figure(layout="constrained")
 axes = figure.subplots()
 chart = axes.pcolormesh(delays, gains, unstable, cmap="Reds")
 figure.colorbar(chart, label="unstable eigenvalues", ticks=range(unstable.max() + 1))
+margins = [gpunep.critical_parameter(partial(heat, gain), (0.1, 4)).parameter for gain in gains[1:]]
+axes.plot(margins, gains[1:], "ko-", label="delay margin")
 # The lowest mode loses stability where 1 + iω + gain · e^(−iωτ) = 0.
 omega = np.linspace(0.5, 6, 100)
-axes.plot((np.pi - np.arctan(omega)) / omega, np.hypot(1, omega), "k", label="exact boundary")
+axes.plot((np.pi - np.arctan(omega)) / omega, np.hypot(1, omega), "k:", label="exact boundary")
 axes.set(xlabel="delay τ", ylabel="gain", xlim=(0.125, 1.875), ylim=(0.375, 5.625))
 axes.legend(loc="lower left")
 figure.savefig("stability_chart.png")

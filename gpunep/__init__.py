@@ -6,11 +6,13 @@ The public names are those below and those of `gpunep.gallery`, `gpunep.io` and 
 from gpunep import gallery, io, linear
 from gpunep.distributed.content import LowRank
 from gpunep.distributed.matrix import DistributedMatrix
+from gpunep.driver.critical import critical_parameter
 from gpunep.driver.solve import count_eigenvalues, solve
 from gpunep.driver.sweep import sweep
 from gpunep.errors import ConvergenceWarning, GpunepError
 from gpunep.functions import Function, cos, cosh, exp, log, phi, rational, sin, sinh, sqrt, z
 from gpunep.functions.bessel import besseli, besselj, besselk, bessely, hankel1, hankel2
+from gpunep.functions.fit import fit
 from gpunep.methods.contour import Contour
 from gpunep.methods.interpol import Interpol
 from gpunep.methods.narnoldi import NArnoldi
@@ -19,6 +21,7 @@ from gpunep.methods.rii import RII
 from gpunep.methods.slp import SLP
 from gpunep.problems import CallbackProblem, SplitProblem
 from gpunep.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Ring
+from gpunep.results.crossing import Crossing
 from gpunep.results.result import Result, load_result
 from gpunep.results.sweep import Sweep
 from gpunep.version import __version__
@@ -26,10 +29,10 @@ from gpunep.version import __version__
 __all__ = [
     "__version__", "gallery", "io", "linear",
     "CallbackProblem", "DistributedMatrix", "LowRank", "SplitProblem",
-    "Function", "cos", "cosh", "exp", "log", "phi", "rational", "sin", "sinh", "sqrt", "z",
+    "Function", "cos", "cosh", "exp", "fit", "log", "phi", "rational", "sin", "sinh", "sqrt", "z",
     "besseli", "besselj", "besselk", "bessely", "hankel1", "hankel2",
     "Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
-    "Result", "Sweep", "count_eigenvalues", "load_result", "solve", "sweep",
+    "Crossing", "Result", "Sweep", "count_eigenvalues", "critical_parameter", "load_result", "solve", "sweep",
     "ConvergenceWarning", "GpunepError",
 ]  # fmt: skip

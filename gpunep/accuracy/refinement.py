@@ -169,6 +169,7 @@ def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, list[Pair
     """Where T was factorized, and the eigenpairs that are found from there."""
     errors = errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius)
     center, spread = _extent(values_of(cluster), errors)
+    center *= abs(center) > _LEAST_ERROR * near.radius  # or else inverse iteration might overflow
     length = near.length(center)
     radius = max(_ABOVE_NOISE * float(errors.max()), _ABOVE_NOISE**-2 * abs(center)) or length
     radius = max(4 * spread, min(radius, _FIRST_CIRCLE * length))

@@ -242,5 +242,5 @@ def refuse_non_analytic(T: MatrixFunction, cell: Cell) -> None:
     for column in np.flatnonzero(_depends_on_conjugate(values, noise_in(samples, cell, T.costly)))[:1]:
         raise NotAnalytic(
             f"{samples.name(column)} is not analytic near z = {circles[0].mean():.6g}: it depends on conj(z), as "
-            "z.real, z.imag and abs(z) do. Write it in terms of z alone"
+            "z.real, z.imag and abs(z) do. Write it in terms of z alone, or make a function of a table with gpunep.fit"
         )

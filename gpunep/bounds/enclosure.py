@@ -1,22 +1,35 @@
-"""The bounded part of a region that holds all its eigenvalues."""
+"""The bounded parts of a region that hold all its eigenvalues.
+
+The bounds are those of a right half-plane. For another direction they are taken of T(turn · w), and turned back.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
-from gpunep.bounds.field import Field
+import numpy as np
+
 from gpunep.bounds.form import NoBound, form_of
+from gpunep.bounds.numerical_range import NumericalRange
 from gpunep.bounds.radius import Radius
+from gpunep.bounds.small_gain import APEX, UNDERFLOW, SmallGain
 from gpunep.core.job import Job
-from gpunep.regions import Region
+from gpunep.problems import SplitForm
+from gpunep.regions import Polygon, Region
 from gpunep.regions.boxes import Sides
-from gpunep.regions.extent import clipped, sides_of, square
+from gpunep.regions.extent import TURNS, clipped, sides_of, square, turned
+
+# All eigenvalues of a job's T in a bounded region. It raises NoBound if it cannot find them.
+Eigenvalues = Callable[[Job, Region], np.ndarray]
 
 # Eigenvalues may lie on a bound, so the box is wider by this share of its size.
 _MARGIN = 0.05
-# A cell follows e^(−τz) over some 50 lengths 1/τ, so a box this high takes a thousand.
-_TALLEST = 5e4
+# A cell follows e^(−τz) over some 50 lengths 1/τ. A box of the first of these heights is searched as it is, and one of
+# the second takes a thousand cells.
+_LOW, _TALLEST = 100.0, 5e4
 
 
 def padded(sides: Sides, unit: float) -> Sides:
@@ -27,45 +40,116 @@ def padded(sides: Sides, unit: float) -> Sides:
 
 
 class Bounds:
-    """Raises NoBound, here or later, with the cause."""
+    """For half-planes that open towards `turn`. Raises NoBound, here or later, with the cause."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.form = job, form_of(job.T.original)
+    def __init__(self, job: Job, turn: complex, eigenvalues: Eigenvalues) -> None:
+        self.job = job
+        self.turn = turn
+        self.form = form_of(job.T.original, turn)
         self.delay = self.form.longest
+        self._eigenvalues = eigenvalues
+
+    @staticmethod
+    def of_region(job: Job, region: Region | None, eigenvalues: Eigenvalues) -> Bounds:
+        """For a direction in which the region has an edge and the delays fade."""
+        turns = [turn for turn in TURNS if region is not None and math.isfinite(turned(sides_of(region), 1 / turn)[0])]
+        for turn in turns[:-1]:
+            with suppress(NoBound):
+                return Bounds(job, turn, eigenvalues)
+        return Bounds(job, turns[-1] if turns else 1, eigenvalues)
 
     @cached_property
-    def _field(self) -> Field | None:
-        return Field.of(self.job, self.form)
+    def _range(self) -> NumericalRange | None:
+        return NumericalRange.of(self.job, self.form)
 
     @cached_property
     def _radius(self) -> Radius:
         return Radius(self.job, self.form)
 
     def radius(self, left: float = -math.inf) -> float:
-        """Of a disc about zero that holds every eigenvalue with Re λ ≥ left."""
+        """Of a disc about zero that holds every eigenvalue with Re w ≥ left."""
         if self.delay and math.isinf(left):
-            raise NoBound(
-                "a delay system has infinitely many eigenvalues, and only those of a right half-plane are few"
-            )
+            raise NoBound("a delay system has infinitely many eigenvalues, and only those of one half-plane are few")
         self.job.plane.solver.release()  # a user's linear solver may have room for one factorization only
         return (1 + _MARGIN) * self.job.remembered(f"radius {left!r}", lambda: self._radius.beyond(left)) or 1.0
 
-    def sides(self, left: float) -> Sides:
-        """Of a box that holds them. It is empty if its right side is below `left`."""
+    def _by_norms(self, left: float) -> Sides:
+        sides = self._range.sides(left) if math.isfinite(left) and self._range else None
+        if sides is None:
+            return square(0j, self.radius(left))
+        return sides if sides[1] < left else padded(sides, 1 / self.delay if self.delay else 0.0)
+
+    @cached_property
+    def _undelayed(self) -> tuple[Job, SmallGain, NumericalRange | None]:
+        """For the undelayed part P: its job, the gain of the rest, and its numerical range."""
+        T = self.job.T.original
+        assert isinstance(T, SplitForm)
+        job = self.job.on(SplitForm(T.terms, self.form.undelayed_functions()))
+        form = self.form.undelayed()
+        real = self.form.real and all(term.real for term in T.terms.terms)
+        polynomial = not form.poles and all(term.assembled for term in T.terms.terms)
+        return job, SmallGain(job, self.form, real, _TALLEST), NumericalRange.of(job, form) if polynomial else None
+
+    @cached_property
+    def _undelayed_size(self) -> float:
+        """No eigenvalue of P is larger, and no pole."""
+        job, _, enclosure = self._undelayed
+        size = Radius(job, self.form.undelayed()).beyond(-math.inf) if enclosure is None else enclosure.size()
+        return max([size, *map(abs, self.form.poles)])
+
+    def _by_gain(self, left: float, box: Sides | None) -> list[Sides]:
+        """Outside a box that norms have given, the gain is known to be below one."""
+        job, gain, enclosure = self._undelayed
+        try:
+            apex = left - APEX / self.delay
+            height = gain.beyond(left, self._undelayed_size) if box is None else max(map(abs, box))
+            far = 2 * (self._undelayed_size if box is None else height) + 2 * abs(apex)
+            far = far if enclosure is None else min(far, 1.1 * enclosure.in_wedge(apex))
+            wedge = apex + far * np.array([-1 + 1j, 0, -1 - 1j, 1 - 1j, 1 + 1j])
+            known = self._eigenvalues(job, Polygon(wedge)) if far > 1e-6 * abs(apex) else np.zeros(0)
+            return gain.boxes(left, np.r_[known, np.array(self.form.poles, complex)], height)
+        finally:
+            job.plane.solver.release()
+
+    def _boxes(self, left: float) -> list[Sides]:
+        """Norms are cheap, and good enough unless they give a tall box."""
         self.job.plane.solver.release()
-        sides = math.isfinite(left) and self.job.remembered(
-            f"sides {left!r}", lambda: self._field and self._field.sides(left)
-        )
-        if sides:
-            return sides if sides[1] < left else padded(sides, 1 / self.delay if self.delay else 0.0)
-        return square(0j, self.radius(left))
+        if not self.delay or math.isinf(left):
+            return [self._by_norms(left)]
+        try:
+            box = self._by_norms(left)
+        except NoBound:
+            return self._by_gain(left, None)
+        if not all(map(math.isfinite, box)):
+            return self._by_gain(left, None)
+        height = self.delay * (box[3] - box[2])
+        if box[1] < left or max(height, self.delay * (box[1] - left)) <= _LOW:
+            return [box]
+        try:
+            return self._by_gain(left, box)
+        except NoBound:
+            if height <= _TALLEST:
+                return [box]
+            raise
 
-    def within(self, region: Region, sides: Sides) -> Region | None:
-        part = clipped(region, sides) if sides[0] < sides[1] else None
-        if part is not None and not self.delay * (sides_of(part)[3] - sides_of(part)[2]) <= _TALLEST:
-            raise NoBound(f"the best bound, |Im λ| ≤ {max(map(abs, sides_of(part)[2:])):.3g}, is too wide to search")
-        return part
+    def parts(self, region: Region, left: float, right: float = math.inf) -> list[Region]:
+        """Disjoint parts of the region that hold all its eigenvalues with left ≤ Re w ≤ right."""
+        parts = []
+        for box in self.job.remembered(f"boxes {self.turn!r} {left!r}", lambda: self._boxes(left)):
+            near = max(box[0], left)
+            far = min(box[1], right)
+            part = clipped(region, turned((near, far, box[2], box[3]), self.turn)) if near < far else None
+            if part is None:
+                continue
+            low, high = turned(sides_of(part), 1 / self.turn)[2:]
+            if not self.delay * (high - low) <= _TALLEST and near * self.form.shortest < UNDERFLOW:
+                raise NoBound(f"the best bound, {max(-low, high):.3g} along the edge, is too wide to search")
+            parts.append(part)
+        return parts
 
-    def part_of(self, region: Region) -> Region | None:
-        """None if the region holds no eigenvalue."""
-        return self.within(region, self.sides(sides_of(region)[0]))
+    def edge_of(self, region: Region) -> float:
+        """The least Re w in the region."""
+        return turned(sides_of(region), 1 / self.turn)[0]
+
+    def parts_of(self, region: Region) -> list[Region]:
+        return self.parts(region, self.edge_of(region))

@@ -28,6 +28,8 @@ _CLEAR, _ROUNDING = 1e-12, 1e-15
 _MOST_SHIFTS = 16
 # A matrix counts as singular if its eigenvalues reach below this share of its diagonal.
 _SINGULAR = 1e-8
+# A diagonal entry is a penalty if it is this many times as large as any coupling.
+_PENALTY = 1e3
 
 
 class Mass:
@@ -51,7 +53,7 @@ class Mass:
     def _largest(self, values: np.ndarray) -> float:
         return float(self.space.extremes(values / self.diagonal)[0, 1])
 
-    def _size(self, rows: Any) -> float:
+    def size(self, rows: Any) -> float:
         return self._largest(abs(rows).sum(axis=1)) / self.least
 
     def gershgorin(self, rows: Any) -> float:
@@ -59,9 +61,21 @@ class Mass:
         bound = self._largest(abs(rows).sum(axis=1) * (1 + _ROUNDING) - np.abs(diagonal) + diagonal)
         return bound / (self.least if bound > 0 else self.most)
 
+    def _without_penalties(self, rows: Any) -> Any:
+        """H with no diagonal entry far below what the others and its couplings explain. That lowers no eigenvalue."""
+        diagonal = rows.diagonal(self.space.layout.start).real
+        couplings = abs(rows - host.diagonal_rows(rows.diagonal(self.space.layout.start), self.space.layout))
+        least = -_PENALTY * (self._largest(couplings.sum(axis=1)) + abs(self._largest(diagonal))) * self.diagonal
+        if self._largest(least - diagonal) <= 0:
+            return rows
+        removed = rows - host.diagonal_rows(diagonal, self.space.layout)
+        return host.canonical(removed + host.diagonal_rows(np.maximum(diagonal, least), self.space.layout))
+
     def top(self, rows: Any, enough: Enough) -> float:
         """For the H with these rows."""
-        space, size = self.space, self._size(rows)
+        space = self.space
+        rows = self._without_penalties(rows)
+        size = self.size(rows)
         lower, upper = self._largest(rows.diagonal(space.layout.start).real), self.gershgorin(rows)
 
         def done() -> bool:

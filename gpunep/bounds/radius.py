@@ -30,8 +30,14 @@ _STEPS = 80
 _SINGULAR = 1e12
 # The order of a linearization up to which a singular S₀ is deflated by dense algebra, in about a second.
 _DENSE = 600
-# There, a singular value below this share of the largest is zero.
-_RANK = 1e-11
+# There, a singular value is zero below the first of these times the order, and is not from the second on.
+_ZERO, _NOT_ZERO = 1e-14, 1e-10
+# Sweeps of Sinkhorn's iteration on the leading coefficient.
+_SWEEPS = 30
+_IN_DOUBT = (
+    "the rank of the coefficient of the highest power is in doubt, so large eigenvalues cannot be told from those at "
+    "infinity"
+)
 
 _NEUTRAL = (
     "a delay acts on the highest derivative, so the system is neutral or advanced, "
@@ -39,26 +45,51 @@ _NEUTRAL = (
 )
 
 
+def _evenly_led(P: np.ndarray) -> np.ndarray:
+    """The polynomial with each row multiplied by the power of z that gives it the full degree, and the leading
+    coefficient equilibrated. That adds eigenvalues at zero only, and lets no small entry pass for a zero."""
+    P = P.copy()
+    for i in range(P.shape[1]):
+        P[:, i] = np.roll(P[:, i], len(P) - 1 - np.flatnonzero(P[:, i].any(axis=1)).max(initial=0), axis=0)
+    for axis in (1, 0) * _SWEEPS:
+        sums = np.abs(P[-1]).sum(axis=axis, keepdims=True)
+        P /= np.where(sums > 0, sums, 1.0)
+    for j in np.flatnonzero(~P[-1].any(axis=0)):
+        P[:, :, j] = np.roll(P[:, :, j], len(P) - 1 - np.flatnonzero(P[:, :, j].any(axis=1)).max(initial=0), axis=0)
+        P[:, :, j] /= np.abs(P[-1, :, j]).sum() or 1.0
+    return P
+
+
 @decision
 def largest_finite(terms: np.ndarray, table: np.ndarray) -> float:
     """Of a dense matrix polynomial, whose infinite eigenvalues are deflated one link of their chains at a time."""
     P = np.tensordot(table.T, terms, 1)
-    sizes, n = np.abs(P).max(axis=(1, 2)), P.shape[1]
-    first, last = np.flatnonzero(sizes)[[0, -1]]
-    if first == last:
+    n = P.shape[1]
+    used = np.flatnonzero(P.any(axis=(1, 2)))
+    if len(used) < 2:
         return 0.0
-    unit = (sizes[first] / sizes[last]) ** (1 / (last - first))
-    P = P[first : last + 1] * (unit ** np.arange(last - first + 1) / sizes[first])[:, None, None]
-    for axes in ((0, 2), (0, 1)) * 5:
-        P = P / np.abs(P).max(axis=axes, keepdims=True).clip(1e-300)
-    A, B = np.eye(n * (len(P) - 1), k=n, dtype=complex), np.eye(n * (len(P) - 1), dtype=complex)
-    A[-n:], B[-n:, -n:] = -np.hstack(list(P[:-1])), P[-1]
+    P = _evenly_led(P[used[0] : used[-1] + 1])
+    # In this unit no coefficient is larger than the leading one.
+    powers = np.arange(len(P))[::-1]
+    unit = float((np.abs(P[:-1]).max(axis=(1, 2)) ** (1 / powers[:-1])).max()) or 1.0
+    P = P * (1 / unit) ** powers[:, None, None]
+    A = np.eye(n * (len(P) - 1), k=n, dtype=complex)
+    B = np.eye(n * (len(P) - 1), dtype=complex)
+    A[-n:] = -np.hstack(list(P[:-1]))
+    B[-n:, -n:] = P[-1]
     while len(B):
         _, singular, right = scipy.linalg.svd(B, lapack_driver="gesvd")
-        if (rank := np.count_nonzero(singular > _RANK * n)) == len(B):
-            return unit * float(np.abs(scipy.linalg.eigvals(A, B)).max())
-        kept, null = right[:rank].conj().T, right[rank:].conj().T
-        rows = scipy.linalg.qr(A @ null)[0][:, len(B) - rank :].conj().T
+        rank = np.count_nonzero(singular > _ZERO * n)
+        if rank and singular[rank - 1] < _NOT_ZERO:
+            raise NoBound(_IN_DOUBT)
+        if rank == len(B):
+            # The eigenvalues of the deflated pencil are off by rounding errors in this unit.
+            return unit * max(float(np.abs(scipy.linalg.eigvals(A, B)).max()), _ZERO)
+        kept = right[:rank].conj().T
+        images = A @ right[rank:].conj().T
+        if np.linalg.svd(images, compute_uv=False)[-1] < _ZERO * n:
+            raise NoBound(_IN_DOUBT)
+        rows = scipy.linalg.qr(images)[0][:, len(B) - rank :].conj().T
         A, B = rows @ A @ kept, rows @ B @ kept
     return 0.0
 
@@ -83,9 +114,11 @@ class Radius:
         """The solver for S₀, if that is regular."""
         if series is None or (leading := series[0.0].get(0)) is None:
             return None
-        solver = self.job.new_solver(SplitForm(leading.term_set, list(map(as_function, leading.coefficients))))
+        constant = SplitForm(leading.term_set, list(map(as_function, leading.coefficients)))
+        solver = self.job.new_solver(constant)
         try:
-            solver.move_to_first([0j], "bounds")
+            # Its own scaling tells whether it is singular. The solver for the scaling of T has the same factors.
+            solver.scaled_as(balanced(constant, np.zeros(1))).move_to_first([0j], "bounds")
         except SingularMatrixError:
             return None
         return solver if solver.growth < _SINGULAR else None

@@ -127,13 +127,16 @@ class Selection:
 
         # Rounding brings up one copy of a multiple eigenvalue after another. Those of the last and of a pole are
         # not waited for. If one of them is another eigenvalue after all, the filter shows it outside holes.
-        tied = counted & converged
+        tied = counted & (converged | (ritz.residuals <= _POLE_RESIDUAL))
         tied &= np.abs(keys - self._last(keys[tied])) <= 2 * key_errors
         tied |= spurious & converged
         apart = np.abs(values[:, None] - values[tied])
         unchecked = (apart <= 2 * HOLE * distances[tied]).any(axis=1) | (ritz.residuals < _ROUGH)
-        widest = np.where(unchecked, radii, np.minimum(radii * ritz.conditions, _WIDEST_ERROR * cell.radius))
-        surplus = ~converged & (apart <= widest[:, None] + radii[tied]).any(axis=1)
+        # A copy of a defective eigenvalue is off by the root of its residual.
+        widest = np.where(
+            unchecked, radii, np.maximum(radii, 3 * np.sqrt(np.minimum(ritz.residuals, 1e-2)) * distances)
+        )
+        surplus = ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
         counted &= ~surplus
         key_errors = key_errors * converged
         bound = self._last((keys + key_errors)[counted])

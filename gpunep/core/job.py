@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from gpunep.core.monitor import Monitor, Observer
+from gpunep.core.monitor import Aside, Monitor, Observer
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.request import Request
 from gpunep.core.seeds import Seeds
@@ -65,6 +65,10 @@ class Job:
         """The job for another problem."""
         plane = replace(self.plane, T=T, solver=self.new_solver(T))
         return replace(self, plane=plane, team=None, journal=None)
+
+    def aside(self, most: int) -> Job:
+        """The job with a monitor of its own, which ends it once it has found more than so many eigenvalues."""
+        return replace(self, monitor=Monitor(Aside(self.monitor.observer, most)))
 
     def asking(self, **changes: Any) -> Job:
         return replace(self, request=replace(self.request, **changes))

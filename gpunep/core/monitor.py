@@ -28,6 +28,22 @@ class Observer(Protocol):
     def wants_stop(self, progress: Progress) -> bool: ...
 
 
+@dataclass(frozen=True)
+class Aside:
+    """Observes a search that only prepares the solve. It shows nothing, but can be stopped, or find too much."""
+
+    observer: Observer | None
+    most: float = np.inf
+
+    def record(self, progress: Progress) -> None:
+        return
+
+    def wants_stop(self, progress: Progress) -> bool:
+        if progress.converged > self.most:
+            return True
+        return self.observer is not None and self.observer.wants_stop(Progress(linear_solves=progress.linear_solves))
+
+
 @dataclass
 class Monitor:
     """The one thing that a solve changes on its way. Every loop asks it whether to go on."""

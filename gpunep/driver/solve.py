@@ -47,6 +47,7 @@ from gpunep.regions import Disk, Region
 from gpunep.regions.extent import is_bounded
 from gpunep.results.result import Result
 from gpunep.search.search import root_task
+from gpunep.search.undelayed import eigenvalues_by
 
 # From this order on, a solve costs less than the determinants that its eigenvalues save as hints.
 _WORTH_HINTS = 500
@@ -196,22 +197,29 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
         T,
     )
     with metering(), _running(job):
+        if is_bounded(region):
+            return _count_in(job, region)
         try:
-            if (part := region if is_bounded(region) else Bounds(job).part_of(region)) is None:
-                return 0
+            parts = Bounds.of_region(job, region, eigenvalues_by(NLEIGS().cell_solver())).parts_of(region)
         except NoBound as error:
             raise ArgumentError(f"cannot count the eigenvalues in an unbounded region: {error}") from None
-        job = job.asking(region=part, target=complex(part.center))
-        cell, hints = root_task(part).cell, []
-        refuse_known_cuts(T, cell)
-        local, point = job.plane.within(cell), cell.point_near(cell.center) + 1.234e-3 * cell.radius
-        if not T.at(point).matrix_free:
-            # The determinant of a T that is singular everywhere is noise, and would be followed in vain.
-            try:
-                factorize_near(local, cell, point)
-            except SingularMatrixError:
-                regular_point(local.solver, point, cell.radius)
-            if T.n > _WORTH_HINTS:
-                with suppress(LinearSolveError):
-                    hints = [pair.value for pair in NLEIGS().find(job).pairs]
-        return count_in_cell(local.T, cell, hints, job.monitor.ask_stop)
+        return sum(_count_in(job, part) for part in parts)
+
+
+def _count_in(job: Job, part: Region) -> int:
+    job = job.asking(region=part, target=complex(part.center))
+    cell = root_task(part).cell
+    refuse_known_cuts(job.T, cell)
+    local = job.plane.within(cell)
+    point = cell.point_near(cell.center) + 1.234e-3 * cell.radius
+    hints = []
+    if not job.T.at(point).matrix_free:
+        # The determinant of a T that is singular everywhere is noise, and would be followed in vain.
+        try:
+            factorize_near(local, cell, point)
+        except SingularMatrixError:
+            regular_point(local.solver, point, cell.radius)
+        if job.T.n > _WORTH_HINTS:
+            with suppress(LinearSolveError):
+                hints = [pair.value for pair in NLEIGS().find(job).pairs]
+    return count_in_cell(local.T, cell, hints, job.monitor.ask_stop)

@@ -41,7 +41,7 @@ from gpunep.results.sweep import Sweep
 _HISTORY = 7
 
 
-def _made(make_problem: Callable[[Any], Problem], parameter: Any) -> Problem:
+def made(make_problem: Callable[[Any], Problem], parameter: Any) -> Problem:
     with user_code(f"make_problem({parameter!r})"):
         problem = make_problem(parameter)
     if not isinstance(problem, Problem):
@@ -49,10 +49,10 @@ def _made(make_problem: Callable[[Any], Problem], parameter: Any) -> Problem:
     return problem
 
 
-def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
+def with_defaults(arguments: dict[str, Any], caller: str) -> dict[str, Any]:
     known = {name: parameter.default for name, parameter in list(inspect.signature(solve).parameters.items())[1:]}
     for name in arguments.keys() - known.keys():
-        raise ArgumentTypeError(f"sweep has no argument {name!r}; {suggestion(name, known)}")
+        raise ArgumentTypeError(f"{caller} has no argument {name!r}; {suggestion(name, known)}")
     return known | arguments
 
 
@@ -61,11 +61,11 @@ class _Sweeper:
         self, make_problem: Callable[[Any], Problem], parameters: Sequence[Any], given: dict[str, Any]
     ) -> None:
         self._make_problem, self.parameters = make_problem, parameters
-        self._first: Problem | None = _made(make_problem, parameters[0])
+        self._first: Problem | None = made(make_problem, parameters[0])
         self.whole, T = is_given_whole(self._first), matrix_function(self._first)
         self.world, self._backend = T.space.comm, T.space.backend
         with self.world.guard():
-            self._arguments = _with_defaults(given)
+            self._arguments = with_defaults(given, "sweep")
             self.groups = check_integer("groups", self._arguments.pop("groups"))
             self._request = Request(**checks.check_settings({name: self._arguments[name] for name in checks.SETTINGS}))
             method = checks.select_method(self._arguments["method"])
@@ -80,7 +80,7 @@ class _Sweeper:
         """Made by all ranks."""
         first, self._first = self._first, None
         with self.world.guard():
-            problem = first if first is not None and not point else _made(self._make_problem, self.parameters[point])
+            problem = first if first is not None and not point else made(self._make_problem, self.parameters[point])
         self._spaces[point] = matrix_function(problem).space
         return problem
 
@@ -119,7 +119,7 @@ class _Sweeper:
 
         def made_by_group(point: int) -> Problem:
             with groups.own.standing_in_for(self.world):
-                return _made(self._make_problem, self.parameters[point])
+                return made(self._make_problem, self.parameters[point])
 
         def work(problem_at: Callable[[int], Problem], point: int) -> Work:
             result = self.solved(point, problem_at(point), known, len(self.results) + groups.begun - 1)
@@ -174,4 +174,4 @@ def sweep(make_problem: Callable[[Any], Problem], parameters: Iterable[Any], **a
     if failed := [point for point, result in enumerate(results) if not result.converged]:
         first = f"at the parameter {values[failed[0]]!r}, {results[failed[0]].reason}"
         warnings.warn(f"{len(failed)} of {len(values)} points gave up; {first}", ConvergenceWarning, stacklevel=2)
-    return Sweep(parameters=values, results=results, branches=follow_branches(results))
+    return Sweep(parameters=values, results=results, branches=follow_branches(results, values))

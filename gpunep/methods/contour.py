@@ -123,6 +123,6 @@ class Contour(Method):
         job = replace(job, team=None)
         with replicated(job.T, self.groups) if team is None else nullcontext(team.replica) as replica:
             solver = job.plane.solver if replica.count == 1 else job.new_solver(replica.T)
-            outcome = search_anywhere(job, partial(self._solve_cell, replica, solver))
+            outcome = search_anywhere(job, partial(self._solve_cell, replica, solver), NLEIGS().cell_solver())
             solver.release()  # while its group of ranks still exists
         return outcome

@@ -11,6 +11,7 @@ from gpunep.core.pairs import Outcome
 from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError, check_fraction, check_integer
 from gpunep.methods.base import Method
+from gpunep.methods.nleigs import NLEIGS
 from gpunep.methods.pencil import PencilSolver
 from gpunep.problems import MatrixFunction
 from gpunep.regions import Interval, Rectangle
@@ -50,5 +51,5 @@ class Interpol(Method):
                 raise ArgumentError(
                     f"no polynomial can follow the pole at {narrow(pole):.6g} in the region; use nleigs"
                 )
-        outcome = search_anywhere(job, PencilSolver(interpolate=self._interpolate))
+        outcome = search_anywhere(job, PencilSolver(interpolate=self._interpolate), NLEIGS().cell_solver())
         return outcome if self.degree is None else replace(outcome, unverified="a fixed degree need not resolve T")

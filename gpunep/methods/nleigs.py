@@ -74,4 +74,4 @@ class NLEIGS(Method):
         return PencilSolver(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
 
     def find(self, job: Job, rough: bool = False) -> Outcome:
-        return search_anywhere(job, self.cell_solver(rough))
+        return search_anywhere(job, self.cell_solver(rough), NLEIGS().cell_solver())

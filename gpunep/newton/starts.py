@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gpunep.approximation.cuts import refuse_known_cuts, sample_boundary
 from gpunep.backends.agreement import decision
 from gpunep.core.job import Job
-from gpunep.core.monitor import Observer, Progress
+from gpunep.core.monitor import Aside
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Outcome, Pair, best_first, errors_of, key_of_last, values_of
 from gpunep.core.request import Request
@@ -67,17 +67,6 @@ def _nearest_free(values: np.ndarray, claimed: set[int], value: complex, reach: 
     return int(gaps.argmin()) if gaps.min(initial=np.inf) <= reach else None
 
 
-@dataclass(frozen=True)
-class _Unrecorded:
-    observer: Observer | None
-
-    def record(self, progress: Progress) -> None:
-        return
-
-    def wants_stop(self, progress: Progress) -> bool:
-        return self.observer is not None and self.observer.wants_stop(Progress(linear_solves=progress.linear_solves))
-
-
 class Scouted(Starts):
     """The Ritz pairs of NLEIGS. Where copies are waived, first those of a short run, good to three digits."""
 
@@ -95,8 +84,8 @@ class Scouted(Starts):
     def _run_scout(self, rough: bool) -> list[Pair]:
         """Its iterations are not the method's, so they are neither counted nor shown. It can be stopped."""
         job = self._job
-        team = job.team and replace(job.team, observer=_Unrecorded(job.team.observer))
-        monitor = replace(job.monitor, observer=_Unrecorded(job.monitor.observer), max_iterations=None)
+        team = job.team and replace(job.team, observer=Aside(job.team.observer))
+        monitor = replace(job.monitor, observer=Aside(job.monitor.observer), max_iterations=None)
         outcome = self._scout(replace(job, monitor=monitor, team=team), rough)
         job.monitor.cells = monitor.cells
         job.monitor.degree = monitor.degree

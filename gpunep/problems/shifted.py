@@ -121,7 +121,9 @@ class ShiftedSolver:
             try:
                 self.move(shift, purpose)
             except (NotFiniteError, LinearSolveError) as error:  # a factorization may be unstable at one shift alone
-                failure, allowed = error, _QUIET
+                if not isinstance(failure, LinearSolveError) or isinstance(failure, SingularMatrixError):
+                    failure = error
+                allowed = _QUIET
                 continue
             if not regular:
                 return shift

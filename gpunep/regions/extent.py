@@ -7,6 +7,17 @@ import numpy as np
 from gpunep.regions.boxes import Box, Sides
 from gpunep.regions.shapes import Region
 
+# The directions in which a half-plane may open.
+TURNS: tuple[complex, ...] = (1, 1j, -1j, -1)
+
+
+def turned(sides: Sides, turn: complex) -> Sides:
+    """Of the box whose points are those of this one times one of the TURNS."""
+    left, right, low, high = sides
+    if turn.imag:
+        left, right, low, high = -high, -low, left, right
+    return (left, right, low, high) if turn.real + turn.imag > 0 else (-right, -left, -high, -low)
+
 
 def is_bounded(region: Region | None) -> bool:
     return region is not None and region._bounded

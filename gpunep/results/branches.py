@@ -6,8 +6,10 @@ vector on that space, and comes out on the right side.
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -24,6 +26,11 @@ _LEAST_OVERLAP = 0.5
 _ALIKE = 0.05
 # The cost of a move across all the eigenvalues, where that of an orthogonal vector is one.
 _DISTANCE = 0.2
+# A move that is this many times as long as predicted is a jump. Near a branch point of the path, the ratio is below 4.
+_JUMP = 5.0
+# A prediction has come true if it misses by less than this share of the last move.
+_AS_PREDICTED = 0.3
+_ABSENT = complex(np.nan, np.nan)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +49,8 @@ def links(last: np.ndarray, steps: np.ndarray, values: np.ndarray, overlaps: np.
     moves = np.abs(last[:, None] - values)
     misses = np.minimum(np.abs((last + steps)[:, None] - values), 2 * moves)
     costs = 1 - overlaps**2 + _DISTANCE * np.sqrt(misses / (misses.max() or 1.0))
+    # An eigenvalue that is where a branch was predicted to go is not given up for two links that are merely possible.
+    costs -= misses < _AS_PREDICTED * np.abs(steps)[:, None]
     costs[overlaps < _LEAST_OVERLAP] = 1 + _DISTANCE
     found = [(b, j) for b, j in zip(*scipy.optimize.linear_sum_assignment(costs), strict=True)]
     found = [(int(b), int(j)) for b, j in found if overlaps[b, j] >= _LEAST_OVERLAP]
@@ -86,7 +95,29 @@ def _continued(tips: list[_Tip], result: Result, space: Space, comparable: bool)
     return continued
 
 
-def follow_branches(results: Sequence[Result]) -> np.ndarray:
+def _cut_at_jumps(branches: np.ndarray, errors: np.ndarray, parameters: Sequence[Any]) -> np.ndarray:
+    """A move is predicted by the branch's moves before and after it.
+
+    One that is far longer joins an eigenvalue that has left the list to one that has entered it.
+    """
+    numeric = all(isinstance(parameter, numbers.Number) for parameter in parameters)
+    steps = np.abs(np.diff(np.array(parameters, complex))) if numeric else np.ones(len(branches) - 1)
+    moves = np.abs(np.diff(branches, axis=0))
+    speeds = np.pad(moves / np.where(steps > 0, steps, np.nan)[:, None], ((1, 1), (0, 0)), constant_values=np.nan)
+    columns = []
+    for j, branch in enumerate(branches.T):
+        column = branch.copy()
+        for i in np.flatnonzero(np.isfinite(moves[:, j])):
+            predicted = steps[i] * np.fmax(speeds[i, j], speeds[i + 2, j])
+            if moves[i, j] > _JUMP * (predicted + errors[i] + errors[i + 1]):
+                columns.append(np.where(np.arange(len(branch)) <= i, column, _ABSENT))
+                column[: i + 1] = _ABSENT
+        columns.append(column)
+    columns.sort(key=lambda column: np.isfinite(column).argmax())
+    return np.array(columns, complex).reshape(-1, len(branches)).T
+
+
+def follow_branches(results: Sequence[Result], parameters: Sequence[Any]) -> np.ndarray:
     """A row for each result and a column for each branch, in order of appearance; NaN where one is absent."""
     rows: list[dict[int, complex]] = []
     tips: list[_Tip] = []
@@ -104,5 +135,6 @@ def follow_branches(results: Sequence[Result]) -> np.ndarray:
                 tips.append(_Tip(column=count, value=value, step=0j, vector=result.eigenvectors[:, j]))
                 count += 1
         rows.append({tip.column: tip.value for tip in tips})
-    absent = complex(np.nan, np.nan)
-    return np.array([[row.get(column, absent) for column in range(count)] for row in rows], complex)
+    branches = np.array([[row.get(column, _ABSENT) for column in range(count)] for row in rows], complex)
+    errors = np.array([result.error_estimates.max(initial=0) for result in results])
+    return _cut_at_jumps(branches, errors, parameters)

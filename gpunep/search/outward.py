@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.bounds.enclosure import Bounds
+from gpunep.bounds.enclosure import Bounds, Eigenvalues
 from gpunep.bounds.form import NoBound
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome
@@ -69,17 +69,21 @@ class _Reach:
     def within(self, radius: float) -> Region | None:
         return Disk(self.target, radius) if self.region is None else clipped(self.region, square(self.target, radius))
 
-    def close(self) -> None:
+    def close(self, eigenvalues: Eigenvalues) -> None:
         """Learn where the region's eigenvalues end, if that can be known. It is worth it once a disc had too few."""
         if self.region is None or self.why_endless or self.farthest < np.inf:
             return
         try:
-            part = Bounds(self.job).part_of(self.region)
+            parts = Bounds.of_region(self.job, self.region, eigenvalues).parts_of(self.region)
         except NoBound as error:
             self.why_endless = f"; the region cannot be closed, since {error}"
             return
-        sides = np.zeros(0) if part is None else np.array(sides_of(part)) - np.array(square(self.target, 0.0))
-        self.region, self.farthest = part or self.region, float(np.abs(sides).max(initial=0))
+        self.farthest = 0.0
+        if parts:
+            lefts, rights, lows, highs = zip(*map(sides_of, parts), strict=True)
+            hull = min(lefts), max(rights), min(lows), max(highs)
+            self.region = clipped(self.region, hull)
+            self.farthest = float(np.abs(np.array(hull) - np.array(square(self.target, 0.0))).max())
 
 
 def _first_radius(job: Job) -> tuple[float, float]:
@@ -96,7 +100,7 @@ def _first_radius(job: Job) -> tuple[float, float]:
     return first_radius(distance, request.nev, job.T.costly), distance
 
 
-def search_outward(search: Search) -> Outcome:
+def search_outward(search: Search, eigenvalues: Eigenvalues) -> Outcome:
     job = search.job.asking(target=search.request.focus)
     reach, (radius, distance) = _Reach(job), _first_radius(job)
     to_cut, to_essential = (np.inf, np.inf)
@@ -124,7 +128,7 @@ def search_outward(search: Search) -> Outcome:
         covered = radius
         if search.interruption or search.bound() <= covered:
             return search.outcome()
-        reach.close()
+        reach.close(eigenvalues)
         if reach.farthest <= covered or search.is_interrupted():
             return search.outcome()
         if len(search.pairs) > found or not gained_at:

@@ -5,18 +5,26 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gpunep.approximation.accuracy import is_real
-from gpunep.bounds.enclosure import Bounds
-from gpunep.bounds.form import NoBound
+from gpunep.bounds.enclosure import Bounds, Eigenvalues
+from gpunep.bounds.form import Chains, NoBound
 from gpunep.core.job import Job
-from gpunep.core.pairs import Outcome, mirrored
+from gpunep.core.pairs import Outcome, mirrored, values_of
+from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError
 from gpunep.regions import Disk, HalfPlane, Region
-from gpunep.regions.extent import clipped, is_bounded, sides_of, square
+from gpunep.regions.boxes import Sides
+from gpunep.regions.extent import TURNS, clipped, is_bounded, nearest_in, sides_of, square, turned
 from gpunep.search.dispatch import CellSolver
 from gpunep.search.outward import first_radius, search_outward
 from gpunep.search.scale import first_distance
 from gpunep.search.search import Search, root_task
+from gpunep.search.undelayed import eigenvalues_by
+
+# The direction in which each of these keys improves.
+TOWARDS = dict(zip(("largest_real", "largest_imag", "smallest_imag", "smallest_real"), TURNS, strict=True))
 
 # Without a bound, the search covers about so many eigenvalues round the target.
 _WITHOUT_BOUND = 10
@@ -28,71 +36,138 @@ _MOST_STRIPS = 60
 _OVERLAP = 0.02
 # From this height on, in lengths 1/τ, a box is divided in any case, so nothing is lost with real arithmetic.
 _TALL = 12.0
+# In lengths 1/τ: the first look for the rightmost reaches so far from the target, which is one easy cell.
+_FIRST_BOX = 4.0
+# In lengths 1/τ: the last strip keeps so far from the chains of a neutral system.
+_BESIDE_CHAINS = 0.02
 
 
-def _cover_all(search: Search, part: Region, delay: float) -> None:
+def _cover_parts(search: Search, parts: list[Region], bounds: Bounds) -> None:
     """Of a tall box that is its own mirror image, a real T needs only the upper half."""
-    left, right, low, high = sides_of(part)
-    root, upper = root_task(part), clipped(part, (left, right, -_OVERLAP / (delay or 1.0), high))
-    if upper is None or low != -high or delay * high < _TALL or not is_real(search.job.T, root.cell):
-        return search.cover(root)
-    search.cover(root_task(upper))
-    search.add([mirrored(pair) for pair in search.pairs if pair.value.imag > pair.error])
+    for part in parts:
+        if search.interruption:
+            return
+        left, right, low, high = sides_of(part)
+        root = root_task(part)
+        upper = clipped(part, (left, right, -_OVERLAP / (bounds.delay or 1.0), high))
+        tall = bounds.turn.imag == 0 and low == -high and bounds.delay * high >= _TALL
+        if upper is None or not tall or not is_real(search.job.T, root.cell):
+            search.cover(root)
+            continue
+        search.cover(root_task(upper))
+        above = [pair for pair in search.pairs if pair.value.imag > pair.error and part.contains(pair.value)]
+        search.add([mirrored(pair) for pair in above])
+
+
+def _cover_near_target(search: Search, region: Region, sides: Sides) -> None:
+    """The sides are measured from the point of the region that is nearest to the target."""
+    center = complex(nearest_in(region, np.array([search.request.target]))[0])
+    left, right, low, high = sides
+    part = clipped(region, (center.real + left, center.real + right, center.imag + low, center.imag + high))
+    if part is not None:
+        search.cover(replace(root_task(part), aim=center))
 
 
 def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
-    """Strips from right to left, each as high as the bound for its left side, until they hold nev eigenvalues."""
-    job, (end, start) = search.job, sides_of(region)[:2]
-    step = first_radius(first_distance(job), job.request.nev or 1, costly=False)
-    left, covered = max(end, min(0.0, start - step)) - _OVERLAP * min(step, _STEP / (bounds.delay or 1e-300)), math.inf
+    """The eigenvalues near the target show how far to the left the half-plane has to reach.
+
+    If they are too few, strips follow from right to left, each as high as the bound for its left side.
+    """
+    end = bounds.edge_of(region)
+    unit = 1 / bounds.delay if bounds.delay else math.inf
+    if bounds.delay:
+        step = _STEP * unit
+        sides = -2 * step, _FIRST_BOX * unit, -_FIRST_BOX * unit, _FIRST_BOX * unit
+    else:
+        step = first_radius(first_distance(search.job), search.request.nev or 1, costly=False)
+        sides = square(0j, step)
+    _cover_near_target(search, region, turned(sides, bounds.turn))
+    best = max((values_of(search.pairs) / bounds.turn).real.tolist(), default=0.0)
+    left = best - (4 * _STEP * unit if search.bound() < math.inf else step)
+    covered = math.inf
+    chains = None
     for strip in range(_MOST_STRIPS):
-        _, right, low, high = bounds.sides(left)
-        right = min(right, covered + _OVERLAP * (covered - left))
-        if (part := bounds.within(region, (left, right, low, high))) is not None:
-            search.cover(replace(root_task(part), aim=complex(sides_of(part)[1], part.center.imag)))
+        if search.is_interrupted():
+            break
+        left = max(end, left, -search.bound() - _OVERLAP * step)
+        try:
+            parts = bounds.parts(region, left, covered + _OVERLAP * (covered - left))
+        except Chains as found:
+            if chains is not None:
+                raise
+            chains = found
+            end = found.abscissa + _BESIDE_CHAINS * unit
+            continue
+        except NoBound:
+            # Eigenvalues that are merely near the target are no answer.
+            search.pairs = search.pairs if strip else []
+            raise
+        _cover_parts(search, parts, bounds)
+        if search.bound() <= -left:
+            break
         # Without delays the spectrum ends, but to know where costs more than two strips do.
         end = max(end, -bounds.radius()) if strip >= 2 and not bounds.delay else end
-        if search.interruption or search.bound() <= -left or left <= end or search.is_interrupted():
-            return search.outcome()
-        covered, step = left, min(4 * step, _STEP / bounds.delay) if bounds.delay else 4 * step
-        left = max(end, (left if bounds.delay else min(left, right)) - step)
-    return search.outcome(f"no more of them lie to the right of {covered:.3g}")
+        if left <= end:
+            place = narrow(bounds.turn * (chains.abscissa if chains else 0))
+            cause = f"the system is neutral, and infinitely many eigenvalues approach the line through {place:.6g}"
+            return search.outcome(cause * (chains is not None))
+        covered = left
+        step = min(4 * step, _STEP * unit)
+        left -= step
+    else:
+        return search.outcome(f"no more of them lie beyond {covered:.3g}")
+    return search.outcome()
 
 
-def _within_bound(search: Search) -> Outcome:
-    request, bounds = search.request, Bounds(search.job)
-    if request.nev is not None and request.which == "largest_real":
-        return _rightmost(search, bounds, request.region or HalfPlane(-math.inf))
-    part = Disk(0, bounds.radius()) if request.region is None else bounds.part_of(request.region)
-    if part is not None and request.nev is None:
-        _cover_all(search, part, bounds.delay)
-    elif part is not None:
-        search.cover(root_task(part))
+def _within_bound(search: Search, eigenvalues: Eigenvalues) -> Outcome:
+    request = search.request
+    region = request.region
+    if request.nev is not None and isinstance(request.which, str) and request.which in TOWARDS:
+        try:
+            bounds = Bounds(search.job, TOWARDS[request.which], eigenvalues)
+            if bounds.delay or bounds.turn == 1:
+                return _rightmost(search, bounds, region or HalfPlane(-math.inf))
+        except NoBound:
+            # The region may have an edge in another direction.
+            if region is None or search.pairs:
+                raise
+    bounds = Bounds.of_region(search.job, region, eigenvalues)
+    if region is None:
+        search.cover(root_task(Disk(0, bounds.radius())))
+    elif request.nev is None:
+        _cover_parts(search, bounds.parts_of(region), bounds)
+    else:
+        for part in bounds.parts_of(region):
+            search.cover(root_task(part))
     return search.outcome()
 
 
 def _without_bound(search: Search, why: NoBound) -> Outcome:
     request = search.request
+    if search.job.monitor.stopped:
+        return search.outcome(search.job.monitor.stop_reason())
     if request.region is None and not search.pairs:
         raise ArgumentError(f"which={request.which!r} needs a region here, since {why}") from None
     searched = "only a part of the plane was searched"
     if request.region is not None and not search.pairs:
         radius = first_radius(first_distance(search.job), _WITHOUT_BOUND, costly=False)
+        radius = max(radius, 2 * math.pi * _WITHOUT_BOUND * why.length)
         searched = f"only the part within {radius:.3g} of the target was searched"
-        if (part := clipped(request.region, square(request.target, radius))) is not None:
-            search.cover(root_task(part))
+        _cover_near_target(search, request.region, square(0j, radius))
     failure = f"no bound on the eigenvalues can be had, since {why}; {searched}. Give a bounded region"
     return replace(search.outcome(), failure=search.interruption or failure)
 
 
-def search_anywhere(job: Job, solver: CellSolver) -> Outcome:
-    request, search = job.request, Search(job, solver)
+def search_anywhere(job: Job, solver: CellSolver, general: CellSolver) -> Outcome:
+    """`general` is a cell solver that suits any T and region, for the searches that a bound may need."""
+    request = job.request
+    search = Search(job, solver)
     if request.region is not None and is_bounded(request.region):
         search.cover(root_task(request.region))
         return search.outcome()
     if request.nev is not None and request.focus is not None:
-        return search_outward(search)
+        return search_outward(search, eigenvalues_by(general))
     try:
-        return _within_bound(search)
+        return _within_bound(search, eigenvalues_by(general))
     except NoBound as why:
         return _without_bound(search, why)

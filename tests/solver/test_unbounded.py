@@ -204,7 +204,6 @@ ONE = np.eye(1)
 @pytest.mark.parametrize(
     "make, cause",
     [
-        (lambda: SplitProblem([(ONE, z + 0.5 * z * exp(-z) - 1)]), "neutral"),
         (lambda: SplitProblem([(ONE, z - 1), (ONE, 0.1 * exp(z))]), "neutral or advanced"),
         (lambda: SplitProblem([(ONE, z - 1), (ONE, 0.1 * sqrt(z + 9))]), "term 2.*not made of rational"),
         (lambda: CallbackProblem(1, lambda w: ONE * (w - 1 + 0.1 * np.exp(-w))), "callback"),

@@ -1,11 +1,11 @@
-"""Bounds from the field of values, which stay small however stiff T is.
+"""Bounds from the numerical range, which stay small however stiff T is.
 
 Write T = P₀ + zP₁ + z²P₂ + Σ gᵢ(z)Aᵢ with |gᵢ| ≤ γᵢ in the half-plane. The last sum adds at most xᴴEx to xᴴT(λ)x = 0,
-where the diagonal E holds the means of the row and column sums of Σ γᵢ|Aᵢ|.
+where E holds ±γᵢAᵢ for Hermitian terms, and on its diagonal the means of the row and column sums of the other γᵢ|Aᵢ|.
 
 First order, T = zM − A: for every angle, Re(e^(−iθ)λ) is at most the top eigenvalue of Herm(e^(−iθ)A) + E over M.
 Second order with Hermitian M, C and K: λ = x + iy has |y|(2x + c) ≤ e and x² + cx + k ≤ y² + e, where c, k and e
-are the quadratic forms of C, K and E over that of M.
+are the quadratic forms of C, K and E over that of M. Delayed velocity feedback takes its worst share from c.
 """
 
 from __future__ import annotations
@@ -34,6 +34,8 @@ _SLACK = 0.25
 _EASY = 5.0
 # Sweeps that balance rows against columns. Each halves the logarithm of a local imbalance.
 _SWEEPS = 20
+# So many Hermitian terms enter with their signs. Each may double the work.
+_MOST_SIGNED = 2
 # Points that show the largest value of a rational function along a line, in distances from each of its poles.
 _ALONG = np.r_[0, np.logspace(-1, 8, 46), -np.logspace(-1, 8, 46)]
 
@@ -42,12 +44,15 @@ _ALONG = np.r_[0, np.logspace(-1, 8, 46), -np.logspace(-1, 8, 46)]
 class _Parts:
     polynomial: np.ndarray  # a row for each term: its coefficients of 1, z and z²
     rests: list[dict[float, Ratio]]  # for each term, gᵢ
+    velocities: list[dict[float, float]]  # for each term and delay, the size of its coefficient of z e^(−τz)
 
 
 @decision
 def _parts(form: Form, assembled: list[bool]) -> _Parts | None:
     """A term without entries has to fit into the gᵢ."""
-    polynomial, rests = np.zeros((len(assembled), 3), complex), []
+    polynomial = np.zeros((len(assembled), 3), complex)
+    rests = []
+    velocities: list[dict[float, float]] = [{} for _ in assembled]
     for i, delays in enumerate(form.delays):
         rest = dict(delays)
         if assembled[i] and (ratio := rest.pop(0.0, None)) is not None:
@@ -58,10 +63,16 @@ def _parts(form: Form, assembled: list[bool]) -> _Parts | None:
             polynomial[i, : len(quotient)] = quotient[::-1]
             if kept:
                 rest[0.0] = Ratio(np.polysub(ratio.numerator, np.convolve(quotient, denominator))[-kept:], ratio.poles)
-        if any(len(ratio.numerator) > len(ratio.poles) + 1 for ratio in rest.values()):
-            return None
+        for tau, ratio in rest.items():
+            if len(ratio.numerator) > len(ratio.poles) + 2:
+                return None
+            if len(ratio.numerator) == len(ratio.poles) + 2:
+                velocities[i][tau] = abs(ratio.numerator[0])
+                proper = ratio.numerator - ratio.numerator[0] * np.append(monic(ratio.poles), 0)
+                rest[tau] = Ratio(proper[1:], ratio.poles)
         rests.append(rest)
-    return _Parts(polynomial=polynomial, rests=rests) if polynomial[:, 1:].any() else None
+    order = 2 if any(velocities) else 1
+    return _Parts(polynomial=polynomial, rests=rests, velocities=velocities) if polynomial[:, order:].any() else None
 
 
 @decision
@@ -93,7 +104,7 @@ def rightmost(left: float, with_delays: float, without: float, shortest: float) 
     return high
 
 
-class Field:
+class NumericalRange:
     def __init__(self, job: Job, form: Form, T: SplitForm, parts: _Parts) -> None:
         self.job, self.space, self.form, self.parts, self.terms = job, job.space, form, parts, T.terms.terms
         self.order = 2 if parts.polynomial[:, 2].any() else 1
@@ -106,13 +117,13 @@ class Field:
             self._balance()
 
     @staticmethod
-    def of(job: Job, form: Form) -> Field | None:
+    def of(job: Job, form: Form) -> NumericalRange | None:
         T = job.T.original
         assert isinstance(T, SplitForm)
         parts = _parts(form, [term.assembled for term in T.terms.terms])
         if parts is None or any(term.matrix_free for term in T.terms.terms):
             return None
-        return field if (field := Field(job, form, T, parts)).mass is not None else None
+        return found if (found := NumericalRange(job, form, T, parts)).mass is not None else None
 
     def _coefficient(self, power: int) -> Any:
         total = host.diagonal_rows(np.zeros(self.space.local), self.space.layout)
@@ -193,7 +204,7 @@ class Field:
 
         return self.mass.top(host.canonical(rows), enough)
 
-    def _height(self, H: Any, S: Any, E: Any, left: float) -> float:
+    def _height(self, H: Any, S: Any, E: list[Any], left: float) -> float:
         """The largest Im λ, from the best support line."""
         assert self.mass is not None
         best = math.inf
@@ -201,13 +212,13 @@ class Field:
             cos, sin = (0.0, 1.0) if angle == _ANGLES[0] else (math.cos(angle), math.sin(angle))
             origin = cos * left
             if best > _EASY * self._unit:
-                top = self._top(cos * H + sin * S + E, origin, origin + sin * best / (1 + _SLACK))
+                top = self._top_with(cos * H + sin * S, E, origin, origin + sin * best / (1 + _SLACK))
                 best = min(best, (top - origin) / sin)
         return best
 
-    def _first_order(self, E: Any, left: float) -> Sides:
+    def _first_order(self, E: list[Any], left: float) -> Sides:
         H, S = self._hermitian_parts()
-        right = self._top(H + E, left)
+        right = self._top_with(H, E, left)
         if right < left:
             return left, right, 0.0, 0.0
         shortest = min((tau for rest in self.parts.rests for tau in rest), default=0.0)
@@ -217,16 +228,76 @@ class Field:
         high = self._height(H, S, E, left)
         return left, right, -high if real else -self._height(H, -S, E, left), high
 
-    def _second_order(self, E: Any, left: float) -> Sides | None:
-        if not all(from_rows(self._coefficient(power), self.space).hermitian for power in (0, 1)):
+    def _dominating(self, gains: Any) -> list[Any]:
+        """Matrices E, one of which has xᴴEx ≥ Σ γᵢ |xᴴAᵢx| for each x.
+
+        A Hermitian term enters with its sign, since its row sums would be far too large on smooth vectors.
+        """
+        coupled = [i for i, term in enumerate(self.terms) if gains[i] and term.assembled and any(term.band[:2])]
+        hermitian = [i for i in coupled if self.terms[i].hermitian]
+        signed = sorted(hermitian, key=lambda i: -gains[i] * self.terms[i].norm)[:_MOST_SIGNED]
+        others = [gain * (i not in signed) for i, gain in enumerate(gains)]
+        matrices = [host.diagonal_rows(np.mean(self._sums(others), axis=0), self.space.layout)]
+        for i in signed:
+            term = self.terms[i]
+            assert isinstance(term, StoredTerm)
+            rows = float(gains[i]) * term.rows()
+            # A matrix that is diagonally dominant is semidefinite, and needs one sign only.
+            diagonal = rows.diagonal(self.space.layout.start).real
+            slack = (1 - 1e-13) * abs(rows).sum(axis=1)
+            signs = [sign for sign in (1, -1) if self._nowhere(2 * sign * diagonal < slack)][:1] or [1, -1]
+            matrices = [matrix + sign * rows for matrix in matrices for sign in signs]
+        return matrices
+
+    def _top_with(self, rows: Any, E: list[Any], origin: float, useless: float = math.inf) -> float:
+        return max(self._top(rows + matrix, origin, useless) for matrix in E)
+
+    def _is_hermitian(self) -> bool:
+        return all(from_rows(self._coefficient(power), self.space).hermitian for power in (0, 1))
+
+    def size(self) -> float:
+        """For a T that is its polynomial part: no eigenvalue is larger."""
+        assert self.mass is not None
+        sizes = [sum(map(self.mass.size, self._hermitian_parts(power))) for power in range(self.order)]
+        return sizes[0] if self.order == 1 else sizes[1] + math.sqrt(sizes[0])
+
+    def in_wedge(self, apex: float) -> float:
+        """For a T that is its polynomial part: how far from the apex an eigenvalue with Re λ ≥ apex − |Im λ| can be."""
+        assert self.mass is not None
+        if self.order == 1:
+            H, S = self._hermitian_parts()
+            cos, sin = math.cos(_ANGLES[1]), math.sin(_ANGLES[1])
+            top = max(self._top(cos * H + sign * sin * S, cos * apex) for sign in (1, -1))
+            return max(0.0, top - cos * apex) / min(cos, sin - cos)
+        K, C = self._coefficient(0), self._coefficient(1)
+        if not (self._is_hermitian() and self.mass.size(K) and self.mass.size(C)):
+            return math.inf
+        # A complex eigenvalue has |λ|² = k and −2 Re λ = c, and damping that grows with the stiffness has c ≥ βk − δ.
+        beta = 0.5 * self.mass.size(C) / self.mass.size(K)
+        delta = max(0.0, self._top(beta * K - C, 0.0)) + 2 * abs(apex)
+        real = max(0.0, self._top(-C, 0.0)) + math.sqrt(max(0.0, self._top(-K, 0.0)))
+        return abs(apex) + max(real, (1 + math.sqrt(1 + beta * delta)) / beta)
+
+    def _second_order(self, E: list[Any], left: float) -> Sides | None:
+        if not self._is_hermitian():
             return None
         unit, self._unit = self._unit, 0.0  # these are no lengths in the plane
-        damping = -self._top(-self._coefficient(1), 2 * left)
-        gain, excess = self._top(E, 0.0), self._top(E - self._coefficient(0), 0.0)
+        gains = [sum(size * math.exp(min(700, -tau * left)) for tau, size in v.items()) for v in self.parts.velocities]
+        feedback = self._dominating(gains)
+        damping = -self._top_with(-self._coefficient(1), feedback, 2 * left)
+        if 2 * left + damping > 0:
+            velocity = max(self._top(matrix, 0.0) for matrix in feedback) if any(gains) else 0.0
+            gain = max(self._top(matrix, 0.0) for matrix in E)
+            excess = self._top_with(-self._coefficient(0), E, 0.0)
         self._unit = unit
         if not 2 * left + damping > 0:
             return None
         high = gain / (2 * left + damping)
+        if velocity:
+            # For x ≥ 0, the real part of xᴴT(λ)x/λ bounds |λ| itself.
+            radius = max(gain, excess, 0.0) / (damping + max(left, 0.0))
+            high = max(radius, (gain - velocity * left) / (2 * left + damping) if left < 0 else 0.0)
+            return left, radius, -high, high
         # As 2x + c > 0, x is at most the larger root; and x² + cx is least for the least c unless x is negative.
         right = max(0.0, -damping / 2 + math.sqrt(max(0.0, damping**2 / 4 + high**2 + excess)))
         return left, right, -high, high
@@ -236,7 +307,7 @@ class Field:
         gains, radius = _gains(self.parts.rests, np.array(self.form.poles, complex), left, self._unit)
         if not np.isfinite(gains).all():
             return None
-        E = host.diagonal_rows(np.mean(self._sums(gains), axis=0), self.space.layout)
+        E = self._dominating(gains)
         sides = self._first_order(E, left) if self.order == 1 else self._second_order(E, left)
         if sides is None or not radius:
             return sides

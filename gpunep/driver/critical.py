@@ -1,0 +1,199 @@
+"""`critical_parameter`: where an eigenvalue crosses the edge of a half-plane."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpunep.driver.solve import solve
+from gpunep.driver.sweep import made, with_defaults
+from gpunep.errors import ArgumentError, ArgumentTypeError, ConvergenceWarning, GpunepError, check_real
+from gpunep.linear.direct.orderings import keeping_orderings
+from gpunep.problems import Problem, matrix_function
+from gpunep.regions import HalfPlane, Rectangle
+from gpunep.regions.extent import sides_of, turned
+from gpunep.results.crossing import Crossing
+from gpunep.results.result import Result, space_of
+from gpunep.search.plan import TOWARDS
+
+# Bisection alone narrows any bracket to rounding in fewer steps.
+_MOST_STEPS = 120
+# After so many steps that have not halved the bracket or the step, it is bisected.
+_PATIENCE = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Point:
+    parameter: float
+    problem: Problem
+    result: Result
+    excess: np.ndarray  # how far each eigenvalue lies beyond the edge
+
+    @property
+    def unstable(self) -> bool:
+        """An eigenvalue that stays on the edge, as that of a rigid body does, is no instability."""
+        return bool((self.excess > 2 * self.result.error_estimates).any())
+
+
+def _half_plane(region: Any) -> tuple[str, float]:
+    """The key that is best in it, and the place of its edge in that direction."""
+    if isinstance(region, HalfPlane | Rectangle):
+        for which, turn in TOWARDS.items():
+            edge, *others = turned(sides_of(region), 1 / turn)
+            if math.isfinite(edge) and not any(map(math.isfinite, others)):
+                return which, edge
+    raise ArgumentError(f"region must be a half-plane, such as Rectangle(-inf, inf, 0, inf), not {region!r}")
+
+
+def _ends(bracket: Any) -> list[float]:
+    if not isinstance(bracket, tuple | list | np.ndarray) or len(bracket) != 2:
+        raise ArgumentTypeError(f"bracket must be two parameters, not {bracket!r}")
+    ends = [check_real("each end of bracket", end) for end in bracket]
+    if ends[0] == ends[1]:
+        raise ArgumentError("the two ends of bracket must differ")
+    return ends
+
+
+def _quietly(problem: Problem, arguments: dict[str, Any]) -> Result:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return solve(problem, **arguments)
+
+
+def _derivatives(point: _Point, other: _Point) -> np.ndarray:
+    """dλ/dp for each eigenvalue, with ∂T/∂p from the difference of the two problems. NaN where there is none."""
+    result = point.result
+    space = space_of(result)
+    left = result.left_eigenvectors
+    if left is None or space.layout != space_of(other.result).layout:
+        return np.full(len(result), np.nan)
+    with space.backend.active():
+        here, there = (
+            space.dots(
+                (left[:, j], matrix.apply(result.eigenvectors[:, j]))
+                for j, matrix in enumerate(matrix_function(problem).at_each(result.eigenvalues))
+            )
+            for problem in (point.problem, other.problem)
+        )
+    return np.where(result.defective, np.nan, (here - there) / (other.parameter - point.parameter))
+
+
+class _Bracket:
+    """Newton's method for each of the rightmost eigenvalues, kept within a bracket by bisection."""
+
+    def __init__(self, make_problem: Callable[[float], Problem], arguments: dict[str, Any]) -> None:
+        self._make_problem = make_problem
+        self._which, self._edge = _half_plane(arguments.pop("region") or HalfPlane())
+        self._arguments: dict[str, Any] = arguments | {"which": self._which}
+        self.points: list[_Point] = []
+
+    def at(self, parameter: float) -> _Point:
+        problem = made(self._make_problem, parameter)
+        arguments = dict(self._arguments)
+        similar = [point for point in self.points if point.problem.n == problem.n and len(point.result)]
+        if similar:
+            arguments["v0"] = min(similar, key=lambda point: abs(point.parameter - parameter)).result
+        result = _quietly(problem, arguments)
+        excess = (result.eigenvalues / TOWARDS[self._which]).real - self._edge
+        point = _Point(parameter=parameter, problem=problem, result=result, excess=excess)
+        # One eigenvalue beyond the edge shows instability, but only a complete list shows stability.
+        if not (point.unstable or (len(result) and result.converged and result.complete is not False)):
+            self._require_empty_half_plane(point)
+        self.points.append(point)
+        return point
+
+    def _require_empty_half_plane(self, point: _Point) -> None:
+        """The list may have failed only to the left of the edge, as among the chains of a neutral system."""
+        sides = turned((self._edge, math.inf, -math.inf, math.inf), TOWARDS[self._which])
+        result = _quietly(point.problem, self._arguments | {"nev": None, "region": Rectangle(*sides), "v0": None})
+        if not result.converged or not result.near_boundary.all():
+            raise GpunepError(f"stability cannot be decided at the parameter {point.parameter!r}: {result.reason}")
+
+    def newton(self, point: _Point, stable: float, unstable: float) -> tuple[float, float] | None:
+        """The step to the crossing that is predicted nearest to the stable end, and the error of that step."""
+        other = min((p for p in self.points if p is not point), key=lambda p: abs(p.parameter - point.parameter))
+        rates = (_derivatives(point, other) / TOWARDS[self._which]).real
+        width = unstable - stable
+        errors = point.result.error_estimates
+        rising = np.flatnonzero(rates * width > 10 * errors * min(1, abs(width / (other.parameter - point.parameter))))
+        if not len(rising):
+            return None
+        steps = -point.excess[rising] / rates[rising]
+        first = int(np.argmin(steps / width))
+        return float(steps[first]), float(errors[rising[first]] / abs(rates[rising[first]]))
+
+
+def critical_parameter(make_problem: Callable[[float], Problem], bracket: Any, **arguments: Any) -> Crossing:
+    """The parameter at which stability changes, such as a flutter speed or a delay margin.
+
+    Parameters
+    ----------
+    make_problem : callable
+        The problem for a real parameter.
+    bracket : pair of float
+        Two parameters, of which one is stable and the other is not.
+    **arguments
+        Those of `solve`, but for `which` and `checkpoint`. `region` is the unstable half-plane, by default Re λ > 0.
+        `nev` eigenvalues are followed, by default two. `tol` is also the relative error that the parameter may have.
+
+    Returns
+    -------
+    Crossing
+        The parameter, its error, and the rightmost eigenvalues there.
+
+    Raises
+    ------
+    GpunepError
+        If both ends of the bracket are alike, or if stability cannot be decided at some parameter.
+
+    Notes
+    -----
+    Each step finds the rightmost eigenvalues from those of the nearest parameter, and verifies that none lies beyond
+    them. Newton's method follows each of them, so the mode that crosses need not be the rightmost at either end. If
+    stability changes several times within the bracket, one of the changes is returned. Under MPI every rank makes the
+    call.
+
+    Examples
+    --------
+    >>> def loop(tau):
+    ...     return SplitProblem([(np.eye(1), z + exp(-tau * z))])
+    >>> round(critical_parameter(loop, (1, 2)).parameter, 6)
+    1.570796
+    """
+    if not callable(make_problem):
+        raise ArgumentTypeError(f"make_problem must be a function of the parameter, not {make_problem!r}")
+    for name in arguments.keys() & {"which", "checkpoint"}:
+        raise ArgumentTypeError(f"critical_parameter takes no argument {name!r}")
+    ends = _ends(bracket)
+    arguments = with_defaults({"nev": 2, "two_sided": True, "verify": True} | arguments, "critical_parameter")
+    search = _Bracket(make_problem, arguments)
+    with keeping_orderings():
+        first, point = map(search.at, ends)
+        if first.unstable == point.unstable:
+            state = "unstable" if point.unstable else "stable"
+            raise ArgumentError(
+                f"both ends of the bracket, {ends[0]!r} and {ends[1]!r}, are {state}; give one end of each kind"
+            )
+        stable, unstable = ends if point.unstable else ends[::-1]
+        point = point if point.unstable else first
+        moves = [math.inf] * _PATIENCE
+        for _ in range(_MOST_STEPS):
+            allowed = arguments["tol"] * abs(point.parameter) + 4 * np.finfo(float).eps * abs(ends[1] - ends[0])
+            step, noise = search.newton(point, stable, unstable) or (math.inf, 0.0)
+            error = min(abs(unstable - stable), abs(step)) + noise
+            # The derivative can be trusted once it comes from a problem nearby, which the third is.
+            if error <= allowed + 3 * noise and len(search.points) > 2:
+                break
+            parameter = point.parameter + step
+            if not min(stable, unstable) < parameter < max(stable, unstable) or abs(step) > moves[-_PATIENCE] / 2:
+                parameter = (stable + unstable) / 2
+            moves.append(abs(parameter - point.parameter))
+            point = search.at(parameter)
+            stable, unstable = (stable, parameter) if point.unstable else (parameter, unstable)
+            search.points = search.points[-4:]
+    return Crossing(parameter=point.parameter, error=error, result=point.result)
