@@ -23,7 +23,7 @@ from gpunep.problems import CallbackProblem, SplitProblem
 from gpunep.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Ring
 from gpunep.results.crossing import Crossing
 from gpunep.results.result import Result, load_result
-from gpunep.results.sweep import Sweep
+from gpunep.results.sweep import Sweep, load_sweep
 from gpunep.version import __version__
 
 __all__ = [
@@ -33,6 +33,14 @@ __all__ = [
     "besseli", "besselj", "besselk", "bessely", "hankel1", "hankel2",
     "Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
-    "Crossing", "Result", "Sweep", "count_eigenvalues", "critical_parameter", "load_result", "solve", "sweep",
+    "Crossing", "Result", "Sweep", "count_eigenvalues", "critical_parameter", "load_result",
+    "load_sweep", "solve", "sweep",
     "ConvergenceWarning", "GpunepError",
 ]  # fmt: skip
+
+# Pickles and tracebacks then give the public names, so that the private modules are free to move.
+for _package, _names in ((__name__, {name: globals()[name] for name in __all__}), (linear.__name__, vars(linear))):
+    for _object in _names.values():
+        if callable(_object):
+            _object.__module__ = _package
+Function.derivative.__module__ = __name__

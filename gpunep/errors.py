@@ -62,10 +62,37 @@ class ConvergenceWarning(UserWarning):
     """The solver gave up before it had all that was asked for."""
 
 
+# What SLEPc, SciPy and other libraries call a thing, and what gpunep does.
+_OTHER_WORDS = {
+    "target_magnitude": "nearest", "largest_imaginary": "largest_imag", "smallest_imaginary": "smallest_imag",
+    "lm": "largest_magnitude", "sm": "smallest_magnitude", "lr": "largest_real", "sr": "smallest_real",
+    "la": "largest_real", "sa": "smallest_real", "li": "largest_imag", "si": "smallest_imag",
+    "rightmost": "largest_real", "leftmost": "smallest_real",
+    "gpu": "cuda", "cupy": "cuda", "device": "cuda", "numpy": "cpu", "host": "cpu",
+    "ciss": "contour", "beyn": "contour", "arnoldi": "narnoldi", "krylovschur": "nleigs",
+    "lu": "auto", "direct": "auto", "splu": "superlu", "mkl_pardiso": "pardiso", "bcgs": "bicgstab",
+    "k": "nev", "sigma": "target", "maxiter": "max_iterations", "max_it": "max_iterations", "mpd": "max_projected",
+    "type": "method", "rel": "relative", "abs": "absolute", "norm": "backward",
+}  # fmt: skip
+# And what has no single word here, with one of the choices among which it was sought.
+_OTHER_WAYS = {
+    ("target_real", "nearest"): "give a function, such as lambda z: abs(z.real - 2)",
+    ("target_imaginary", "nearest"): "give a function, such as lambda z: abs(z.imag - 2)",
+    ("all", "nearest"): 'give a region and nev="all"',
+    ("region", "--interval"): "name the shape: --interval, --rectangle, --half-plane, --disk and so on",
+}
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest choice, or all of them."""
+    """The end of a message about an unknown word: what it means elsewhere, the nearest choice, or all of them."""
     options = list(choices)
-    close = difflib.get_close_matches(str(word).lower(), options, n=1)
+    plain = str(word).lower().lstrip("-").replace("-", "_").removeprefix("nep_").removeprefix("eps_")
+    for (other, among), way in _OTHER_WAYS.items():
+        if plain == other and among in options:
+            return way
+    ours = _OTHER_WORDS.get(plain, plain)
+    close = [option for option in options if option.lstrip("-").replace("-", "_") == ours]
+    close = close or difflib.get_close_matches(str(word).lower(), options, n=1)
     return f"did you mean {close[0]!r}?" if close else "choose from " + ", ".join(options)
 
 

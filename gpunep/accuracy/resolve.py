@@ -14,6 +14,7 @@ from gpunep.accuracy.merge import merged, rank_of, uncertainties
 from gpunep.accuracy.refinement import refined, room_around
 from gpunep.accuracy.residuals import noise_and_change
 from gpunep.backends.agreement import decision
+from gpunep.backends.meter import log
 from gpunep.core.monitor import Monitor
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Pair, errors_of, groups, overlapping, values_of
@@ -123,6 +124,7 @@ def _counted(
             settled += [pair for pair in cluster if not pair.doubtful]
             continue
         found = [] if len(lost) >= _MOST_LOST else refined(replace(near, radius=room), request, cluster)
+        log.debug("%d candidates near %s are counted as %d eigenvalues", len(cluster), cluster[0].value, len(found))
         moves = [min(abs(new.value - old.value) - old.error for old in cluster) - new.error for new in found]
         if len(found) < len(cluster) or max(moves) > _ASTRAY * room:
             lost.append(cluster[0].value)

@@ -64,12 +64,15 @@ class Communicator:
         self._deciding, self._number = False, next(_NUMBERS)
 
     def __reduce__(self) -> Any:
+        self.require_serial()
+        return "SERIAL"
+
+    def require_serial(self) -> None:
         if self.mpi is not None:
             raise errors.ArgumentTypeError(
                 f"this is spread over {self.size} MPI ranks, and cannot be pickled or deep-copied; "
-                "use Result.save, or make the problem with comm=MPI.COMM_SELF"
+                "use Result.save or Sweep.save, or make the problem with comm=MPI.COMM_SELF"
             )
-        return "SERIAL"
 
     @contextmanager
     def standing_in_for(self, whole: Communicator) -> Iterator[None]:
@@ -93,8 +96,11 @@ class Communicator:
         if comm is None:
             if not launch.wants_mpi():
                 return SERIAL
+            ours = "mpi4py.MPI" not in sys.modules
             comm = launch.started(_mpi()).COMM_WORLD
             launch.check_world(comm.size)
+            if ours and comm.size > 1:
+                launch.abort_on_uncaught_error(comm.Dup())
         comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
         if not hasattr(comm, "Get_attr") or not comm:
             raise errors.ArgumentTypeError(f"comm must be an mpi4py communicator, not {comm!r}")

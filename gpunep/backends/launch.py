@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 import sys
+import time
 import warnings
 from typing import Any
 
 from gpunep.errors import BackendError
 
 _LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK", "MV2_COMM_WORLD_SIZE", "PALS_RANKID")
+# An error that all ranks have ends them in the usual way. One rank waits so long to learn whether it is such an error.
+_PATIENCE_SECONDS = 3.0
 
 
 def unconnected_tasks() -> str:
@@ -47,6 +50,28 @@ def started(MPI: Any) -> Any:
         )
         raise BackendError(f"this process is to use MPI, but MPI {state}")
     return MPI
+
+
+def abort_on_uncaught_error(world: Any) -> None:
+    """A rank whose script has failed would wait in MPI_Finalize, and the others for it, until the job's time is up."""
+    previous = sys.excepthook
+
+    def hook(*failure: Any) -> None:
+        previous(*failure)
+        if sys.flags.inspect or hasattr(sys, "ps1") or sys.modules["mpi4py.MPI"].Is_finalized():
+            return
+        request = world.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not request.Test():
+            if time.monotonic() > deadline:
+                sys.stdout.flush()
+                print(
+                    f"gpunep: the script has failed on rank {world.rank}, so the job ends", file=sys.stderr, flush=True
+                )
+                world.Abort(1)
+            time.sleep(0.01)
+
+    sys.excepthook = hook
 
 
 def check_world(size: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 import warnings
 from collections import Counter, defaultdict
@@ -10,6 +11,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 import nvtx
+
+# Cells, shifts and fallbacks are logged at INFO, and decisions at DEBUG.
+log = logging.getLogger("gpunep")
+log.addHandler(logging.NullHandler())
 
 _COLOURS = {
     "interpolate": 0x9467BD,
@@ -29,6 +34,8 @@ _RANGES = {name: nvtx.annotate(name, color=colour, domain="gpunep") for name, co
 class Meter:
     """Seconds by phase, without the phases nested in it, and counts of events."""
 
+    latest = "other"  # the phase that any meter entered last, for a thread that shows progress
+
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
@@ -39,6 +46,7 @@ class Meter:
         now = time.perf_counter()
         self.seconds[self.current] += now - self._since
         previous, self.current, self._since = self.current, name, now
+        Meter.latest = name
         return previous
 
 
@@ -67,6 +75,10 @@ def phase(name: str) -> Iterator[None]:
         meter.switch(outer)
 
 
+def current_phase() -> str:
+    return Meter.latest
+
+
 def count(name: str, amount: int = 1) -> None:
     _METER.get().counts[name] += amount
 
@@ -78,5 +90,6 @@ def counted(name: str) -> int:
 def fall_back(what: str, cause: object) -> None:
     """Count that a solve does something else than it set out to, and warn of it the first time."""
     count(name := f"fallbacks {what}")
+    log.info("falling back %s: %s", what, cause)
     if counted(name) == 1:
         warnings.warn(f"gpunep falls back {what}: {cause}", RuntimeWarning, stacklevel=1)

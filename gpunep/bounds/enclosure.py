@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpunep.backends.meter import log
 from gpunep.bounds.form import NoBound, form_of
 from gpunep.bounds.numerical_range import NumericalRange
 from gpunep.bounds.radius import Radius
@@ -136,6 +137,7 @@ class Bounds:
         """Disjoint parts of the region that hold all its eigenvalues with left ≤ Re w ≤ right."""
         parts = []
         for box in self.job.remembered(f"boxes {self.turn!r} {left!r}", lambda: self._boxes(left)):
+            log.info("eigenvalues may lie in the box with the sides %s", turned(box, self.turn))
             near = max(box[0], left)
             far = min(box[1], right)
             part = clipped(region, turned((near, far, box[2], box[3]), self.turn)) if near < far else None

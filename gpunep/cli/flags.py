@@ -40,7 +40,7 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         shapes.add_argument(flag(shape), nargs="*" if shape == "half_plane" else "+", metavar="X", help=values)
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="write one JSON object to standard output")
-    output.add_argument("--output", type=Path, metavar="FILE.npz", help="save the result")
+    output.add_argument("--output", type=Path, metavar="FILE", help="save the result as .npz, .mat, .h5 or .csv")
     output.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the result")
     for title, table in (
         ("solve", settings.SOLVE),

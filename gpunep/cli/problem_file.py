@@ -14,7 +14,7 @@ from gpunep.backends import Communicator
 from gpunep.cli import settings
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.rows import diagonal_rows
-from gpunep.errors import ArgumentError, GpunepError, suggestion
+from gpunep.errors import ArgumentError, GpunepError, check_flag, suggestion
 from gpunep.functions import Function, as_function
 from gpunep.io import read_matrix
 from gpunep.io.matrices import file_and_name
@@ -109,6 +109,9 @@ def read_problem_file(path: Path) -> ProblemFile:
             raise ArgumentError("it is too large for a problem file")
         content = _table(_parse(decode(data)), "the file", ("term", "region", "solve"))
         given = _table(content.get("solve", {}), "[solve]", settings.ALL)
+        for key, value in given.items():
+            if settings.ALL[key][0] is check_flag and not isinstance(value, int):
+                raise ArgumentError(f"{key} must be true or false, without quotes, not {value!r}")
         found = {key: settings.ALL[key][0](key, value) for key, value in given.items()}
         for key in found.keys() & {"v0", "checkpoint"}:
             found[key] = str(_beside(path, found[key]))

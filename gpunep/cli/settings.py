@@ -82,7 +82,7 @@ SOLVE: Table = {
     "v0": (text, "a file with the start vector, or with several as columns"),
     "seed": (integer, "of the random vectors"),
     "convergence": (word, ", ".join(CONVERGENCE_TESTS)),
-    "refine": (check_flag, "polish every pair by Newton's method"),
+    "refine": (check_flag, "refine every pair by Newton's method"),
     "groups": (integer, "groups of ranks that share out the cells, or the contour's nodes"),
     "checkpoint": (text, "a file that keeps the finished cells, and from which the same command resumes"),
     "progress": (check_flag, "report progress (by default, during long solves)"),

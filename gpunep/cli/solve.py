@@ -28,6 +28,7 @@ from gpunep.io import read_matrix
 from gpunep.io.matrices import file_and_name
 from gpunep.linear.selection import SOLVERS
 from gpunep.problems import SplitProblem
+from gpunep.results.export import check_writer, write_result
 from gpunep.results.plotting import picture_format
 from gpunep.results.result import Result
 from gpunep.storage.files import replacing
@@ -71,6 +72,8 @@ def _check_outputs(options: argparse.Namespace, settings: dict[str, Any], inputs
     for name, path in named.items():
         if path is not None and (other := taken.setdefault(_identity(Path(path)), name)) != name:
             raise ArgumentError(f"{name} would overwrite {other}; inputs and outputs must be different files")
+    if options.output is not None:
+        check_writer(options.output)
     if options.plot is not None:
         picture_format(options.plot)
     for path in filter(None, (options.output, options.plot)):
@@ -137,7 +140,7 @@ def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals)
         result = replace(result, reason=result.reason.replace("the callback `stop`", signal.Signals(number).name))
     try:
         if options.output is not None:
-            result.save(options.output)
+            write_result(result, options.output)
     finally:
         print(_as_json(result) if options.json else result, flush=True)
     with comm.guard():  # also so that no rank ends, and has the launcher end the others, before all is written

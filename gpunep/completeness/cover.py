@@ -15,7 +15,7 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
-from gpunep.backends.meter import phase
+from gpunep.backends.meter import log, phase
 from gpunep.completeness.covering import Holes, uncovered, with_holes
 from gpunep.completeness.selection import Choice, Selection, perturbation_bounds
 from gpunep.completeness.unresolved import slow_parts
@@ -159,6 +159,7 @@ class Cover:
         if not self._iteration.close(status):
             return False
         self._starts += 1
+        log.debug("a fresh start vector has to cover %d holes", len(status.holes))
         self._owed = status.holes
         self._covered = status.choice.bound
         self._exhausted = not self._iteration.start(self._random(self._starts))
@@ -185,6 +186,7 @@ class Cover:
         with phase("dense"):
             parts = self._parts_to_defer(reason) if self._deferrals < _MOST_DEFERRALS else []
         if parts:
+            log.debug("%d windows are deferred, because %s", len(parts), reason.value)
             self._deferrals += 1
             self._parts += parts
             within = replace(self._selection.within, deferred=tuple(part.window for part in self._parts))

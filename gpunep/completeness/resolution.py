@@ -59,15 +59,14 @@ class _Doubt:
 
 @decision
 def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.ndarray) -> list[_Doubt]:
-    """Beside a pole that no sample has felt, the interpolant has Ritz values that stand for other eigenvalues."""
+    """A pole that no sample has felt has no Ritz value of its own. Its term may rule up to the root of the misfit."""
     radius = task.cell.radius
-    resolution = selection.misfit * radius / _DIGITS
-    unfelt = declared[np.abs(declared[:, None] - selection.poles).min(axis=1, initial=np.inf) > resolution]
+    felt = np.abs(declared[:, None] - selection.poles) <= selection.misfit * radius / _DIGITS
+    unfelt = declared[~felt.any(axis=1)]
     poles = np.r_[selection.poles, unfelt]
     choice = coverage.status.choice
-    beside_unfelt = choice.wanted & (np.abs(choice.values[:, None] - unfelt) <= resolution).any(axis=1)
-    values = np.r_[coverage.at_poles.centers, choice.values[beside_unfelt]]
-    errors = np.r_[coverage.at_poles.radii, choice.errors[beside_unfelt]]
+    values = np.r_[coverage.at_poles.centers, unfelt]
+    errors = np.r_[coverage.at_poles.radii, np.full(len(unfelt), selection.misfit**0.5 * radius)]
     gaps = np.abs(values[:, None] - poles)
     doubts = []
     for index in np.unique(gaps.argmin(axis=1)) if len(values) else []:

@@ -86,7 +86,7 @@ class Job:
         return Job(
             request=replace(self.request, v0=None, seeds=team.seeds),
             plane=replace(self.plane, T=team.replica.T, solver=team.solver),
-            monitor=Monitor(team.observer, self.monitor.max_iterations, self.monitor.iterations),
+            monitor=replace(self.monitor, observer=team.observer, degree=0, nodes=[], poles=[], stopped=False),
             solvers=self.solvers,
         )
 

@@ -12,13 +12,17 @@ from gpunep.backends.meter import counted
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """What `monitor` and `stop` receive: the current approximations and their relative residuals."""
+    """What `monitor` and `stop` receive: the current approximations and their relative residuals.
+
+    If every eigenvalue of a region is sought, `searched` is the share of it that is done.
+    """
 
     iteration: int = 0
     linear_solves: int = 0
     converged: int = 0
     eigenvalues: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     residuals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    searched: float = 0.0
 
 
 class Observer(Protocol):
@@ -55,6 +59,7 @@ class Monitor:
     degree: int = 0
     nodes: list[complex] = field(default_factory=list)
     poles: list[complex] = field(default_factory=list)
+    searched: float = 0.0
     stopped: bool = False
     _latest: Progress = field(default_factory=Progress)
 
@@ -66,6 +71,7 @@ class Monitor:
             converged=converged,
             eigenvalues=np.array(eigenvalues, complex),
             residuals=np.array(residuals, float),
+            searched=min(max(self.searched, 0.0), 1.0),
         )
         if self.observer is not None:
             self.observer.record(self._latest)

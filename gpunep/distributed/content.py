@@ -65,6 +65,9 @@ class LowRank:
     def shape(self) -> tuple[int, int]:
         return self._factors[0].shape[0], self._factors[0].shape[0]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LowRank, tuple(self._factors)
+
     def __repr__(self) -> str:
         return f"<LowRank {self.shape[0]} x {self.shape[1]} of rank {self._factors[0].shape[1]}>"
 

@@ -28,3 +28,11 @@ def local_vector(space: Space, name: str, vector: Any) -> tuple[Array, bool]:
         )
     values = values if space.comm.any(values.imag.any()) else values.real
     return space.own_rows(values) if whole else space.backend.to_device(values.copy()), whole
+
+
+def as_given(space: Space, image: Array, given: Any, whole: bool) -> Array:
+    """A vector of the space in the form in which the user gave another: whole or not, on the backend or the host."""
+    on_backend = isinstance(given, space.xp.ndarray)
+    if whole and space.comm.size > 1:
+        return space.backend.to_device(space.gather(image)) if on_backend else space.gather(image)
+    return image if on_backend else space.backend.to_host(image)

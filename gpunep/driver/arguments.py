@@ -67,6 +67,10 @@ def select_method(method: Any) -> Any:
 
 def check_settings(given: dict[str, Any]) -> dict[str, Any]:
     """The fields of a Request, from the arguments of the same names."""
+    if isinstance(given["nev"], str) and given["nev"] == "all":
+        if given["region"] is None:
+            raise ArgumentError('nev="all" needs a region; HalfPlane(-inf) is the whole plane')
+        given = given | {"nev": None}
     settings = dict(given)
     region, which = given["region"], given["which"]
     for name, least in (("nev", 1), ("ncv", 4), ("max_iterations", 1)):

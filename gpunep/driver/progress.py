@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import shutil
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,16 +13,20 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Communicator
+from gpunep.backends.meter import current_phase
 from gpunep.core.monitor import Progress
 from gpunep.errors import user_code
 
 # Seconds of silence at first and between two reports, on a terminal and in a log.
 _BAR = (1.0, 0.1)
 _LOG = (10.0, 10.0)
+# When nothing is reported for so many seconds, or for twice the interval, the phase is shown in its place.
+_QUIET = 1.0
+_PHASES = {"analyse": "ordering", "factorize": "factorizing", "interpolate": "approximating T", "solve": "solving"}
 
 
 class Bar:
-    """Rank 0 shows it: by default only once the work has lasted."""
+    """Rank 0 shows it: by default only once the work has lasted. A thread shows it while a library has the call."""
 
     def __init__(self, comm: Communicator, progress: bool | None) -> None:
         self._shown = progress is not False and comm.rank == 0 and sys.stderr is not None
@@ -30,20 +35,44 @@ class Bar:
         self._start = time.monotonic()
         self._due = self._start + (0.0 if progress else silence)
         self._drawn = False
+        self._share = 0.0
+        self._text = ""
+        self._reported = self._start
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._keep_showing, daemon=True)
+        if self._shown:
+            self._thread.start()
 
-    def show(self, done: int, total: int, text: str) -> None:
-        if not self._shown or (now := time.monotonic()) < self._due:
-            return
-        self._due, text = now + self._interval, f"{text}, {now - self._start:.0f} s"
-        if self._terminal:
-            filled = 20 * done // max(1, total)
-            line = f"[{'#' * filled}{'-' * (20 - filled)}] {text}"[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
-            self._drawn = True
-        else:
-            print(f"gpunep: {text}", file=sys.stderr, flush=True)
+    def show(self, share: float, text: str) -> None:
+        self._share = share
+        self._text = text
+        self._reported = time.monotonic()
+        self._draw(text)
+
+    def _keep_showing(self) -> None:
+        while not self._closed.wait(_QUIET):
+            if time.monotonic() > self._reported + _QUIET:
+                self._draw(", ".join(filter(None, [self._text, _PHASES.get(current_phase(), "working")])))
+
+    def _draw(self, text: str) -> None:
+        with self._lock:
+            if not self._shown or (now := time.monotonic()) < self._due:
+                return
+            self._due = now + self._interval
+            text = f"{text}, {now - self._start:.0f} s"
+            if self._terminal:
+                filled = int(20 * self._share)
+                line = f"[{'#' * filled}{'-' * (20 - filled)}] {text}"[: shutil.get_terminal_size().columns - 1]
+                print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+                self._drawn = True
+            else:
+                print(f"gpunep: {text}", file=sys.stderr, flush=True)
 
     def close(self) -> None:
+        self._closed.set()
+        if self._thread.is_alive():
+            self._thread.join()
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
@@ -53,7 +82,10 @@ class Observer:
         self, comm: Communicator, nev: int | None, monitor: Callable[..., Any] | None, stop: Callable[..., Any] | None,
         progress: bool | None,
     ) -> None:  # fmt: skip
-        self.comm, self.nev, self.monitor, self.stop = comm, nev, monitor, stop
+        self.comm = comm
+        self.nev = nev
+        self.monitor = monitor
+        self.stop = stop
         self.history: list[tuple[int, int, float]] = []
         self._bar = Bar(comm, progress)
 
@@ -69,7 +101,11 @@ class Observer:
         total = self.nev or max(progress.converged, len(progress.eigenvalues))
         done = min(progress.converged, total)
         text = f"{done}/{total}{'' if self.nev else '+'} converged, {progress.linear_solves} solves"
-        self._bar.show(done, total, text + f", residual {worst:.0e}" * bool(np.isfinite(worst)))
+        text += f", residual {worst:.0e}" * bool(np.isfinite(worst))
+        if self.nev:
+            self._bar.show(done / total, text)
+        else:
+            self._bar.show(progress.searched, f"{text}, {progress.searched:.0%} of the region")
         if self.monitor is not None:
             with self.comm.guard(), user_code("the callback `monitor`"):
                 self.monitor(progress)

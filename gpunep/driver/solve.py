@@ -99,7 +99,7 @@ def _lacks_copies(problem: Problem, asked: Request, values: np.ndarray, errors: 
 
 def solve(
     problem: Problem,
-    nev: int | None = None,
+    nev: int | str | None = None,
     *,
     target: complex | None = None,
     region: Region | None = None,
@@ -121,7 +121,7 @@ def solve(
     groups: int = 1,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Eigenpairs of T(λ)x = 0: the `nev` best by `which`, or with `nev=None` all that `region` holds.
+    """Eigenpairs of T(λ)x = 0: the `nev` best by `which`, or with `nev="all"` or None all that `region` holds.
 
     target: where to look; by default the centre of the region, or 0.
     tol: the bound on the backward error on the true T, and roughly on the eigenvalues' relative error.

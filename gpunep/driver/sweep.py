@@ -16,7 +16,7 @@ from gpunep.distributed.groups import Groups, Work, divided
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
 from gpunep.driver import arguments as checks
-from gpunep.driver.checkpoint import marks_of, open_checkpoint, require_same_problem
+from gpunep.driver.checkpoint import identity_of, is_same_problem, open_checkpoint
 from gpunep.driver.progress import Bar
 from gpunep.driver.solve import solve
 from gpunep.driver.starts import seeds_from
@@ -69,11 +69,13 @@ class _Sweeper:
             self.groups = check_integer("groups", self._arguments.pop("groups"))
             self._request = Request(**checks.check_settings({name: self._arguments[name] for name in checks.SETTINGS}))
             method = checks.select_method(self._arguments["method"])
-        path, self.bar = self._arguments.pop("checkpoint"), Bar(self.world, self._arguments.pop("progress"))
+        path = self._arguments.pop("checkpoint")
+        self._progress = self._arguments.pop("progress")
         shared = {"the number of parameters": len(parameters), "groups": self.groups, "checkpoint": str(path)}
         self.world.require_all_same(shared)
         self._journal = None if path is None else open_checkpoint(path, "sweep", T, self._request, method)
         self.results: dict[int, Result] = {}
+        self._starts: dict[int, Result] = {}  # of the checkpoint, for problems that now differ by rounding
         self._spaces: dict[int, Space] = {}
 
     def problem(self, point: int) -> Problem:
@@ -88,14 +90,16 @@ class _Sweeper:
         for point in range(len(self.parameters)):
             if self._journal is not None and (key := f"point {point}") in self._journal:
                 T, data = matrix_function(self.problem(point)), self._journal.data(key)
-                require_same_problem(self._journal, data["marks"], T, self._request)
-                self.results[point] = Result(**unpacked(data, self._journal.vectors(key, T.space), T.space))
+                kept = self.results if is_same_problem(self._journal, data, T, self._request) else self._starts
+                kept[point] = Result(**unpacked(data, self._journal.vectors(key, T.space), T.space))
 
     def solved(self, point: int, problem: Problem, known: dict[int, Result], done: int) -> Result:
         """`known` has the results that are on the same ranks."""
-        self.bar.show(done, len(self.parameters), f"{done}/{len(self.parameters)} points")
+        self.bar.show(done / len(self.parameters), f"{done}/{len(self.parameters)} points")
         T = matrix_function(problem)
         near = [known[i] for i in sorted(known, key=lambda i: abs(i - point))[:_HISTORY] if abs(i - point) <= _HISTORY]
+        if point in self._starts and T.space.comm is self.world:
+            near.insert(0, self._starts.pop(point))
         with T.space.backend.active():
             seeds = seeds_from([result for result in near if space_of(result).size == T.n], T.space)
         v0 = seeds or (self._arguments["v0"] if T.space.comm is self.world and not point else None)
@@ -109,7 +113,7 @@ class _Sweeper:
             raise
         if self._journal is not None and result.converged:
             data, vectors = packed(result)
-            self._journal.put(f"point {point}", data | {"marks": marks_of(T, self._request)}, vectors, T.space)
+            self._journal.put(f"point {point}", data | identity_of(T, self._request), vectors, T.space)
         known[point] = result
         return result
 
@@ -146,6 +150,7 @@ class _Sweeper:
             share_out(wave, own.__getitem__)
 
     def run(self) -> list[Result]:
+        self.bar = Bar(self.world, self._progress)
         with closing(self.bar), keeping_orderings(), self._backend.active(), divided(self.world, self.groups) as groups:
             self.resume()
             points = [point for point in range(len(self.parameters)) if point not in self.results]

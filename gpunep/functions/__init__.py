@@ -5,6 +5,7 @@ from gpunep.functions.function import Function
 from gpunep.functions.operators import define_operators
 from gpunep.functions.parser import as_function, parse
 from gpunep.functions.tree import z
+from gpunep.functions.ufuncs import define_ufuncs
 
 __all__ = [
     "Function", "as_function", "cos", "cosh", "exp", "log", "parse", "phi", "rational", "sin", "sinh",
@@ -12,3 +13,4 @@ __all__ = [
 ]  # fmt: skip
 
 define_operators()
+define_ufuncs()

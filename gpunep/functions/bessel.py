@@ -25,6 +25,9 @@ class Bessel(Applied):
         super().__init__(argument)
         self.name, self.order = name, order
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return globals()[self.name], (self.order, self.argument)
+
     def evaluate(self, z: np.ndarray) -> Any:
         return getattr(scipy.special, KINDS[self.name][0])(self.order, self._inner(z))
 

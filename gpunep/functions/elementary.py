@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,6 +41,9 @@ class Elementary(Applied):
         super().__init__(argument)
         self.name = name
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return globals()[self.name], (self.argument,)
+
     def evaluate(self, z: np.ndarray) -> Any:
         return getattr(np, self.name)(self._inner(z))
 
@@ -66,6 +70,9 @@ class Power(Applied):
         super().__init__(base)
         self.exponent = exponent
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.pow, (self.argument, self.exponent)
+
     def evaluate(self, z: np.ndarray) -> Any:
         return self._inner(z) ** self.exponent
 
@@ -89,6 +96,9 @@ class Phi(Applied):
     def __init__(self, order: int, argument: Function) -> None:
         super().__init__(argument)
         self.order = order
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return phi, (self.order, self.argument)
 
     def evaluate(self, z: np.ndarray) -> Any:
         w, k = self._inner(z), self.order

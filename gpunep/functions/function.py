@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +16,8 @@ from gpunep.functions.singularities import BranchCut, Singularities
 
 # How to build a sum, a product and so on. Those are subclasses of Function, so `operators.py` supplies them.
 OPERATIONS: dict[str, Callable[[Any, Any], Function]] = {}
+# Likewise for each universal function by its name, from `ufuncs.py`.
+UFUNCS: dict[str, Callable[..., Any]] = {}
 
 
 class Function:
@@ -24,7 +27,21 @@ class Function:
     `matrix`, which otherwise diagonalizes; and `poles` and `branch_cuts`, which otherwise are found by approximation.
     """
 
-    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the operators below
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
+            raise ArgumentTypeError(
+                f"{ufunc.__name__} cannot be applied to a function of z; write it with gpunep.exp and its kin, "
+                "or give the whole function as a callable, such as lambda z: ..."
+            )
+        return UFUNCS[ufunc.__name__](*inputs)
+
+    def __float__(self) -> float:
+        raise ArgumentTypeError(
+            f"{self!r} is a function of z and no number; in place of math.exp and its kin, use gpunep.exp or numpy.exp"
+        )
+
+    def __complex__(self) -> complex:
+        return float(self)
 
     def __init_subclass__(cls) -> None:
         # A subclass that defines __call__ means `evaluate`, and should still compose.
@@ -159,6 +176,9 @@ class Opaque(Function):
     def evaluate(self, z: np.ndarray) -> Any:
         return np.array([self._value(complex(point)) for point in np.ravel(z)], complex).reshape(np.shape(z))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, (self**0, self.function)
+
     def _value(self, point: complex) -> complex:
         try:
             return complex(self.function(point))
@@ -189,6 +209,9 @@ class NumericalDerivative(Function):
             if (least < 1e-6).all():
                 break
         return best
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function.derivative, (self.function,)
 
     def __repr__(self) -> str:
         return f"d/dz {self.function!r}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import operator
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any
@@ -16,7 +17,7 @@ from gpunep.functions.singularities import BranchCut, Singularities
 
 
 class Node(Function):
-    """A built-in function of its `parts`."""
+    """A built-in function of its `parts`. Its pickle builds it again from operators and public functions."""
 
     parts: tuple[Function, ...] = ()
 
@@ -49,6 +50,13 @@ class Node(Function):
         return reduce(Singularities.merge, [part._singularities() for part in self.parts])
 
 
+class _Zero:
+    """It is unpickled as 0·z, which is the constant function zero."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, (0, z)
+
+
 class Constant(Node, complex):  # type: ignore[misc]
     """A constant function is also its number, so that `exp` and its kin serve inside a plain callable."""
 
@@ -60,7 +68,7 @@ class Constant(Node, complex):  # type: ignore[misc]
             raise NotFiniteError(str(error)) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Constant, (self.value,)
+        return reduce, (operator.add, (self.value,), _Zero())
 
     @property
     def value(self) -> complex:
@@ -69,7 +77,10 @@ class Constant(Node, complex):  # type: ignore[misc]
     def __float__(self) -> float:
         return check_real("a constant that is used as a float", self.value)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:  # type: ignore[override]
+    def __complex__(self) -> complex:
+        return self.value
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         result = getattr(ufunc, method)(*(x.value if isinstance(x, Constant) else x for x in inputs), **options)
         return Constant(result) if isinstance(result, complex) else result
 
@@ -122,6 +133,9 @@ class Sum(Node):
     def __init__(self, parts: Sequence[Function]) -> None:
         self.parts = tuple(parts)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce, (operator.add, self.parts)
+
     def evaluate(self, z: np.ndarray) -> Any:
         return sum(part.evaluate(z) for part in self.parts)
 
@@ -147,6 +161,9 @@ class Sum(Node):
 class Product(Node):
     def __init__(self, parts: Sequence[Function]) -> None:
         self.parts = tuple(parts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce, (operator.mul, self.parts)
 
     def evaluate(self, z: np.ndarray) -> Any:
         return reduce(np.multiply, [part.evaluate(z) for part in self.parts])
@@ -177,6 +194,9 @@ class Product(Node):
 class IntegerPower(Node):
     def __init__(self, base: Function, exponent: int) -> None:
         self.parts, self.base, self.exponent = (base,), base, exponent
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.pow, (self.base, self.exponent)
 
     def evaluate(self, z: np.ndarray) -> Any:
         return np.asarray(self.base.evaluate(z), dtype=complex) ** self.exponent
@@ -212,6 +232,9 @@ class Composition(Node):
 
     def __init__(self, outer: Function, inner: Function) -> None:
         self.parts, self.outer, self.inner = (outer, inner), outer, inner
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.call, (self.outer, self.inner)
 
     def evaluate(self, z: np.ndarray) -> Any:
         return self.outer(np.asarray(self.inner.evaluate(z), dtype=complex))

@@ -6,6 +6,7 @@ import bz2
 import gzip
 import io
 import os
+import zipfile
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,7 +21,19 @@ from gpunep.io.petsc import is_petsc, read_petsc
 from gpunep.io.text import decode
 
 
-def _read(file: IO[bytes], suffix: str, name: str | None, packed: bool = False) -> Any:
+def _read_zip(file: IO[bytes], name: str | None, packed: bool) -> Any:
+    """NumPy's archive, or one that holds a single file of another format."""
+    with zipfile.ZipFile(file) as archive:
+        members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX/")]
+        if members and not all(member.endswith(".npy") for member in members):
+            if len(members) > 1 or packed:
+                raise ArgumentError(f"it is a zip archive of {', '.join(members[:5])}; unpack it, and name one file")
+            return _read(io.BytesIO(archive.read(members[0])), Path(members[0]), name, packed=True)
+    file.seek(0)
+    return containers.read_npz(file, name)
+
+
+def _read(file: IO[bytes], path: Path, name: str | None, packed: bool = False) -> Any:
     head = file.read(4096)
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
@@ -28,13 +41,17 @@ def _read(file: IO[bytes], suffix: str, name: str | None, packed: bool = False) 
         raise ArgumentError("it is empty")
     for magic, library in ((b"\x1f\x8b", gzip), (b"BZh", bz2)):
         if head.startswith(magic) and not packed:
-            return _read(io.BytesIO(library.decompress(file.read())), suffix, name, packed=True)
+            return _read(io.BytesIO(library.decompress(file.read())), path, name, packed=True)
     if head.startswith(b"MATLAB 7.3") or b"\x89HDF" in (head[:4], head[512:516]):
         return containers.read_matlab_hdf5(file, name)
     if head.startswith(b"PK"):
-        return containers.read_npz(file, name)
+        return _read_zip(file, name, packed)
+    if decode(head).lstrip().startswith(("# Created by Octave", "# name:", "Octave-1-")):
+        raise ArgumentError("it is in Octave's own format; write it there with `save -v7`")
     market = decode(head).lstrip().lower().lstrip("% ").startswith("matrixmarket")
-    if head.startswith(b"MATLAB") or (suffix == ".mat" and not market and not is_petsc(head) and b"\0" in head):
+    if head.startswith(b"MATLAB") or (
+        ".mat" in path.name.lower() and not market and not is_petsc(head) and b"\0" in head
+    ):
         return containers.read_matlab(file, name)
     if not (market or is_petsc(head) or head.startswith(b"\x93NUMPY")):
         raise ArgumentError(
@@ -79,7 +96,7 @@ def file_and_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
 def read_matrix(source: Any, name: str | None = None) -> Any:
     """A SciPy CSR array, or a NumPy array if the file is dense, in double precision. A vector is one column.
 
-    Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip or bzip2.
+    Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip, bzip2 or zip.
     A variable in a file is `name`, or follows a colon: "gun.mat:K"; a member of a MATLAB struct or cell is
     named as there: "model.mat:S.K", "model.mat:coeffs{2}". A petsc4py matrix gives its local rows.
     """
@@ -93,7 +110,7 @@ def read_matrix(source: Any, name: str | None = None) -> Any:
     path, name = file_and_name(source) if name is None else (Path(source), name)
     try:
         with open(path, "rb") as file:
-            return _checked(_read(file, path.suffix.lower(), name))
+            return _checked(_read(file, path, name))
     except GpunepError as error:
         raise type(error)(f"cannot read {path}: {error}") from None
     except MemoryError as error:

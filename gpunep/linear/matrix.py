@@ -11,6 +11,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.distributed.pattern import FullPattern, Pattern, diagonal_pattern
 from gpunep.distributed.space import Space, conjugate, is_complex
+from gpunep.distributed.vectors import as_given, local_vector
 from gpunep.errors import ArgumentError
 from gpunep.terms.base import Term
 from gpunep.terms.low_rank import LowRankTerm
@@ -203,6 +204,17 @@ class ShiftedMatrix(RowMatrix):
                 return self._sum(dtype, lambda term: term.apply(x), x)
             x = conjugate(x)
             return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x), x))
+
+    def __matmul__(self, x: Any) -> Array:
+        """For a vector or columns, whole or this rank's rows. The product is of the same kind, and where x is."""
+        space = self.space
+        with space.backend.active():
+            if np.ndim(x) == 2 and not hasattr(x, "toarray"):
+                columns = x if hasattr(x, "shape") else np.asarray(x)
+                stack = space.xp.stack if isinstance(x, space.xp.ndarray) else np.stack
+                return stack([self @ column for column in columns.T], axis=1) if columns.shape[1] else columns
+            local, whole = local_vector(space, "the vector", x)
+            return as_given(space, self.apply(local), x, whole)
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """Σ |cᵢ| |Aᵢ| x, which bounds the rounding errors of a product."""

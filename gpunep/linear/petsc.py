@@ -23,6 +23,7 @@ from gpunep.distributed.pattern import Pattern
 from gpunep.distributed.space import conjugate
 from gpunep.errors import ArgumentError, ArgumentTypeError, BackendError, LinearSolveError, SingularMatrixError
 from gpunep.linear.direct.checked import Checked, Strategy
+from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 
@@ -62,6 +63,11 @@ class _Ksp:
                 from petsc4py import PETSc
             except (ImportError, RuntimeError) as error:
                 raise BackendError(f"the linear solver PETSc needs petsc4py ({error})") from error
+            except (ValueError, AttributeError) as error:
+                raise BackendError(
+                    f"petsc4py cannot be loaded beside NumPy {np.__version__}, as happens if it was built for NumPy 1, "
+                    f"like that of Debian 12 ({error}); install a petsc4py that was built for this NumPy"
+                ) from error
             if np.finfo(PETSc.ScalarType).bits != 64:
                 raise BackendError("the linear solver PETSc needs a PETSc in double precision")
         self._petsc, self._doubled = PETSc, matrix.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind == "f"
@@ -179,6 +185,22 @@ class _Ksp:
                 self._petsc.Options(self._prefix).delValue(key)
 
 
+class _WithoutPivoting(_Ksp):
+    """PETSc's own factorizations take their pivots from the diagonal, so a zero one does not make T singular."""
+
+    def set_up(self, matrices: list[RowMatrix], same_pattern: bool) -> None:
+        try:
+            super().set_up(matrices, same_pattern)
+        except SingularMatrixError as error:
+            raise LinearSolveError(f"{error}: a zero pivot") from error
+
+    def _transposed(self) -> _Ksp:
+        try:
+            return super()._transposed()
+        except SingularMatrixError as error:
+            raise LinearSolveError(f"{error}: a zero pivot") from error
+
+
 class _Iterative:
     inexact, tolerance = True, 1e-10
 
@@ -218,6 +240,7 @@ class PETSc:
     """`options` are PETSc's own, as on its command line or as a dictionary. They decide how T(σ) is solved with.
 
     With an LU or Cholesky factorization and no `ksp_type` it is a direct solver, and is checked as the others are.
+    Where PETSc's own factorization fails for lack of pivoting, SuperLU takes over.
     """
 
     options: Any = "-pc_type lu"
@@ -233,6 +256,9 @@ class PETSc:
             options = {"ksp_type": "preonly"} | options
         words = (options.get(key) for key in ("ksp_type", "pc_type", "pc_factor_mat_solver_type"))
         name = " ".join(["petsc", *filter(None, words)])
+        package = options.get("pc_factor_mat_solver_type", "petsc" if matrix.space.comm.size == 1 else None)
+        if options.get("ksp_type") == "preonly" and options.get("pc_type") in ("lu", "cholesky") and package == "petsc":
+            return Checked(matrix, [Strategy(name, partial(_WithoutPivoting, options), replaces_pivots=True), PIVOTING])
         if options.get("ksp_type") == "preonly":
             return Checked(matrix, [Strategy(name, partial(_Ksp, options), distributed=True)])
         return _Iterative(name, options, matrix)

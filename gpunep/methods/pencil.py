@@ -14,7 +14,7 @@ from gpunep.accuracy.resolve import Verdict, resolve
 from gpunep.approximation.accuracy import is_real
 from gpunep.approximation.interpolant import Interpolant
 from gpunep.backends.agreement import decision
-from gpunep.backends.meter import phase
+from gpunep.backends.meter import log, phase
 from gpunep.completeness.cover import Cover, Coverage, Standard
 from gpunep.completeness.resolution import blind_spot, report_on
 from gpunep.completeness.selection import Goals, Selection
@@ -222,6 +222,7 @@ class _CellProblem:
             coverage = self.cover(selection, attempt)
             if coverage.interrupted or not coverage.status.abandon:
                 break
+            log.debug("the shift %s is ill-conditioned", shifts[0])
             reach = coverage.status.reach
             distance = float(coverage.status.choice.distances.min())
             nearest.append((distance if 3 * distance < self.near.clearance(shifts[0]) else np.inf, shifts[0]))

@@ -6,15 +6,17 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.backends.communicator import SERIAL
 from gpunep.distributed.space import Space
 from gpunep.errors import check_number
 from gpunep.functions.singularities import Singularities
 from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.storage.pickles import is_versioned, shallow_copy, versioned
 from gpunep.terms.base import Term
 
 
@@ -99,6 +101,27 @@ class Problem:
 
     _function: MatrixFunction
     _split_by_caller = False  # whether any matrix came as this rank's rows
+
+    __copy__ = shallow_copy
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the constructor, from which a pickle makes the problem again."""
+        raise NotImplementedError
+
+    def _construct(self, **arguments: Any) -> None:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._space.comm.require_serial()
+        others = {name: value for name, value in vars(self).items() if name not in ("_function", "_split_by_caller")}
+        with self._space.backend.active():
+            return versioned(arguments=self._arguments(), backend=self.backend, attributes=others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if is_versioned(state):
+            self._construct(**state["arguments"], backend=state["backend"], comm=SERIAL)
+            state = state["attributes"]
+        vars(self).update(state)
 
     @property
     def _space(self) -> Space:

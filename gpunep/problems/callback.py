@@ -125,6 +125,8 @@ class CallbackProblem(Problem):
     function of z that gives one; the linear systems are then solved iteratively.
     """
 
+    _function: Callback
+
     def __init__(
         self,
         n: int,
@@ -144,6 +146,12 @@ class CallbackProblem(Problem):
         sources = {"function": function, "derivative": derivative, "preconditioner": preconditioner}
         with (chosen := select_backend(backend, group)).active():
             self._function = Callback(sources, Space(Layout.even(n, group), chosen))
+
+    def _construct(self, **arguments: Any) -> None:
+        CallbackProblem.__init__(self, **arguments)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"n": self.n, **self._function._sources}
 
     def __repr__(self) -> str:
         return f"<CallbackProblem n={self.n} on {self.backend}>"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.backends.meter import count, phase
+from gpunep.backends.meter import count, log, phase
 from gpunep.errors import LinearSolveError, NotFiniteError, SingularMatrixError
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
@@ -52,6 +52,7 @@ class _Held:
             self.factors.factorize(matrix)
         self.shift, self.matrix = shift, matrix
         self.name = getattr(self.factors, "name", type(self.solver).__name__)
+        log.info("factorized T(%s) with %s, for %s", shift, self.name, purpose)
         self.dtypes.add(matrix.dtype.name)
 
     def release(self) -> None:

@@ -22,7 +22,7 @@ from gpunep.functions.tree import is_built_in
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.problems.base import MatrixFunction, Problem
 from gpunep.terms.base import Term
-from gpunep.terms.intake import make_term
+from gpunep.terms.intake import as_given, make_term
 
 
 def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
@@ -189,6 +189,12 @@ class SplitProblem(Problem):
         with (chosen := select_backend(backend, group)).active():
             self._function = SplitForm(_term_set(matrices, group, chosen), functions)
         self._split_by_caller = any(isinstance(m, DistributedMatrix) or petsc.is_matrix(m) for m in matrices)
+
+    def _construct(self, **arguments: Any) -> None:
+        SplitProblem.__init__(self, **arguments)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"terms": list(zip(map(as_given, self._function.terms.terms), self._function.functions, strict=True))}
 
     def __repr__(self) -> str:
         return f"<SplitProblem n={self.n} on {self.backend}: {', '.join(map(repr, self._function.functions))}>"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,9 @@ class Region(ABC):
     def _margin(self, z: np.ndarray) -> np.ndarray:
         """How far each z may move without entering or leaving."""
         return np.abs(z - self._nearest_on_boundary(z))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
 
     def contains(self, z: Any) -> Any:
         """Whether z, a number or an array, lies in the region or, to rounding, on its boundary."""

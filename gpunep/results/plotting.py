@@ -36,18 +36,23 @@ def picture_format(path: Any) -> str:
 
 
 @contextmanager
-def drawing(path: Any, width: float) -> Iterator[Any]:
-    """A figure, which is written to the path if there is one. No rank waits for another."""
-    figure_class, layout = _figure_class(), {"figsize": (width, 4.4), "layout": "constrained"}
-    if path is None:  # through pyplot, so that it can be shown
-        from matplotlib import pyplot
-
-        yield pyplot.figure(**layout)  # type: ignore[arg-type]
-        return
-    kind, figure = picture_format(path), figure_class(**layout)
-    yield figure
-    with replacing(path) as file:
-        figure.savefig(file, format=kind, dpi=130)
+def drawing(path: Any, given: Any, widths: tuple[float, ...]) -> Iterator[list[Any]]:
+    """The axes that the user gave, or new ones of these widths. Their figure is written to the path if there is one."""
+    figure_class = _figure_class()
+    kind = None if path is None else picture_format(path)
+    layout: dict[str, Any] = {"figsize": (1 + sum(widths), 4.4), "layout": "constrained"}
+    if given is not None:
+        axes = list(np.ravel(given))
+        if len(axes) not in (1, 2) or not all(hasattr(each, "plot") for each in axes):
+            raise ArgumentError(f"axes must be one or two Matplotlib axes, not {given!r}")
+    else:
+        if path is None:  # through pyplot, so that it can be shown
+            from matplotlib.pyplot import figure as figure_class
+        axes = list(figure_class(**layout).subplots(1, len(widths), width_ratios=widths, squeeze=False)[0])
+    yield axes
+    if path is not None:
+        with replacing(path) as file:
+            axes[0].figure.figure.savefig(file, format=kind, dpi=130)
 
 
 def _view(result: Record, trace: Trace) -> Sides:
@@ -112,27 +117,24 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
 
 
 def _draw_history(axes: Any, result: Record, trace: Trace) -> None:
-    """A residual below rounding only says that nothing is pending, and is left out."""
-    solves, converged, residuals = trace.history.T
-    axes.plot(solves, np.where(residuals > EPS, residuals, np.nan), ".-", color="tab:blue")
+    """The curve ends at the backward error of the result. A residual below rounding is drawn at rounding."""
+    end = result.stats.linear_solves, len(result), result.backward_errors.max() if len(result) else np.nan
+    solves, converged, residuals = np.vstack([trace.history, end]).T
+    known = np.isfinite(residuals)
+    axes.plot(solves[known], residuals[known].clip(EPS), ".-", color="tab:blue")
     axes.set(yscale="log", xlabel="linear solves", title=f"convergence of {result.stats.method}")
-    if not (residuals > EPS).any():
+    if not known.any():
         axes.set_ylim(1e-16, 1)
     axes.set_ylabel("largest wanted residual", color="tab:blue")
     counts = axes.twinx()
-    counts.step(
-        np.r_[solves, result.stats.linear_solves],
-        np.r_[converged, len(result)],
-        where="post",
-        color="tab:red",
-    )
+    counts.step(solves, converged, where="post", color="tab:red")
     counts.set_ylabel("converged pairs", color="tab:red")
+    counts.set_ylim(0, 1.05 * max(1, converged.max()))
     counts.yaxis.get_major_locator().set_params(integer=True)
 
 
-def plot_record(result: Record, trace: Trace, path: Any) -> Any:
-    with drawing(path, 11) as figure:
-        spectrum, history = figure.subplots(1, 2, width_ratios=(5, 3))
-        _draw_spectrum(spectrum, result, trace)
-        _draw_history(history, result, trace)
-    return figure
+def plot_record(result: Record, trace: Trace, path: Any, given: Any) -> Any:
+    with drawing(path, given, (6.25, 3.75)) as axes:
+        for draw, each in zip((_draw_spectrum, _draw_history), axes, strict=False):
+            draw(each, result, trace)
+    return axes[0].figure

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from gpunep.backends import Array
+from gpunep.backends import Array, Communicator, select_backend
 from gpunep.backends.agreement import agreeing
+from gpunep.backends.communicator import SERIAL
+from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
-from gpunep.distributed.vectors import local_vector
+from gpunep.distributed.vectors import as_given, local_vector
 from gpunep.errors import ArgumentError, check_number
 from gpunep.problems.split import split_form
 from gpunep.results.derivatives import slopes_of
 from gpunep.results.plotting import plot_record
 from gpunep.results.record import Record
-from gpunep.results.storage import load_fields, save_record
+from gpunep.results.storage import on_backend, opened, packed, read_record, save_records, unpacked
+from gpunep.storage.pickles import is_versioned, shallow_copy, versioned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +32,21 @@ class Result(Record):
     _lacks_copies: Callable[[], bool] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lacks_copies": None}
+        space = self._space
+        space.comm.require_serial()
+        with space.backend.active():
+            data, vectors = packed(self)
+            vectors = list(map(space.backend.to_host, vectors))
+        return versioned(data=data, vectors=vectors, order=space.size, backend=space.backend.name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if is_versioned(state):
+            space = Space(Layout.even(state["order"], SERIAL), select_backend(state["backend"], SERIAL))
+            with space.backend.active():
+                state = unpacked(state["data"], list(map(space.backend.to_device, state["vectors"])), space)
+        vars(self).update(state, _lacks_copies=None)
+
+    __copy__ = shallow_copy
 
     def __bool__(self) -> bool:
         """An empty region is a normal answer, so a result is never false."""
@@ -69,10 +86,7 @@ class Result(Record):
         with space.backend.active():
             local, whole = local_vector(space, "v", v)
             image = space.combine(self.eigenvectors, space.inner(left, local) / gaps)
-            on_backend = isinstance(v, space.xp.ndarray)
-            if whole and space.comm.size > 1:
-                return space.backend.to_device(space.gather(image)) if on_backend else space.gather(image)
-            return image if on_backend else space.backend.to_host(image)
+            return as_given(space, image, v, whole)
 
     def derivatives(self, terms: Iterable[tuple[Any, Any]]) -> np.ndarray:
         """dλ/dp for each eigenvalue, where `terms` gives ∂T/∂p as SplitProblem takes them.
@@ -96,11 +110,23 @@ class Result(Record):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, that `load_result` reads on any number of ranks."""
-        save_record(self, path)
+        save_records({"": self}, {}, path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the spectrum and the convergence. Any rank may ask, and writes it to `path`."""
-        return plot_record(self, self._trace, path)
+    def plot(self, path: str | os.PathLike[str] | None = None, *, axes: Any = None) -> Any:
+        """Draw the spectrum and the convergence.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            Where to write the figure. Any rank may ask, and no rank waits for another.
+        axes : Axes or pair of Axes, optional
+            Where to draw the spectrum and, if there is a second, the convergence.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_record(self, self._trace, path, axes)
 
     def __str__(self) -> str:
         lines = [f"{'#':>3}  {'eigenvalue':<42}  backward error  error estimate"] * bool(len(self))
@@ -131,4 +157,7 @@ def space_of(result: Result) -> Space:
 
 def load_result(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Result:
     """A saved result, with its vectors split evenly over the ranks."""
-    return Result(**load_fields(path, backend, comm))
+    group = Communicator.of(comm)
+    with opened(path, group, "result") as archive:
+        fields = read_record(archive, "", group)
+    return Result(**on_backend(fields, backend, group))

@@ -9,8 +9,8 @@ import dataclasses
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -75,28 +75,35 @@ def unpacked(data: dict[str, Any], vectors: list[Array], space: Space) -> dict[s
     return fields | _small_fields(data["metadata"], arrays.__getitem__)
 
 
-def _write(result: Record, path: Any, columns: Iterator[list[np.ndarray]]) -> None:
-    small = {"format_version": np.array(FORMAT_VERSION), "metadata": np.array(to_json(_metadata(result)))}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in (small | _small_arrays(result)).items():
-            with archive.open(f"{name}.npy", "w") as member:
-                npy.write_array(member, array, allow_pickle=False)
-        for name in (name for name in _VECTORS if getattr(result, name) is not None):
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                shape, dtype = (result._space.size, len(result)), getattr(result, name).dtype
-                npy.write_array_header_1_0(member, {"descr": dtype.str, "fortran_order": True, "shape": shape})
-                for parts in islice(columns, len(result)):
-                    member.writelines(part.tobytes() for part in parts)
+def write_arrays(archive: zipfile.ZipFile, arrays: dict[str, Any]) -> None:
+    for name, array in arrays.items():
+        with archive.open(f"{name}.npy", "w") as member:
+            npy.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def save_record(result: Record, path: Any) -> None:
-    """The ranks gather every column even after a failed write, so that there is one error, at the end."""
-    space = result._space
-    columns = (space.comm.gather(space.backend.to_host(column)) for column in packed(result)[1])
+def _write(archive: zipfile.ZipFile, prefix: str, result: Record, columns: Iterator[list[np.ndarray]]) -> None:
+    small = {"format_version": FORMAT_VERSION, "metadata": to_json(_metadata(result))} | _small_arrays(result)
+    write_arrays(archive, {prefix + name: array for name, array in small.items()})
+    for name in (name for name in _VECTORS if getattr(result, name) is not None):
+        with archive.open(f"{prefix}{name}.npy", "w", force_zip64=True) as member:
+            shape, dtype = (result._space.size, len(result)), getattr(result, name).dtype
+            npy.write_array_header_1_0(member, {"descr": dtype.str, "fortran_order": True, "shape": shape})
+            for parts in islice(columns, len(result)):
+                member.writelines(part.tobytes() for part in parts)
+
+
+def save_records(results: dict[str, Record], others: dict[str, Any], path: Any) -> None:
+    """Each under its prefix. The ranks gather every column even after a failed write, so that there is one error."""
+    space = next(iter(results.values()))._space
+    vectors = (vector for result in results.values() for vector in packed(result)[1])
+    columns = (space.comm.gather(space.backend.to_host(vector)) for vector in vectors)
     with space.backend.active(), space.comm.guard():
         try:
             if space.comm.rank == 0:
-                _write(result, path, columns)
+                with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+                    write_arrays(archive, others)
+                    for prefix, result in results.items():
+                        _write(archive, prefix, result, columns)
         finally:
             for _ in columns:
                 pass
@@ -119,53 +126,60 @@ def _read_rows(archive: zipfile.ZipFile, name: str, count: int, comm: Communicat
         return rows, shape[0]
 
 
-def _read(path: Path, comm: Communicator) -> tuple[dict[str, Any], int]:
-    with zipfile.ZipFile(path) as archive:
-
-        def array(name: str) -> np.ndarray:
-            with archive.open(f"{name}.npy") as member:
-                return npy.read_array(member, allow_pickle=False)
-
-        if "format_version.npy" not in archive.namelist():
-            raise ArgumentError(f"{path} is not a result that gpunep saved")
-        if (version := int(array("format_version"))) != FORMAT_VERSION:
-            raise ArgumentError(
-                f"{path} has format version {version}, and this gpunep reads {FORMAT_VERSION}; upgrade gpunep"
-            )
-        fields = _small_fields(from_json(str(array("metadata"))), array)
-        count = len(fields["eigenvalues"])
-        if any(fields[name].shape != (count,) for name in _PER_PAIR):
-            raise ValueError("its arrays differ in length")
-        fields["eigenvectors"], size = _read_rows(archive, "eigenvectors", count, comm)
-        has_left = "left_eigenvectors.npy" in archive.namelist()
-        fields["left_eigenvectors"] = _read_rows(archive, "left_eigenvectors", count, comm)[0] if has_left else None
-        return fields, size
+def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        return npy.read_array(member, allow_pickle=False)
 
 
-def load_fields(path: Any, backend: str, comm: Any) -> dict[str, Any]:
-    """The fields of the record in a file."""
-    group = Communicator.of(comm)
-    with group.guard():
+def require_version(archive: zipfile.ZipFile, name: str, known: int, kind: str) -> None:
+    names = archive.namelist()
+    if f"{name}.npy" not in names:
+        hint = "; use load_sweep" * ("sweep_version.npy" in names) + "; use load_result" * ("metadata.npy" in names)
+        raise ArgumentError(f"{archive.filename} is not a {kind} that gpunep saved{hint}")
+    if (version := int(read_array(archive, name))) != known:
+        raise ArgumentError(
+            f"{archive.filename} has format version {version}, and this gpunep reads {known}; upgrade gpunep"
+        )
+
+
+def read_record(archive: zipfile.ZipFile, prefix: str, comm: Communicator) -> dict[str, Any]:
+    """The fields, with this rank's rows on the host, and with the order in place of the space."""
+
+    def array(name: str) -> np.ndarray:
+        return read_array(archive, prefix + name)
+
+    require_version(archive, prefix + "format_version", FORMAT_VERSION, "result")
+    fields = _small_fields(from_json(str(array("metadata"))), array)
+    count = len(fields["eigenvalues"])
+    if any(fields[name].shape != (count,) for name in _PER_PAIR):
+        raise ValueError("its arrays differ in length")
+    fields["eigenvectors"], fields["_space"] = _read_rows(archive, prefix + "eigenvectors", count, comm)
+    left = prefix + "left_eigenvectors"
+    fields["left_eigenvectors"] = (
+        _read_rows(archive, left, count, comm)[0] if f"{left}.npy" in archive.namelist() else None
+    )
+    return fields
+
+
+@contextmanager
+def opened(path: Any, comm: Communicator, kind: str) -> Iterator[zipfile.ZipFile]:
+    """Whatever goes wrong in reading it is an error on every rank that names the file."""
+    with comm.guard():
         try:
-            fields, size = _read(as_path(path), group)
+            with zipfile.ZipFile(as_path(path)) as archive:
+                yield archive
         except GpunepError:
             raise
         except OSError as error:
             raise ArgumentError(f"cannot read {path}: {error.strerror or error}") from error
         except MemoryError as error:
             raise BackendError(f"out of host memory while reading {path}; use more ranks") from error
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            ValueError,
-            TypeError,
-            RuntimeError,
-        ) as error:
-            raise ArgumentError(f"{path} is truncated, damaged or not a saved result: {error}") from error
-    space = Space(Layout.even(size, group), select_backend(backend, group))
-    for name in _VECTORS:
-        vectors: Array = fields[name]
-        fields[name] = None if vectors is None else space.backend.to_device(vectors)
-    return fields | {"_space": space}
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise ArgumentError(f"{path} is truncated, damaged or not a saved {kind}: {error}") from error
+
+
+def on_backend(fields: dict[str, Any], backend: str, comm: Communicator) -> dict[str, Any]:
+    """The fields of a record, from those that `read_record` gives."""
+    space = Space(Layout.even(fields["_space"], comm), select_backend(backend, comm))
+    moved = {name: space.backend.to_device(fields[name]) for name in _VECTORS if fields[name] is not None}
+    return fields | moved | {"_space": space}

@@ -1,16 +1,47 @@
-"""`Sweep`: the results along a path of parameters, and their picture."""
+"""`Sweep`: the results along a path of parameters, their picture, and their file."""
 
 from __future__ import annotations
 
 import numbers
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpunep.backends import Communicator
 from gpunep.results.plotting import drawing
 from gpunep.results.result import Result
+from gpunep.results.storage import on_backend, opened, read_array, read_record, require_version, save_records
+from gpunep.storage.text import from_json, to_json
+
+FORMAT_VERSION = 1
+
+
+def _plain(value: Any) -> Any:
+    """A parameter as JSON data, in which every container says what it is."""
+    if isinstance(value, np.ndarray):
+        return {"array": list(map(_plain, value.ravel().tolist())), "shape": value.shape, "dtype": value.dtype.str}
+    if isinstance(value, tuple | list):
+        return {"tuple" if isinstance(value, tuple) else "list": list(map(_plain, value))}
+    if isinstance(value, dict):
+        return {"dict": [[_plain(key), _plain(entry)] for key, entry in value.items()]}
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, int | float | complex | str):
+        return value
+    warnings.warn(f"a parameter of type {type(value).__name__} is saved as its repr", stacklevel=1)
+    return repr(value)
+
+
+def _revived(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    if "dict" in data:
+        return {_revived(key): _revived(entry) for key, entry in data["dict"]}
+    if "array" in data:
+        return np.fromiter(map(_revived, data["array"]), data["dtype"]).reshape(data["shape"])
+    return tuple(map(_revived, data["tuple"])) if "tuple" in data else list(map(_revived, data["list"]))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,19 +52,71 @@ class Sweep:
     results: list[Result]
     branches: np.ndarray
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the branches' real parts and, unless they are noise, their imaginary parts."""
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, atomically, that `load_sweep` reads on any number of ranks.
+
+        Parameters
+        ----------
+        path : str or Path
+            Under MPI every rank makes the call, and rank 0 writes.
+
+        Notes
+        -----
+        Numbers, strings, arrays and containers of them come back as they were. Any other parameter is saved as its
+        repr, with a warning.
+        """
+        others = {"sweep_version": FORMAT_VERSION, "parameters": to_json(_plain(self.parameters))}
+        results = {f"{point}/": result for point, result in enumerate(self.results)}
+        save_records(dict(results), others | {"branches": self.branches}, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, axes: Any = None) -> Any:
+        """Draw the branches' real parts and, unless they are noise, their imaginary parts.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            Where to write the figure.
+        axes : Axes or pair of Axes, optional
+            Where to draw the real parts and, if there is a second, the imaginary parts.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         numeric = all(isinstance(parameter, numbers.Real) for parameter in self.parameters)
         x = np.array(self.parameters, float) if numeric else np.arange(len(self.results))
         real = all((np.abs(r.eigenvalues.imag) <= 10 * r.error_estimates).all() for r in self.results)
-        parts = {"Re λ": self.branches.real} | ({} if real else {"Im λ": self.branches.imag})
-        with drawing(path, 1 + 5 * len(parts)) as figure:
-            for axes, (name, values) in zip(
-                figure.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True
-            ):
-                axes.plot(x, values, ".-")
-                axes.set(xlabel="parameter" if numeric else "point", ylabel=name)
-        return figure
+        parts = {"Re λ": self.branches.real, "Im λ": self.branches.imag}
+        with drawing(path, axes, (5,) if real else (5, 5)) as panels:
+            for panel, (name, values) in zip(panels, parts.items(), strict=False):
+                panel.plot(x, values, ".-")
+                panel.set(xlabel="parameter" if numeric else "point", ylabel=name)
+        return panels[0].figure
 
     def __repr__(self) -> str:
         return f"<Sweep: {len(self.results)} points, {self.branches.shape[1]} branches>"
+
+
+def load_sweep(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Sweep:
+    """Read what `Sweep.save` has written.
+
+    Parameters
+    ----------
+    path : str or Path
+    backend : {"auto", "cpu", "cuda"}
+        Where the eigenvectors are put.
+    comm : mpi4py communicator, optional
+        The ranks over which they are split evenly. Each makes the call.
+
+    Returns
+    -------
+    Sweep
+    """
+    group = Communicator.of(comm)
+    with opened(path, group, "sweep") as archive:
+        require_version(archive, "sweep_version", FORMAT_VERSION, "sweep")
+        parameters = _revived(from_json(str(read_array(archive, "parameters"))))
+        branches = read_array(archive, "branches")
+        records = [read_record(archive, f"{point}/", group) for point in range(len(branches))]
+    results = [Result(**on_backend(fields, backend, group)) for fields in records]
+    return Sweep(parameters=parameters, results=results, branches=branches)

@@ -26,7 +26,7 @@ _OF_THE_CELL = (CellFailure, NotAnalytic, NotFiniteError, LinearSolveError, CutE
 
 
 class Dispatcher:
-    """`inherited` are the checkpoint's pairs whose cells are searched again. They give those a warm start."""
+    """A checkpoint's pairs whose evidence is not trusted give a warm start. Those of version 1 are also `inherited`."""
 
     def __init__(self, job: Job, solver: CellSolver) -> None:
         self._solver = solver
@@ -34,11 +34,13 @@ class Dispatcher:
         self._ready: dict[Task, Work] = {}
         self.groups = 1 if job.team is None else job.team.replica.count
         self.inherited: list[Pair] = []
-        for pairs in [] if job.journal is None else unproven(job.journal, job.request, job.space):
-            self.inherited = merged(job.space, self.inherited, pairs)
-        if self.inherited:
-            vectors = [pair.vector for pair in self.inherited]
-            job = job.asking(seeds=Seeds(vectors=vectors, values=values_of(self.inherited), latest=len(vectors)))
+        starts: list[Pair] = []
+        for pairs, old in () if job.journal is None else unproven(job.journal, job.request, job.space):
+            starts = merged(job.space, starts, pairs)
+            self.inherited = merged(job.space, self.inherited, pairs if old else [])
+        if starts:
+            seeds = Seeds(vectors=[pair.vector for pair in starts], values=values_of(starts), latest=len(starts))
+            job = job.asking(seeds=seeds)
         self._job = job
 
     def is_ready(self, task: Task) -> bool:
@@ -80,7 +82,7 @@ class Dispatcher:
             whole.monitor.iterations += 0 if isinstance(done.data, Exception) else done.data["iterations"]
 
     def _replayed(self, task: Task) -> Report:
-        """Its pairs are measured again, in case the checkpoint's fingerprint has missed a change of T."""
+        """Its pairs are measured again, in case a callback or an operator has changed where no hash can see it."""
         job = self._job
         key = self._key(task)
         assert job.journal is not None

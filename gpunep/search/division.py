@@ -58,9 +58,25 @@ def with_keys(request: Request, tasks: list[Task]) -> list[Task]:
     return ranked
 
 
+def _with_shares(task: Task, tasks: list[Task], whole: bool) -> list[Task]:
+    """Each task gets the share of its parent that its box has. If they are `whole`, they get all of it together."""
+
+    def area(cell: Cell) -> float:
+        left, right, low, high = cell.bounds
+        return float((right - left) / task.cell.radius * (1 if cell.flat else (high - low) / task.cell.radius))
+
+    areas = [area(child.cell) for child in tasks]
+    total = (sum(areas) if whole else max(sum(areas), area(task.cell))) or 1.0
+    return [replace(child, share=task.share * own / total) for child, own in zip(tasks, areas, strict=True)]
+
+
 @decision
 def children(request: Request, task: Task, report: Report, failures: float) -> list[Task]:
     """The tasks for all that the report leaves open."""
+    return _with_shares(task, _children(request, task, report, failures), report.failure is not None)
+
+
+def _children(request: Request, task: Task, report: Report, failures: float) -> list[Task]:
     cell = task.cell
     child = replace(task, failures=failures, aim=None, estimate=np.inf, root=False)
     if report.cut is not None:
@@ -97,7 +113,7 @@ def pieces(request: Request, task: Task, count: int) -> list[Task]:
     for _ in range(count - 1):
         cells.sort(key=lambda cell: cell.radius)
         cells += cells.pop().halves()
-    return with_keys(request, [replace(task, cell=cell, root=False) for cell in cells])
+    return _with_shares(task, with_keys(request, [replace(task, cell=cell, root=False) for cell in cells]), True)
 
 
 @decision

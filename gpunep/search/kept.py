@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,8 +31,7 @@ _OF_PAIR = (
     "counted",
 )
 _OF_REPORT = ("bound", "vertical", "interrupted", "unverified", "estimate")
-# The keys of cells begin with the first of these, and began with the second in version 1.
-_CELL, _OLD_CELL = "cell 2 ", "cell ["
+_CELL = "cell "
 
 
 def _purpose(request: Request, rough: bool) -> list[Any]:
@@ -112,8 +112,13 @@ def unpacked(data: dict[str, Any], vectors: list[Array], monitor: Monitor) -> Re
     )
 
 
-def unproven(journal: Journal, request: Request, space: Space) -> list[list[Pair]]:
-    """The pairs of each cell that version 1 has kept. Its evidence is weaker than `complete` now needs."""
-    keys = [key for key in journal if key.startswith(_OLD_CELL)]
-    keys = [key for key in keys if from_json(key.removeprefix("cell "))[-3:] == _purpose(request, rough=False)]
-    return [_pairs(journal.data(key), journal.vectors(key, space)) for key in keys]
+def unproven(journal: Journal, request: Request, space: Space) -> Iterator[tuple[list[Pair], bool]]:
+    """The pairs of each cell whose evidence is not trusted, and whether that is for being of version 1.
+
+    If not, they are those of a T that differs by rounding.
+    """
+
+    def is_cell(key: str) -> bool:
+        return key.startswith(_CELL) and from_json(key.removeprefix(_CELL))[-3:] == _purpose(request, rough=False)
+
+    return ((_pairs(data, vectors), old) for data, vectors, old in journal.stale(is_cell, space))

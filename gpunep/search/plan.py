@@ -48,13 +48,13 @@ def _cover_parts(search: Search, parts: list[Region], bounds: Bounds) -> None:
         if search.interruption:
             return
         left, right, low, high = sides_of(part)
-        root = root_task(part)
+        root = replace(root_task(part), share=1 / len(parts))
         upper = clipped(part, (left, right, -_OVERLAP / (bounds.delay or 1.0), high))
         tall = bounds.turn.imag == 0 and low == -high and bounds.delay * high >= _TALL
         if upper is None or not tall or not is_real(search.job.T, root.cell):
             search.cover(root)
             continue
-        search.cover(root_task(upper))
+        search.cover(replace(root_task(upper), share=root.share))
         above = [pair for pair in search.pairs if pair.value.imag > pair.error and part.contains(pair.value)]
         search.add([mirrored(pair) for pair in above])
 

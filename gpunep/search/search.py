@@ -9,7 +9,7 @@ import numpy as np
 from gpunep.accuracy.merge import merged
 from gpunep.approximation.cuts import NotAnalytic, end_of_cut, refuse_known_cuts
 from gpunep.backends.agreement import decision
-from gpunep.backends.meter import count
+from gpunep.backends.meter import count, log
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome, Pair, key_to_beat, values_of
 from gpunep.core.reasons import CellFailure, Reason
@@ -122,6 +122,7 @@ class Search:
 
     def _fail(self, task: Task, cause: str) -> None:
         where = f"within {task.cell.radius:.2g} of {narrow(task.cell.center):.6g}"
+        log.info("giving up the part %s: %s", where, cause)
         advice = "" if self.request.region is None else "; choose a region that leaves this part out"
         self._failures.append((task.best, f"the part {where} could not be searched: {cause}{advice}"))
 
@@ -208,6 +209,10 @@ class Search:
         return Report(failure=Reason.BRANCH_POINT, focus=Part(window=window, reason=Reason.BRANCH_POINT))
 
     def _absorb(self, task: Task, report: Report) -> None:
+        cell = task.cell
+        state = "covered" if report.failure is None else report.failure.value
+        log.info("cell of radius %.3g at %s: %d eigenvalues, %s", cell.radius, cell.center, len(report.pairs), state)
+        self.job.monitor.searched += task.share
         before = len(self.pairs)
         self.add(report.pairs)
         self.estimate = min(self.estimate, report.estimate)
@@ -226,5 +231,8 @@ class Search:
                 return
         for reason in reasons:
             count(f"divisions because {reason.value}")
+            log.debug("the cell is divided, because %s", reason.value)
         if reasons or report.bound < np.inf:
-            self._queue += division.children(self.request, task, replace(report, pairs=[]), failures)
+            children = division.children(self.request, task, replace(report, pairs=[]), failures)
+            self.job.monitor.searched -= sum(child.share for child in children)
+            self._queue += children

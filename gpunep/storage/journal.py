@@ -1,7 +1,7 @@
 """A checkpoint: records that are only ever appended, each with a checksum. docs/reference.md describes the format.
 
-A record that a kill has cut short fails its check, and is dropped when the file is next opened. Vectors are stored
-whole, so any number of ranks can read them. Groups of ranks append on their own, under a lock.
+A record that a kill has cut short fails its check, and is dropped by whoever writes next. Vectors are stored whole,
+so any number of ranks can read them. Jobs and groups of ranks open the file and append to it under a lock.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ from gpunep.errors import ArgumentError
 from gpunep.storage.files import as_path
 from gpunep.storage.text import from_json, to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NAME = b"gpunep checkpoint "
-_FIRST_LINE = _NAME + b"%d\n" % FORMAT_VERSION
+_FIRST_LINES = {_NAME + b"%d\n" % version: version for version in range(1, FORMAT_VERSION + 1)}
 _LENGTHS, _CHECKSUM = struct.Struct("<QQ"), struct.Struct("<I")
 _CHUNK = 1 << 24
 
@@ -48,14 +48,34 @@ def _lock(file: IO[bytes]) -> None:
     with suppress(ImportError, OSError):  # without locks, records that collide fail their check and are done again
         import fcntl
 
-        fcntl.lockf(file, fcntl.LOCK_EX)
+        fcntl.flock(file, fcntl.LOCK_EX)
+
+
+def _write(file: IO[bytes], record: dict[str, Any], length: int, parts: Iterable[bytes]) -> None:
+    text = to_json(record).encode()
+    file.write(head := _LENGTHS.pack(len(text), length) + text)
+    checksum = zlib.crc32(head)
+    for part in parts:
+        file.write(part)
+        checksum = zlib.crc32(part, checksum)
+    file.write(_CHECKSUM.pack(checksum))
+    file.flush()
+    os.fsync(file.fileno())
 
 
 class Journal:
-    """It opens the file, or begins it with `header`. `difference(stored header)` names what makes it another's."""
+    """It opens the file, or begins it with `header`. `difference(stored header)` names what makes it another's.
 
-    def __init__(self, path: Any, comm: Communicator, header: Any, difference: Callable[[Any], str]) -> None:
-        self._index: dict[str, tuple[dict[str, Any], int]] = {}
+    Records carry the digest of their problem. Those with another `digest` are not found by their keys, and are `stale`.
+    """
+
+    def __init__(
+        self, path: Any, comm: Communicator, header: Any, difference: Callable[[Any], str], digest: str | None
+    ) -> None:
+        self.version = FORMAT_VERSION
+        self._digest = digest
+        self._index: dict[tuple[str, str | None], tuple[dict[str, Any], int]] = {}
+        self._end = 0  # of the records that are known to be whole
         self._broken = False
         with comm.guard():
             self.path = as_path(path)
@@ -64,46 +84,60 @@ class Journal:
                     self._open(header, difference)
             except OSError as error:
                 raise ArgumentError(f"cannot use the checkpoint {path}: {error.strerror or error}") from error
-        self._index = comm.broadcast(self._index)
+        self._index, self._end, self.version = comm.broadcast((self._index, self._end, self.version))
 
     def refusal(self, difference: str) -> ArgumentError:
         return ArgumentError(
             f"the checkpoint {self.path} belongs to another problem or call: {difference}; remove it, or name another"
         )
 
+    def _check_first_line(self, line: bytes) -> None:
+        if any(known.startswith(line) for known in _FIRST_LINES):
+            return
+        if not line.startswith(_NAME):
+            raise ArgumentError(f"{self.path} is not a checkpoint of gpunep, and is left as it is")
+        version = line[len(_NAME) :].decode(errors="replace").strip()
+        raise ArgumentError(
+            f"{self.path} has format version {version}, and this gpunep reads up to {FORMAT_VERSION}; upgrade gpunep"
+        )
+
     def _open(self, header: Any, difference: Callable[[Any], str]) -> None:
         if self.path.exists() and not self.path.is_file():
             raise ArgumentError(f"cannot use the checkpoint {self.path}: it is not a regular file")
         with open(self.path, "a+b") as file:
-            size, end = file.seek(0, os.SEEK_END), 0
+            _lock(file)
+            size = file.seek(0, os.SEEK_END)
             file.seek(0)
-            if not _FIRST_LINE.startswith(line := file.readline(64)):
-                if not line.startswith(_NAME):
-                    raise ArgumentError(f"{self.path} is not a checkpoint of gpunep, and is left as it is")
-                version = line[len(_NAME) :].decode(errors="replace").strip()
-                raise ArgumentError(
-                    f"{self.path} has format version {version}, and this gpunep reads {FORMAT_VERSION}; upgrade gpunep"
-                )
-            for record, start, end in _records(file, size):  # noqa: B007
-                self._index[record["key"]] = record, start
-            if "header" in self._index and (other := difference(self._index["header"][0]["data"])):
-                raise self.refusal(other)
-            file.truncate(end)
-            file.write(b"" if end else _FIRST_LINE)
-        if not end:
-            self._append({"key": "header", "data": header, "vectors": []}, 0, [])
+            self._check_first_line(line := file.readline(64))
+            for record, start, self._end in _records(file, size):  # noqa: B020
+                self._index[record["key"], record.get("digest")] = record, start
+            if self._end:
+                self.version = _FIRST_LINES[line]
+                if other := difference(self._index["header", None][0]["data"]):
+                    raise self.refusal(other)
+                return
+            file.truncate(0)
+            file.write(list(_FIRST_LINES)[-1])
+            _write(file, {"key": "header", "data": header, "vectors": []}, 0, [])
+            self._end = file.seek(0, os.SEEK_END)
 
     def __contains__(self, key: str) -> bool:
-        return key in self._index
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._index)
+        return (key, self._digest) in self._index
 
     def data(self, key: str) -> Any:
-        return self._index[key][0]["data"]
+        return self._index[key, self._digest][0]["data"]
+
+    def stale(self, is_wanted: Callable[[str], bool], space: Space) -> Iterator[tuple[Any, list[Array], bool]]:
+        """The data and vectors of each record whose key is wanted, and whether it is of version 1."""
+        for (key, digest), (record, start) in self._index.items():
+            if digest != self._digest and is_wanted(key):
+                yield record["data"], self._vectors(record, start, space), digest is None
 
     def vectors(self, key: str, space: Space) -> list[Array]:
-        (record, start), vectors = self._index[key], []
+        return self._vectors(*self._index[key, self._digest], space)
+
+    def _vectors(self, record: dict[str, Any], start: int, space: Space) -> list[Array]:
+        vectors = []
         with space.comm.guard():
             try:
                 for dtype in map(np.dtype, record["vectors"]):
@@ -115,18 +149,16 @@ class Journal:
         return vectors
 
     def _append(self, record: dict[str, Any], length: int, parts: Iterable[bytes]) -> None:
-        text = to_json(record).encode()
+        """Others may have written since, and the last of them may have been killed."""
         with open(self.path, "r+b") as file:
             _lock(file)
-            file.seek(0, os.SEEK_END)
-            file.write(head := _LENGTHS.pack(len(text), length) + text)
-            checksum = zlib.crc32(head)
-            for part in parts:
-                file.write(part)
-                checksum = zlib.crc32(part, checksum)
-            file.write(_CHECKSUM.pack(checksum))
-            file.flush()
-            os.fsync(file.fileno())
+            size = file.seek(0, os.SEEK_END)
+            file.seek(end := min(self._end, size))
+            end = max([end, *(whole for *_, whole in _records(file, size))])
+            file.truncate(end)
+            file.seek(end)
+            _write(file, record, length, parts)
+            self._end = file.tell()
 
     def put(self, key: str, data: Any, vectors: Sequence[Array], space: Space) -> None:
         """By the ranks of the space. A full disk ends the keeping of records, and not the solve."""
@@ -139,7 +171,7 @@ class Journal:
         try:
             if space.comm.rank == 0 and not self._broken:
                 length = space.size * sum(np.dtype(dtype).itemsize for dtype in dtypes)
-                self._append({"key": key, "data": data, "vectors": dtypes}, length, parts)
+                self._append({"key": key, "digest": self._digest, "data": data, "vectors": dtypes}, length, parts)
         except OSError as error:
             self._broken = True
             warnings.warn(f"gpunep goes on without its checkpoint {self.path}: {error.strerror or error}", stacklevel=1)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import scipy.sparse.linalg
+
 from gpunep.backends.base import host_array
 from gpunep.distributed import rows as host
 from gpunep.distributed.content import Action, LowRank
 from gpunep.distributed.matrix import DistributedMatrix
+from gpunep.distributed.pattern import FullPattern
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError
 from gpunep.terms.base import Term
 from gpunep.terms.low_rank import LowRankTerm
 from gpunep.terms.operator import OperatorTerm
-from gpunep.terms.stored import from_dense, from_rows
+from gpunep.terms.stored import StoredTerm, from_dense, from_rows
 
 
 def make_term(matrix: DistributedMatrix, space: Space, name: str, like: Term | None = None) -> Term:
@@ -31,3 +36,16 @@ def make_term(matrix: DistributedMatrix, space: Space, name: str, like: Term | N
     if sparse and not hasattr(content, "indptr"):  # other ranks gave their rows as sparse ones
         content = host.canonical(host_array(content))
     return (from_rows if sparse else from_dense)(content, space, like)
+
+
+def as_given(term: Term) -> Any:
+    """A matrix of the user's kinds from which `make_term` makes this term again, on one rank."""
+    if isinstance(term, LowRankTerm):
+        return LowRank(term.factors[0], term.factors[1].conj())
+    if isinstance(term, OperatorTerm):
+        action = term.action
+        operator = getattr(action.matvec, "__self__", None)
+        shape = term.space.size, term.space.size
+        return operator or scipy.sparse.linalg.LinearOperator(shape, action.matvec, action.rmatvec, dtype=action.dtype)
+    assert isinstance(term, StoredTerm)
+    return term.rows().toarray() if isinstance(getattr(term, "pattern", None), FullPattern) else term.rows()

@@ -131,6 +131,7 @@ def test_the_identity(command, file):
         ("nev = 3", "nev = 2.5", "nev must be an integer"),
         ("tol = 1e-10", "tol = nan", "tol must be finite"),
         ("tol = 1e-10", "lag = 2", "lag is an option of rii, narnoldi, but the method is nleigs"),
+        ("tol = 1e-10", 'verify = "true"', "verify must be true or false, without quotes"),
         ('"1"', "“1”", "use straight quotes"),
     ],
 )  # fmt: skip
@@ -153,6 +154,7 @@ def test_bad_problem_files(command, file, old, new, message):
         (["absent.toml"], "cannot read absent.toml"),
         (["--gallery", "dealy"], "did you mean 'delay'?"),
         (["--gallery", "delay", "--traget", "1"], "did you mean '--target'?"),
+        (["--gallery", "delay", "--region", "0", "3"], "name the shape: --interval"),
         (["--gallery", "dimer", "--dim", "2"], "--dim does not apply"),
         (["--gallery", "delay", "--tol"], "expected one argument"),
         (["--gallery", "delay", "--output", "no/folder/a.npz"], "cannot write no/folder/a.npz"),

@@ -58,6 +58,26 @@ def test_the_first_signal_ends_the_solve_and_keeps_the_good_pairs(start, tmp_pat
     assert sorted(path.name for path in tmp_path.iterdir()) == ["A.npz", "problem.toml", "result.npz"]
 
 
+def test_a_second_signal_does_not_wait_for_a_library(python):
+    """The main thread hashes a password for an hour, which is one call of a library, as a factorization is."""
+    script = """
+import hashlib, os, signal, threading, time
+from gpunep.cli import signals
+signals._ECHO_SECONDS = 0.1
+def interrupt():
+    for _ in range(2):
+        time.sleep(0.3)
+        os.kill(os.getpid(), signal.SIGINT)
+caught = signals.Signals()
+with caught.caught():
+    caught.patient = True
+    threading.Thread(target=interrupt).start()
+    hashlib.pbkdf2_hmac("sha512", b"a", b"b", 2**31 - 1)
+"""
+    done = python("-c", script, timeout=30)
+    assert done.returncode == 128 + signal.SIGINT and done.stderr == "gpunep: interrupted\n"
+
+
 def test_a_killed_solve_resumes_on_other_ranks_and_repeats_no_finished_cell(start, tmp_path):
     process, path = start("--checkpoint", "cells"), tmp_path / "cells"
     while not path.exists() or path.stat().st_size < 60 * 8 * len(VALUES):

@@ -6,6 +6,7 @@ import pytest
 
 import gpunep
 from gpunep.backends import gpu_is_present
+from gpunep.linear.direct import mkl
 from tests.launch.conftest import ROOT
 
 
@@ -83,3 +84,40 @@ def test_the_nsight_launcher_names_a_report_for_each_rank(python, tmp_path):
     )
     lines = sorted(python("-c", script, ranks=2).stdout.splitlines())
     assert [line.split()[-2:] for line in lines] == [[f"--output=gpunep_rank{rank}", "app"] for rank in (0, 1)]
+
+
+@pytest.mark.parametrize("failing", ["0", "1", "rank"], ids=["the first", "the second", "all"])
+def test_an_error_in_the_script_ends_the_job(python, failing):
+    script = f"""
+import gpunep
+problem = gpunep.gallery.delay(100)
+rank = int(0 not in problem.row_range)
+if rank == {failing}:
+    open("no/such/folder/log.txt", "w")
+gpunep.solve(problem, 2)
+"""
+    done = python("-c", script, ranks=2, timeout=60)
+    assert done.returncode != 0 and "FileNotFoundError" in done.stderr
+    assert ("the script has failed on rank" in done.stderr) == (failing != "rank")
+
+
+@pytest.mark.skipif(not mkl.library_path() or os.cpu_count() < 2, reason="needs MKL and two cores")
+def test_mkl_num_threads_holds_from_the_first_factorization(python):
+    script = """
+import gpunep
+from gpunep.linear.direct import mkl
+run, threads = mkl._run, []
+mkl._run = lambda *arguments: threads.append(mkl._library().MKL_Get_Max_Threads()) or run(*arguments)
+gpunep.solve(gpunep.gallery.delay(10, 2, backend="cpu"), 1, linear_solver="pardiso")
+print(set(threads))
+"""
+    done = python("-c", script, MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="2", OMP_NUM_THREADS="2", MKL_DYNAMIC="FALSE")
+    assert done.stdout == "{1}\n", done.stderr
+
+
+def test_a_petsc4py_for_numpy_1_is_named_as_the_cause(python, tmp_path):
+    (tmp_path / "petsc4py").mkdir()
+    (tmp_path / "petsc4py" / "__init__.py").touch()
+    (tmp_path / "petsc4py" / "PETSc.py").write_text("raise ValueError('numpy.dtype size changed')")
+    done = python("-m", "gpunep", "solve", "--gallery", "delay", "--linear-solver", "petsc")
+    assert done.returncode and "built for NumPy 1" in done.stderr and "Traceback" not in done.stderr

@@ -63,3 +63,11 @@ def test_failures_are_named(options, message):
 def test_a_misspelt_option_is_warned_of():
     with pytest.warns(UserWarning, match="-pc_tpye"):
         solve(SplitProblem(TERMS), region=Disk(12, 9), linear_solver=linear.PETSc(f"{MUMPS} -pc_tpye lu"))
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_a_lagrange_multiplier_has_no_pivot_on_the_diagonal(two_sided):
+    K = sp.block_array([[None, np.eye(1, 30)], [np.eye(30, 1), sp.diags_array(np.arange(30.0))]])
+    M = sp.diags_array(np.r_[0, np.ones(30)])
+    result = solve(SplitProblem([(K, 1), (M, -z)]), 2, target=0.3, linear_solver="petsc", two_sided=two_sided)
+    reference.assert_same(result.eigenvalues, [1, 2], rtol=1e-9)

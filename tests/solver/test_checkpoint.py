@@ -15,6 +15,7 @@ from gpunep import (
     GpunepError,
     HalfPlane,
     Interval,
+    LowRank,
     SplitProblem,
     exp,
     solve,
@@ -102,7 +103,7 @@ def test_the_file_of_another_problem_is_refused_and_kept(shared_path, comm):
         with pytest.raises(ValueError, match=f"another problem or call: .*{message}"):
             solve(problem, 1, checkpoint=path, **settings)
     assert path.read_bytes() == before
-    for content, message in ((b"my notes", "not a checkpoint"), (b"gpunep checkpoint 2\n", "version 2")):
+    for content, message in ((b"my notes", "not a checkpoint"), (b"gpunep checkpoint 9\n", "version 9")):
         on_rank_0(comm, lambda: path.write_bytes(content))  # noqa: B023
         with pytest.raises(ValueError, match=message):
             solve(SplitProblem(terms), 1, checkpoint=path)
@@ -126,13 +127,81 @@ def test_a_full_disk_does_not_end_the_solve(shared_path, comm, monkeypatch, recw
 def test_version_1_resumes(shared_path, comm):
     for name in ("cells", "points"):
         on_rank_0(comm, lambda: str(shutil.copy(DATA / f"checkpoint-{name}-v1", shared_path / name)))  # noqa: B023
-    result = solve(line(0.5), region=Interval(0, 10), checkpoint=shared_path / "cells")
+    with pytest.warns(UserWarning, match="version 1, which cannot detect"):
+        result = solve(line(0.5), region=Interval(0, 10), checkpoint=shared_path / "cells")
     reference.assert_same(result.eigenvalues, [0.5, 9], rtol=1e-12)
     assert result.complete
+    with pytest.warns(UserWarning, match="version 1, which cannot detect"):
+        done = sweep(line, [0.1, 0.2], nev=2, checkpoint=shared_path / "points", monitor=lambda progress: 1 / 0)
+    np.testing.assert_allclose(done.branches, [[0.1, 2j], [0.2, 2j]], atol=1e-12)
+
+
+def test_version_2_resumes_without_a_solve(shared_path, comm):
+    for name in ("cells", "points"):
+        on_rank_0(comm, lambda: str(shutil.copy(DATA / f"checkpoint-{name}-v2", shared_path / name)))  # noqa: B023
+    result = solve(line(0.5), region=Interval(0, 10), checkpoint=shared_path / "cells")
+    reference.assert_same(result.eigenvalues, [0.5, 9], rtol=1e-12)
+    assert result.complete and result.stats.linear_solves == 0
     done = sweep(line, [0.1, 0.2], nev=2, checkpoint=shared_path / "points", monitor=lambda progress: 1 / 0)
     np.testing.assert_allclose(done.branches, [[0.1, 2j], [0.2, 2j]], atol=1e-12)
 
 
+def rod(form, nudged):
+    """One stored entry is one ulp larger, if it is `nudged`."""
+    A, u = (1e3 * reference.laplacian(40)).tocsr(), np.full(40, 1e-9)
+    entries = u if form == "low rank" else A.data
+    entries[27] = np.nextafter(entries[27], np.inf) if nudged else entries[27]
+    if form == "callback":
+        return CallbackProblem(40, lambda w: A - w * sp.eye_array(40))
+    terms = [(A.toarray() if form == "dense" else A * 1j**4 if form == "complex" else A, 1), (sp.eye_array(40), -z)]
+    return SplitProblem(terms + [(LowRank(u, u), 1)] * (form == "low rank"))
+
+
+@pytest.mark.parametrize("form", ["sparse", "dense", "complex", "low rank", "callback"])
+def test_after_a_change_of_one_ulp_no_evidence_is_trusted(shared_path, form):
+    exact = np.linalg.eigvalsh(1e3 * reference.laplacian(40).toarray())[:3]
+    arguments = {"region": Interval(0, 1.1 * exact[-1]), "checkpoint": shared_path / "cells"}
+    solves = []
+    for nudged in (False, True, False, True):
+        result = solve(rod(form, nudged), **arguments)
+        reference.assert_same(result.eigenvalues, exact, rtol=1e-8)
+        assert result.complete
+        solves.append(result.stats.linear_solves)
+    assert 0 < solves[1] <= solves[0] and solves[2:] == [0, 0]
+
+
+def test_a_point_of_a_sweep_is_solved_again_after_a_change_of_one_ulp(shared_path):
+    first = sweep(lambda p: rod("sparse", False), [0, 1], nev=2, checkpoint=shared_path / "points")
+    second = sweep(lambda p: rod("sparse", p), [0, 1], nev=2, checkpoint=shared_path / "points")
+    seconds = [[result.stats.seconds for result in done.results] for done in (first, second)]
+    assert second.results[1].stats.linear_solves > 0 and seconds[0][1] != seconds[1][1]
+    np.testing.assert_allclose(second.branches, first.branches, rtol=1e-8)
+
+
+def test_a_growth_rate_that_the_rows_dwarf_is_no_reason_to_call_a_system_stable(shared_path):
+    def problem(growth):
+        return SplitProblem([(np.array([[growth - 1e11, 1e11], [1e11, growth - 1e11]]), 1), (np.eye(2), -z)])
+
+    arguments = {"region": Interval(0, 5), "checkpoint": shared_path / "cells"}
+    assert len(solve(problem(-0.005), **arguments)) == 0
+    reference.assert_same(solve(problem(0.005), **arguments).eigenvalues, [0.005], atol=1e-4)
+
+
+def test_two_jobs_on_one_file_lose_no_record(shared_path, comm):
+    """The second opens the file and writes to it between the cells of the first."""
+    path, others = shared_path / "cells", []
+
+    def second_job(progress):
+        if not others and comm.agree(path.read_bytes().count(b'"key": "cell ') >= 2):
+            others.append(solve(delay(), checkpoint=path, **SEVERAL_CELLS))
+
+    first = solve(delay(), checkpoint=path, monitor=second_job, **SEVERAL_CELLS)
+    again = solve(delay(), checkpoint=path, **SEVERAL_CELLS)
+    assert 0 < others[0].stats.linear_solves < first.stats.linear_solves and again.stats.linear_solves == 0
+    reference.assert_same(again.eigenvalues, EXACT[EXACT.real > -1.3], rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:the checkpoint .* has format version 1")
 @pytest.mark.parametrize("stopped", [False, True])
 def test_the_pairs_of_cells_of_version_1_are_kept(shared_path, comm, stopped):
     path = shared_path / "several"

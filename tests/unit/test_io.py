@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import random
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -246,3 +247,23 @@ def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
     ):
         with pytest.raises(BackendError, match="out of host memory while reading"):
             read(path)
+
+
+def test_archives_of_one_file_are_read(tmp_path):
+    scipy.io.savemat(tmp_path / "v4.mat", {"K": np.diag([1.0, 2])}, format="4")
+    (tmp_path / "v4.mat.gz").write_bytes(gzip.compress((tmp_path / "v4.mat").read_bytes()))
+    scipy.io.mmwrite(tmp_path / "K.mtx", np.diag([1.0, 2]))
+    for name, members in (("market.zip", ["K.mtx"]), ("matlab.zip", ["v4.mat"]), ("both.zip", ["K.mtx", "v4.mat"])):
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            for member in members:
+                archive.write(tmp_path / member, f"model/{member}")
+    for name in ("v4.mat.gz", "market.zip", "matlab.zip"):
+        np.testing.assert_array_equal(read_matrix(tmp_path / name), np.diag([1.0, 2]))
+    with pytest.raises(ValueError, match="zip archive of model/K.mtx, model/v4.mat; unpack it"):
+        read_matrix(tmp_path / "both.zip")
+
+
+def test_octaves_own_format_gets_a_hint(tmp_path):
+    (tmp_path / "K.mat").write_text("# Created by Octave 7.3.0\n# name: K\n# type: scalar\n2\n")
+    with pytest.raises(ValueError, match="Octave.*save -v7"):
+        read_matrix(tmp_path / "K.mat")

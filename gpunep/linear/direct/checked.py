@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.backends.meter import count, fall_back, phase
+from gpunep.backends.meter import count, fall_back, log, phase
 from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
 from gpunep.linear.direct.gather import Gathered
-from gpunep.linear.direct.orderings import checksum, ordering_for
+from gpunep.linear.direct.orderings import Ordering, checksum, ordering_for
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 from gpunep.linear.scaling import equilibrate
@@ -76,6 +76,7 @@ class Checked:
         with phase("analyse"):
             if strategy.orders == "always":
                 count("analyses")
+                matrix.ordering = Ordering()
             elif not strategy.takes_terms:
                 structure = comm.allgather(checksum(matrix.pattern)) if strategy.orders == "once" else []
                 matrix.ordering = ordering_for(strategy.name, matrix.shape, *structure)
@@ -107,6 +108,7 @@ class Checked:
             raise kind(f"the factorization of T(σ) is wrong: {causes}. Try another linear_solver") from failure
         left = self._strategies.pop(0)
         count("escalations")
+        log.info("the linear solver goes on from %s to %s: %s", left.name, self._strategies[0].name, failure)
         if left.on_device:
             fall_back(f"from {left.name} to {self.name}", failure)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import ctypes.util
+import os
 import re
 import weakref
 from functools import cache
@@ -37,7 +38,9 @@ def _library() -> Any:
 
 
 def _threads() -> int:
-    """As many as NumPy's BLAS has now, which the user or the sharing of a node's cores has set; else MKL's own."""
+    """As many as NumPy's BLAS has now, which the user or the sharing of a node's cores has set. Zero is MKL's own."""
+    if "MKL_NUM_THREADS" in os.environ:
+        return 0
     return min((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=0)
 
 

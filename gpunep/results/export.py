@@ -1,0 +1,73 @@
+"""A result in the formats of other programs. These files are for them, and `load_result` does not read them."""
+
+from __future__ import annotations
+
+import csv
+import io
+from importlib.util import find_spec
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from gpunep.errors import ArgumentError, BackendError
+from gpunep.results.result import Result, space_of
+from gpunep.storage.files import as_path, replacing
+
+FORMAT_VERSION = 1
+_PER_PAIR = ("backward_errors", "error_estimates", "near_boundary", "defective")
+# MATLAB's version 5 holds no larger variable, in bytes.
+_LARGEST_IN_MAT = 2**31 - 2**10
+
+
+def _write_csv(file: IO[bytes], content: dict[str, Any]) -> None:
+    text = io.StringIO()
+    values = content["eigenvalues"]
+    columns = [values.real.tolist(), values.imag.tolist(), *(content[name].tolist() for name in _PER_PAIR)]
+    heading = ["real", "imag", "backward_error", "error_estimate", "near_boundary", "defective"]
+    csv.writer(text, lineterminator="\n").writerows([heading, *zip(*columns, strict=True)])
+    file.write(text.getvalue().encode())
+
+
+def _write_mat(file: IO[bytes], content: dict[str, Any]) -> None:
+    scipy.io.savemat(file, content, oned_as="column")
+
+
+def _write_hdf5(file: IO[bytes], content: dict[str, Any]) -> None:
+    import h5py
+
+    # HDF5 reads what it has written, so it opens the file itself.
+    with h5py.File(file.name, "w") as store:
+        for name, value in content.items():
+            store[name] = value
+
+
+_WRITERS = {".csv": _write_csv, ".mat": _write_mat, ".h5": _write_hdf5, ".hdf5": _write_hdf5, ".hdf": _write_hdf5}
+
+
+def check_writer(path: Any) -> None:
+    if _WRITERS.get(as_path(path).suffix.lower()) is _write_hdf5 and not find_spec("h5py"):
+        raise BackendError(f"writing {path} needs h5py; install gpunep[hdf5]")
+
+
+def write_result(result: Result, path: Any) -> None:
+    """As the ending says: MAT, HDF5, CSV for the table alone, and otherwise as `Result.save` does. It is collective."""
+    space = space_of(result)
+    writer = _WRITERS.get(as_path(path).suffix.lower())
+    if writer is None:
+        return result.save(path)
+    if writer is _write_mat and result.eigenvectors.dtype.itemsize * space.size * len(result) > _LARGEST_IN_MAT:
+        result.save(instead := as_path(path).with_suffix(".mat.npz"))
+        raise ArgumentError(f"the eigenvectors are too large for a MAT file, and are in {instead}; use .h5 for MATLAB")
+    content = {name: getattr(result, name) for name in ("eigenvalues", *_PER_PAIR, "converged", "reason")}
+    content |= {"complete": np.nan if result.complete is None else float(result.complete)}
+    content |= {"format_version": FORMAT_VERSION}
+    for name in () if writer is _write_csv else ("eigenvectors", "left_eigenvectors"):
+        if (block := getattr(result, name)) is not None:
+            with space.backend.active():
+                parts = space.comm.gather(space.backend.to_host(block))
+            content[name] = np.concatenate(parts) if parts else None
+    with space.comm.guard():
+        if space.comm.rank == 0:
+            with replacing(path) as file:
+                writer(file, content)
