@@ -245,13 +245,15 @@ def _attempt(
     noise = _ABOVE_NOISE * noise / sizes(values[:fitted])
     if noise.max() > _MOST_NOISE:
         raise CellFailure(Reason.NOISE)
+    # Smaller cells lower the degree, but not the noise.
+    failure = CellFailure(Reason.NOISE if noise.max() > _INNER_ERROR else Reason.DEGREE)
     values = values / factors[:, None]
     with np.errstate(all="ignore"):
         outcome = task.fit((grid.points[kept] - task.center) / task.radius, values, weights, noise, fitted)
     if outcome is None:
         if coarse:
             return grid.refined()
-        raise CellFailure(Reason.DEGREE)
+        raise failure
     fit, errors = outcome
     poles = task.center + task.radius * fit.poles
     # The error of a fitted pole's place shows with the inverse square of the distance from it, or a higher power.
@@ -266,7 +268,7 @@ def _attempt(
     if not grid.thorough:
         return replace(grid, thorough=True).settled()
     if poor.min() >= len(grid.between):
-        raise CellFailure(Reason.DEGREE)
+        raise failure
     return grid.refined(np.isin(np.arange(len(grid.between)), poor))
 
 

@@ -134,11 +134,11 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
     return parts, gap
 
 
-def _blurred(task: Task, tol: float, choice: Choice, copies: bool, opaque: bool, verdict: Verdict) -> list[Part]:
+def _blurred(task: Task, tol: float, choice: Choice, copies: bool, verdict: Verdict) -> list[Part]:
     """Windows round the Ritz values that the cell sees far less sharply than their eigenvalues have to be seen.
 
     A value that is coarse by its own account may stand for any number of them, unless it is alone and its hole has been
-    covered. One that misses its eigenvalue shows that the fit of an opaque T is blind to a far smaller scale.
+    covered. One that misses its eigenvalue shows that the approximation of T is blind to a far smaller scale.
     """
     values = values_of(verdict.pairs)
     errors = errors_of(verdict.pairs)
@@ -155,7 +155,7 @@ def _blurred(task: Task, tol: float, choice: Choice, copies: bool, opaque: bool,
         outside = task.cell.distance(choice.values[i : i + 1])[0] > blur
         needed = error + tol * abs(value)
         coarse = not (copies and choice.decisive[i] and alone) and blur > _COARSER * needed
-        blind = opaque and miss > 10 * (blur + needed)
+        blind = miss > 10 * (blur + needed)
         width = max(blur, miss * blind)
         if (coarse or blind) and width < _SMALL * task.cell.radius and not outside:
             parts.append(round_cluster(task, choice.values[i : i + 1], width))
@@ -167,15 +167,13 @@ def _in_parts(points: np.ndarray, parts: list[Part]) -> np.ndarray:
 
 
 @decision
-def _report(
-    task: Task, selection: Selection, coverage: Coverage, verdict: Verdict, parts: list[Part], opaque: bool
-) -> Report:
+def _report(task: Task, selection: Selection, coverage: Coverage, verdict: Verdict, parts: list[Part]) -> Report:
     choice = coverage.status.choice
     request = selection.within.request
     parts = parts + coverage.parts + [round_cluster(task, crowd) for crowd in verdict.crowds]
     if task.may_zoom:
         tol = max(request.tol, selection.goals.relative)
-        parts += _blurred(task, tol, choice, request.copies, opaque, verdict)
+        parts += _blurred(task, tol, choice, request.copies, verdict)
     lost = np.array(verdict.lost, complex)
     spurious = round_lost(task, lost[~_in_parts(lost, parts)])
     seen = np.sort(choice.keys[~choice.spurious])
@@ -204,11 +202,10 @@ def report_on(
     verdict: Verdict,
 ) -> Report:
     """All that is left open in a cell, from its coverage and from what the rule for a pair has made of its values."""
-    singularities = near.T.singularities
     doubts = []
     if len(near.poles):
-        declared = np.array(singularities.poles, complex)
+        declared = np.array(near.T.singularities.poles, complex)
         doubts = _doubts(task, selection, coverage, declared)
     parts, gap = _round_poles(near, task, doubts, shift) if doubts else ([], "")
-    report = _report(task, selection, coverage, verdict, parts, not singularities.complete)
+    report = _report(task, selection, coverage, verdict, parts)
     return replace(report, unverified=gap, pairs=[verdict.pairs[i] for i in _worth_keeping(verdict.pairs, report)])

@@ -140,6 +140,8 @@ class Search:
             if task.root or self.request.region is None:
                 refuse_known_cuts(self.job.T, task.cell)
         except CutError as error:
+            if self.request.region is not None:
+                raise
             return self._round_cut(task, error)
         return self._keep_off_branch_points(task)
 
@@ -157,8 +159,10 @@ class Search:
             if not self._regular:
                 raise
             return Report(failure=Reason.NOT_FINITE)
-        except NotAnalytic:
-            # At the scale of its rounding errors, no function is.
+        except (NotAnalytic, CutError) as error:
+            if isinstance(error, CutError) and self.request.region is None:
+                return self._round_cut(task, error)
+            # At the scale of its rounding errors, no function is analytic or continuous.
             if task.cell.radius > ZOOM * task.whole:
                 raise
             return Report(failure=Reason.NOISE)
@@ -166,13 +170,9 @@ class Search:
             if not (task.at_pole or isinstance(error, SingularMatrixError)):
                 raise
             return self._singular(task)
-        except CutError as error:
-            return self._round_cut(task, error)
 
     def _round_cut(self, task: Task, cut: CutError) -> Report:
         """First the branch point is cut out, if the cell holds it, and then the parts are divided along the cut."""
-        if self.request.region is not None:
-            raise cut
         report = self._keep_off_branch_points(task, crossed=True)
         if report is None and not self.job.T.singularities.complete:
             end = end_of_cut(self.job.plane.within(task.cell).T, task.cell, cut.place, cut.direction)

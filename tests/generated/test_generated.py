@@ -20,6 +20,19 @@ def test_none_is_wrong_and_few_give_up(first):
     assert failures <= 3
 
 
+HARD = {
+    "a root hides behind a double root and a double pole, in a cell 1e12 times their size": 396,
+    "only the plain formula of Woodbury is stable beside a pole, after the pinned one was needed": 1218,
+}
+
+
+@pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
+def test_hard_compositions_are_solved(seed):
+    case = generated(seed)
+    result = solved(case)
+    assert not fault(case, result) and not gave_up(case, result)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_planted_eigenvalue_is_missed_no_more_often_than_is_claimed(kind):
     assert sum(is_missed(kind, 1, seed) for seed in range(100)) <= 10

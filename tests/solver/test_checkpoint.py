@@ -192,7 +192,7 @@ def test_two_jobs_on_one_file_lose_no_record(shared_path, comm):
     path, others = shared_path / "cells", []
 
     def second_job(progress):
-        if not others and comm.agree(path.read_bytes().count(b'"key": "cell ') >= 2):
+        if not others and comm.agree(path.read_bytes().count(b'"key": "cell ') >= 1):
             others.append(solve(delay(), checkpoint=path, **SEVERAL_CELLS))
 
     first = solve(delay(), checkpoint=path, monitor=second_job, **SEVERAL_CELLS)

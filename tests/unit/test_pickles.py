@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ def things():
 
     return {
         "problem": problem(1.0),
-        "callback": gpunep.CallbackProblem(1, np.sin),
+        "callback": gpunep.CallbackProblem(1, partial(np.polyval, np.array([[[1.0]], [[-np.pi]]]))),
         "result": solve(problem(1.0), region=Disk(0, 3), two_sided=True),
         "sweep": gpunep.sweep(problem, [1.0, 1.1], nev=1),
         "functions": FUNCTIONS,

@@ -100,13 +100,14 @@ class Checked:
             raise LinearSolveError(f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots")
 
     def _escalate(self, failure: LinearSolveError) -> None:
-        """Go on to the next strategy, or raise with all that has failed."""
+        """Go on to the next strategy, or raise with all that has failed. One that failed on another T(σ) gets a turn."""
         self._failures.append(str(failure))
         self.release()
-        if len(self._strategies) == 1:
+        if len(self._failures) >= len(self._strategies):
             kind, causes = SingularMatrixError if self.singular else LinearSolveError, "; ".join(self._failures)
             raise kind(f"the factorization of T(σ) is wrong: {causes}. Try another linear_solver") from failure
         left = self._strategies.pop(0)
+        self._strategies.append(left)
         count("escalations")
         log.info("the linear solver goes on from %s to %s: %s", left.name, self._strategies[0].name, failure)
         if left.on_device:
