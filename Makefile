@@ -30,7 +30,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo setup test test-device-sim test-mumps test-petsc test-lowest test-extras test-everything lint
+.PHONY: demo setup test test-device-sim test-mpich test-mumps test-petsc test-lowest test-extras test-everything lint
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(call needs,demo)
@@ -49,6 +49,14 @@ test-device-sim: $(call needs,test) $(call needs,cuda)
 	$(SIM) $(call on_ranks,2,tests/device tests/solver -m transport)
 	$(SIM) GPUNEP_TRANSPORT=cuda-aware-mpi $(call on_ranks,2,tests/device tests/solver -m transport)
 	$(SIM) GPUNEP_SIM_DEVICES=2 $(call on_ranks,3,tests/device tests/solver -m transport)
+
+# cuDSS's stand-in with a layer that is built for MPICH, and MKL's cluster solver, under the wheel `mpich`.
+MPICH = $(abspath build/mpich)
+on_mpich = MPI4PY_LIBMPI=$(MPICH)/lib/libmpi.so.12 MPICC=$(MPICH)/bin/mpicc timeout $(LIMIT) $(MPICH)/bin/mpiexec -n 2 $(PYTEST) -x
+test-mpich: $(call needs,test) $(call needs,cuda)
+	test -x $(MPICH)/bin/mpiexec || $(BIN)/python -m pip install -q --ignore-installed --prefix $(MPICH) mpich
+	$(SIM) $(on_mpich) tests/device/test_cudss.py -k another_mpi
+	$(on_mpich) tests/solver/test_shared_factors.py -k over_all_ranks
 
 # PyMUMPS links the system's MPI, so it lives apart from the Open MPI wheel:
 #   make test-mumps VENV=.venv-mumps MPIEXEC=mpiexec

@@ -50,6 +50,9 @@ class Kernel(Protocol):
 
     def apply_transpose(self, x: Array) -> Array: ...
 
+    def magnitude(self, x: Array, transpose: bool = False) -> Array:
+        """|A| x, or its transpose times x, for a real x."""
+
 
 class Backend(Protocol):
     name: str
@@ -64,6 +67,9 @@ class Backend(Protocol):
 
     def allocating(self, what: str, remedy: str) -> AbstractContextManager[None]:
         """Name what ran out of memory, and what to change."""
+
+    def free_memory(self) -> float:
+        """In bytes."""
 
     def to_device(self, values: Array) -> Array:
         """A host or device array on the backend. It may share memory with the argument."""
@@ -99,6 +105,12 @@ class Backend(Protocol):
 
     def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
         """y += alpha weights x, entry by entry."""
+
+    def add_scaled_at(self, y: Array, places: Array, alpha: complex, x: Array) -> None:
+        """y[places] += alpha x, for places that are distinct."""
+
+    def scale_entries(self, values: Array, columns: Array, starts: Array, left: Array, right: Array) -> None:
+        """Overwrite the values of a CSR matrix A with those of diag(left) A diag(right)."""
 
     def triangular_factors(self, factors: Any) -> Any:
         """SciPy's SuperLU object as one whose `solve(b, trans)` takes the backend's vectors."""

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 # How long a rank that failed waits for the others to notice, before it aborts them.
 _PATIENCE_SECONDS = 8.0
+_IN_TURN = 78  # a tag
 
 
 def _mpi() -> Any:
@@ -139,6 +140,10 @@ class Communicator:
         return place
 
     @property
+    def ranks_on_node(self) -> int:
+        return self._node[1]
+
+    @property
     def local_rank(self) -> int:
         """This process's number on its node, among all that the launcher started if it says so."""
         within = self._node[0]
@@ -149,7 +154,7 @@ class Communicator:
 
     def share_cores(self) -> AbstractContextManager[Any]:
         """Keep the BLAS threads of a node's ranks within its cores, unless the user set a number."""
-        ranks = self._node[1]
+        ranks = self.ranks_on_node
         if ranks == 1 or any(f"{library}_NUM_THREADS" in os.environ for library in ("OMP", "OPENBLAS", "MKL")):
             return nullcontext()
         from threadpoolctl import threadpool_limits
@@ -204,6 +209,15 @@ class Communicator:
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0, and an empty list elsewhere."""
         return [value] if self.mpi is None else self._bulk.gather(value) or []
+
+    def one_by_one(self, value: T) -> Iterator[T]:
+        """Every rank's value on rank 0, which need not hold two at once. Every rank has to run it to its end."""
+        if self.rank:
+            self._bulk.ssend(value, 0, _IN_TURN)
+            return
+        yield value
+        for source in range(1, self.size):
+            yield self._bulk.recv(None, source, _IN_TURN)
 
     def alltoall(self, values: list[T]) -> list[T]:
         return values if self.mpi is None else self._bulk.alltoall(values)

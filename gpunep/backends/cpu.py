@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import platform
+import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,21 @@ from gpunep.backends import cpu_kernels
 from gpunep.backends.base import Array, Messages, host_array
 from gpunep.backends.communicator import Communicator
 from gpunep.errors import BackendError
+
+
+def free_host_memory() -> float:
+    """In bytes, within the limit of any control group, as a batch system sets it. Infinite unless on Linux."""
+    free = np.inf
+    with suppress(OSError):
+        for kilobytes in re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text()):
+            free = 1024 * int(kilobytes)
+        for name in re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
+            for group in (Path("/sys/fs/cgroup", part) for part in (name, *Path(name).parents)):
+                with suppress(OSError, ValueError):  # a group without a limit says "max"
+                    # Cached files count as used, but give way.
+                    used = re.findall(r"^anon (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)
+                    free = min(free, int((group / "memory.max").read_text()) - sum(map(int, used)))
+    return free
 
 
 class HostTransport:
@@ -44,7 +62,21 @@ class HostKernel:
         return self._times(self.matrix, x)
 
     def apply_transpose(self, x: Array) -> Array:
-        return self._times(self.matrix.T, x)
+        return self._times(self._transpose, x)
+
+    @cached_property
+    def _absolute(self) -> Any:
+        matrix = self.matrix
+        if not scipy.sparse.issparse(matrix):
+            return abs(matrix)
+        return scipy.sparse.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+    def magnitude(self, x: Array, transpose: bool = False) -> Array:
+        return self._times(self._absolute.T if transpose else self._absolute, x)
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T
 
     @staticmethod
     def _times(matrix: Any, x: np.ndarray) -> np.ndarray:
@@ -75,6 +107,9 @@ class CpuBackend:
             yield
         except MemoryError as error:
             raise BackendError(f"out of host memory for {what}; {remedy}") from error
+
+    def free_memory(self) -> float:
+        return free_host_memory()
 
     def to_device(self, values: Array) -> Array:
         return np.asarray(values if isinstance(values, np.ndarray) else host_array(values), order="F")
@@ -125,6 +160,12 @@ class CpuBackend:
     def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
         for rows in cpu_kernels.pieces(y):
             y[rows] += alpha * (weights[rows] if isinstance(weights, np.ndarray) else weights) * x[rows]
+
+    def add_scaled_at(self, y: Array, places: Array, alpha: complex, x: Array) -> None:
+        y[places] += alpha * x
+
+    def scale_entries(self, values: Array, columns: Array, starts: Array, left: Array, right: Array) -> None:
+        values *= np.repeat(left, np.diff(starts)) * right[columns]
 
     def triangular_factors(self, factors: Any) -> Any:
         return factors

@@ -34,6 +34,18 @@ _uniform = cupy.ElementwiseKernel(
     "gpunep_uniform",
 )
 
+# These work in place, where CuPy's operators would make temporaries as large as the matrix.
+_add_scaled = cupy.ElementwiseKernel("Y alpha, X x", "Y y", "y += alpha * Y(x)", "gpunep_add_scaled")
+_add_scaled_at = cupy.ElementwiseKernel(
+    "I place, Y alpha, X x", "raw Y y", "y[place] += alpha * Y(x)", "gpunep_add_scaled_at"
+)
+_scale_entries = cupy.ElementwiseKernel(
+    "float64 left, raw float64 right, raw I starts, raw J columns",
+    "raw Y values",
+    "for (I j = starts[i]; j < starts[i + 1]; j++) values[j] *= left * right[columns[j]];",
+    "gpunep_scale_entries",
+)
+
 
 def _place(device: Any) -> tuple[str, str]:
     return socket.gethostname(), device.pci_bus_id
@@ -111,6 +123,11 @@ class CudaBackend:
             place = "device" if isinstance(error, cupy.cuda.memory.OutOfMemoryError) else "host"
             raise BackendError(f"out of {place} memory for {what}; {remedy}") from error
 
+    def free_memory(self) -> float:
+        """cuDSS allocates outside CuPy's pool, so the pool first gives back what it does not use."""
+        cupy.get_default_memory_pool().free_all_blocks()
+        return float(cupy.cuda.runtime.memGetInfo()[0])
+
     def to_device(self, values: Array) -> Array:
         if not isinstance(values, cupy.ndarray):
             return cupy.asarray(np.asarray(values, order="F"), order="F")
@@ -172,7 +189,18 @@ class CudaBackend:
         return storage[:rows].copy()
 
     def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
-        y += alpha * weights * x
+        if isinstance(weights, cupy.ndarray):
+            x = weights * x
+        else:
+            alpha = alpha * weights
+        _add_scaled(y.dtype.type(alpha), x, y)
+
+    def add_scaled_at(self, y: Array, places: Array, alpha: complex, x: Array) -> None:
+        _add_scaled_at(places, y.dtype.type(alpha), x, y)
+
+    def scale_entries(self, values: Array, columns: Array, starts: Array, left: Array, right: Array) -> None:
+        if values.size:
+            _scale_entries(left, right, starts, columns, values)
 
     def triangular_factors(self, factors: Any) -> Any:
         return TriangularFactors(factors)

@@ -19,60 +19,64 @@ _PLAIN, _TRANSPOSE = cusparse.CUSPARSE_OPERATION_NON_TRANSPOSE, cusparse.CUSPARS
 
 
 def _csr(values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Any:
+    """It shares the arrays, unless it can narrow the indices."""
     matrix = cupyx.scipy.sparse.csr_matrix((values, columns, starts), shape=shape)
     matrix.has_canonical_format = True  # the check would wait for the device
     return matrix
 
 
 class _Product:
-    """y = A x or y = Aᵀ x in one dtype. From call to call only the addresses of x and y change."""
+    """y = A x or y = Aᵀ x, where a real A may meet a complex x. From call to call only the addresses change."""
 
     def __init__(self, matrix: Any, transpose: bool, x: Array, y: Array) -> None:
-        self._matrix, self._scalars = matrix, np.array([1, 0], matrix.dtype)
+        self._scalars = np.array([1, 0], x.dtype)
+        self._structure = matrix.indptr, matrix.indices
         self._descriptors = A, source, target = SpMatDescriptor.create(matrix), *map(DnVecDescriptor.create, (x, y))
         self._arguments = (
             _TRANSPOSE if transpose else _PLAIN, self._scalars.ctypes.data, A.desc, source.desc,
-            self._scalars[1:].ctypes.data, target.desc, _CUDA_TYPES[matrix.dtype.kind],
-            cusparse.CUSPARSE_MV_ALG_DEFAULT,
+            self._scalars[1:].ctypes.data, target.desc, _CUDA_TYPES[x.dtype.kind], cusparse.CUSPARSE_MV_ALG_DEFAULT,
         )  # fmt: skip
         size = cusparse.spMV_bufferSize(cupy.cuda.device.get_cusparse_handle(), *self._arguments)
         self._workspace = cupy.empty(size, np.int8)
 
-    def __call__(self, x: Array, y: Array) -> None:
+    def __call__(self, values: Array, x: Array, y: Array) -> None:
+        cusparse.spMatSetValues(self._descriptors[0].desc, values.data.ptr)
         for descriptor, vector in zip(self._descriptors[1:], (x, y), strict=True):
             cusparse.dnVecSetValues(descriptor.desc, vector.data.ptr)
         cusparse.spMV(cupy.cuda.device.get_cusparse_handle(), *self._arguments, self._workspace.data.ptr)
 
 
 class SparseKernel:
-    def __init__(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> None:
-        self._values, self._structure, self._shape = values, (columns, starts, shape), shape
-        self._matrices: dict[np.dtype, Any] = {}
-        self._products: dict[tuple[np.dtype, bool], _Product] = {}
+    """It keeps no copy of the values: neither a complex one, nor their moduli."""
 
-    def _matrix(self, dtype: np.dtype) -> Any:
-        if dtype not in self._matrices:
-            self._matrices[dtype] = _csr(self._values.astype(dtype, copy=False), *self._structure)
-        return self._matrices[dtype]
+    def __init__(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> None:
+        self._values = cupy.ascontiguousarray(values)
+        self._structure = columns, starts, shape
+        self._shape = shape
+        self._products: dict[tuple[np.dtype, np.dtype, bool], _Product] = {}
 
     def diagonal(self, offset: int) -> Array:
-        return self._matrix(self._values.dtype).diagonal(offset)
+        return _csr(self._values, *self._structure).diagonal(offset)
 
-    def _times(self, x: Array, transpose: bool) -> Array:
-        dtype = np.result_type(self._values.dtype, x.dtype)
+    def _times(self, values: Array, x: Array, transpose: bool) -> Array:
+        dtype = np.result_type(values.dtype, x.dtype)
         y = cupy.zeros(self._shape[transpose], dtype)
-        if self._values.size:
+        if values.size:
             x = cupy.ascontiguousarray(x, dtype)  # a descriptor has no stride
-            if (dtype, transpose) not in self._products:
-                self._products[dtype, transpose] = _Product(self._matrix(dtype), transpose, x, y)
-            self._products[dtype, transpose](x, y)
+            key = values.dtype, dtype, transpose
+            if key not in self._products:
+                self._products[key] = _Product(_csr(values, *self._structure), transpose, x, y)
+            self._products[key](values, x, y)
         return y
 
     def apply(self, x: Array) -> Array:
-        return self._times(x, False)
+        return self._times(self._values, x, False)
 
     def apply_transpose(self, x: Array) -> Array:
-        return self._times(x, True)
+        return self._times(self._values, x, True)
+
+    def magnitude(self, x: Array, transpose: bool = False) -> Array:
+        return self._times(abs(self._values), x, transpose)
 
 
 class DenseKernel:
@@ -97,6 +101,10 @@ class DenseKernel:
 
     def apply_transpose(self, x: Array) -> Array:
         return self._times(self._matrix.T, x)
+
+    def magnitude(self, x: Array, transpose: bool = False) -> Array:
+        moduli = abs(self._matrix)
+        return self._times(moduli.T if transpose else moduli, x)
 
 
 class _Triangle:

@@ -16,8 +16,7 @@ from gpunep.distributed.layout import Layout
 from gpunep.distributed.rows import diagonal_rows
 from gpunep.errors import ArgumentError, GpunepError, check_flag, suggestion
 from gpunep.functions import Function, as_function
-from gpunep.io import read_matrix
-from gpunep.io.matrices import file_and_name
+from gpunep.io.matrices import file_and_name, read_own_rows
 from gpunep.io.text import decode
 
 _LARGEST_FILE = 1 << 20
@@ -42,16 +41,15 @@ class ProblemFile:
         for number, (name, _) in enumerate(self.terms, 1):
             if name in names and name not in rows:
                 try:
-                    matrix = read_matrix(_beside(self.path, name))
+                    own, shape = read_own_rows(_beside(self.path, name), comm)
                 except GpunepError as error:
                     raise type(error)(f"{self.path}: term {number}: {error}") from None
-                shape, first = matrix.shape, (rows[names[0]].shape[1],) * 2 if rows else matrix.shape
+                first = (rows[names[0]].shape[1],) * 2 if rows else shape
                 if shape[0] != shape[1] or shape != first:
                     fault = "is not square" if shape[0] != shape[1] else f"differs from the shape {first} of {names[0]}"
                     raise ArgumentError(f"{self.path}: term {number}: the shape {shape} of {name} {fault}")
                 layout = Layout.even(shape[0], comm)
-                rows[name] = matrix if comm.size == 1 else matrix[layout.start : layout.stop].copy()
-                del matrix
+                rows[name] = own
         identity = diagonal_rows(np.ones(layout.local), layout)
         return [rows.get(name, identity) for name, _ in self.terms]
 

@@ -55,6 +55,7 @@ class _Doubt:
     pole: complex
     order: int
     radius: float
+    distinct: bool  # whether one of them is too far from the pole for rounding to have moved it there
 
 
 @decision
@@ -68,6 +69,8 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
     values = np.r_[coverage.at_poles.centers, unfelt]
     errors = np.r_[coverage.at_poles.radii, np.full(len(unfelt), selection.misfit**0.5 * radius)]
     gaps = np.abs(values[:, None] - poles)
+    to_poles = np.abs(choice.values[:, None] - poles).min(axis=1, initial=np.inf)
+    sharp = choice.values[choice.spurious & (to_poles > _COARSER * (choice.errors + choice.perturbations))]
     doubts = []
     for index in np.unique(gaps.argmin(axis=1)) if len(values) else []:
         pole = complex(poles[index])
@@ -77,7 +80,9 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         slack = max(AROUND * doubt, ZOOM * radius)
         sought = task.above - slack <= key <= choice.bound + slack
         if sought and task.cell.distance(np.array([pole]))[0] <= AROUND * doubt and doubt > _POLE_DIGITS * abs(pole):
-            doubts.append(_Doubt(pole=pole, order=int(pole_orders(poles, radius)[index]), radius=float(doubt)))
+            order = int(pole_orders(poles, radius)[index])
+            distinct = bool((np.abs(sharp - pole) <= doubt).any())
+            doubts.append(_Doubt(pole=pole, order=order, radius=float(doubt), distinct=distinct))
     return doubts
 
 
@@ -124,7 +129,7 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
         most, least = rows.growth(doubt.pole + doubt.radius)
         if 0.3 * nearer**doubt.order < most < _SWAMPED:
             most *= rows.excess_at_shift(doubt.pole)
-        if _SWAMPED <= most < np.inf and least > max(_VANISHING, 10 / nearer):
+        if _SWAMPED <= most < np.inf and least > max(_VANISHING, 10 / nearer) and not doubt.distinct:
             continue
         radius = max(AROUND * doubt.radius, ZOOM * task.cell.radius, _POLE_DIGITS**0.5 * abs(doubt.pole))
         if radius < 0.3 * task.cell.radius and task.may_zoom:

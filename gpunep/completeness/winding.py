@@ -12,7 +12,8 @@ from gpunep.approximation.aaa import aaa
 from gpunep.approximation.cuts import sample_boundary
 from gpunep.backends.agreement import decision
 from gpunep.errors import GpunepError, NotFiniteError
-from gpunep.linear.direct.determinant import log_determinant
+from gpunep.linear.direct.determinant import Determinants
+from gpunep.linear.protocol import LinearSolver
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples
 from gpunep.regions.cell import Cell
@@ -45,9 +46,16 @@ class _Phase:
     """
 
     def __init__(
-        self, T: MatrixFunction, hints: np.ndarray, poles: np.ndarray, radius: float, stop: Callable[[], bool]
+        self,
+        T: MatrixFunction,
+        determinants: Determinants,
+        hints: np.ndarray,
+        poles: np.ndarray,
+        radius: float,
+        stop: Callable[[], bool],
     ) -> None:
         self.T = T
+        self._determinants = determinants
         self.hints = hints
         self.poles = poles
         self.radius = radius
@@ -59,7 +67,7 @@ class _Phase:
         if self.evaluations > _MOST_DETERMINANTS:
             raise CannotCount("the argument of det T varies too fast along the boundary; choose a smaller region")
         try:
-            return log_determinant(self.T.at(z))
+            return self._determinants.logarithm(self.T.at(z))
         except NotFiniteError:
             return complex(np.nan)
 
@@ -73,7 +81,8 @@ class _Phase:
         if self._stop():
             raise CannotCount("the callback `stop` ended the count")
         step = 2e-3 * width * (1 if t < 0.5 else -1)
-        here, ahead = (self._log_determinant(z) - hinted for z, hinted in self._with_hints(curve, t, t + step))
+        power = self._determinants.power
+        here, ahead = (self._log_determinant(z) - power * hinted for z, hinted in self._with_hints(curve, t, t + step))
         if not cmath.isfinite(ahead - here):
             raise CannotCount(
                 f"T is singular or not finite on the boundary, at z = {curve.point(t):.6g}; move the boundary"
@@ -115,7 +124,7 @@ class _Phase:
             else:
                 between = self._sample(curve, (first[0] + last[0]) / 2, last[0] - first[0])
                 pending += [(first, between), (between, last)]
-        return total
+        return total / self._determinants.power
 
 
 @decision
@@ -158,16 +167,23 @@ def _contour(cell: Cell, poles: np.ndarray, hints: Sequence[complex]) -> tuple[l
     return [*curves, *holes], np.array(clear, complex)
 
 
-def count_in_cell(T: MatrixFunction, cell: Cell, hints: Sequence[complex], stop: Callable[[], bool]) -> int:
+def count_in_cell(
+    T: MatrixFunction, solver: LinearSolver, cell: Cell, hints: Sequence[complex], stop: Callable[[], bool]
+) -> int:
     """Zeros of det T, with multiplicity."""
     poles = np.array(T.singularities.poles, complex)
-    if T.at(cell.center + _ANYWHERE * cell.radius).matrix_free:
+    like = T.at(cell.center + _ANYWHERE * cell.radius)
+    if like.matrix_free:
         raise CannotCount("T is matrix-free, and determinants need its entries")
     if not T.singularities.complete:
         _refuse_hidden_poles(sample_boundary(T, cell, 300), cell, poles)
     curves, guesses = _contour(cell, poles, hints)
-    phase = _Phase(T, guesses, poles, cell.radius, stop)
-    turns = sum(phase.turn(curve) for curve in curves) / (2 * np.pi)
+    determinants = Determinants(solver, like)
+    phase = _Phase(T, determinants, guesses, poles, cell.radius, stop)
+    try:
+        turns = sum(phase.turn(curve) for curve in curves) / (2 * np.pi)
+    finally:
+        determinants.release()
     number = round(turns) + int(is_counted(cell, guesses).sum())
     if number < 0 or abs(turns - round(turns)) >= 0.05:
         raise CannotCount("det T is too inexact on the boundary, or T has a singularity that is not declared")

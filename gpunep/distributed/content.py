@@ -12,7 +12,9 @@ import scipy.sparse
 
 from gpunep.backends import Array, Backend, Communicator
 from gpunep.backends.base import host_array, on_device
+from gpunep.distributed.layout import Layout
 from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError
+from gpunep.hints import Matrix, MPIComm
 
 
 @dataclass(frozen=True)
@@ -46,26 +48,98 @@ class DeviceRows:
         )
 
 
-class LowRank:
-    """The matrix U Vᴴ, which is never formed. U and V are n × r, dense or sparse, and whole on every rank."""
+def _factor(given: Any, name: str, first_row: int = 0) -> Any:
+    factor = host_array(given)
+    factor = np.asarray(factor) if isinstance(factor, list | tuple) else factor
+    factor = read(factor.reshape((-1, 1)) if getattr(factor, "ndim", 2) == 1 else factor, name)
+    if hasattr(factor, "matvec") or isinstance(factor, LowRank):
+        raise ArgumentTypeError(f"{name} must be a sparse or dense matrix, not an operator")
+    return own_copy(factor, name, first_row)
 
-    def __init__(self, U: Any, V: Any) -> None:
-        self._factors = []
-        for name, factor in (("LowRank's U", host_array(U)), ("LowRank's V", host_array(V))):
-            factor = np.asarray(factor) if isinstance(factor, list | tuple) else factor
-            factor = read(factor.reshape((-1, 1)) if getattr(factor, "ndim", 2) == 1 else factor, name)
-            if hasattr(factor, "matvec") or isinstance(factor, LowRank):
-                raise ArgumentTypeError(f"{name} must be a sparse or dense matrix, not an operator")
-            self._factors.append(own_copy(factor, name))
+
+class LowRank:
+    """The matrix U Vᴴ, which is never formed.
+
+    Parameters
+    ----------
+    U, V : array_like or sparse matrix
+        Both n × r, or vectors of length n. They are copied. Under MPI they are whole on every rank.
+
+    Raises
+    ------
+    GpunepError
+        If their shapes differ, or they hold NaN or Inf.
+
+    See Also
+    --------
+    LowRank.from_local_rows : For factors that no rank holds whole.
+
+    Notes
+    -----
+    The rest of T is factorized, and the low-rank terms enter by the Sherman–Morrison–Woodbury formula.
+
+    Examples
+    --------
+    >>> gpunep.LowRank(np.ones(5), np.arange(5))
+    <LowRank 5 x 5 of rank 1>
+    """
+
+    _layout: Layout | None = None  # of the factors, unless they are whole
+
+    def __init__(self, U: Matrix, V: Matrix) -> None:
+        self._set_factors(U, V)
+        if not self.shape[0]:
+            raise ArgumentError("LowRank's U and V must both be n × r and not empty, but have no rows")
+
+    def _set_factors(self, U: Any, V: Any) -> None:
+        first = _factor(U, "LowRank's U")
+        self._factors = [first, first if V is U else _factor(V, "LowRank's V")]
         left, right = (factor.shape for factor in self._factors)
-        if left != right or not min(left):
+        if left != right or not left[1]:
             raise ArgumentError(f"LowRank's U and V must both be n × r and not empty, but are {left} and {right}")
+
+    @classmethod
+    def from_local_rows(cls, U: Matrix, V: Matrix, comm: MPIComm | None = None) -> LowRank:
+        """Make it from this rank's rows of the factors. Collective.
+
+        Parameters
+        ----------
+        U, V : array_like or sparse matrix
+            The blocks follow each other in the order of the ranks.
+        comm : mpi4py communicator, optional
+            By default all ranks.
+
+        Returns
+        -------
+        LowRank
+            It can be a term of a problem on the same ranks.
+
+        Examples
+        --------
+        >>> gpunep.LowRank.from_local_rows(np.ones((4, 2)), np.ones((4, 2)))
+        <LowRank 4 x 4 of rank 2>
+        """
+        group = Communicator.of(comm)
+        made = object.__new__(cls)
+        with group.guard():
+            made._set_factors(U, V)
+        group.require_same(made._factors[0].shape[1], "the rank of a LowRank")
+        kinds = np.any(group.allgather([factor.dtype.kind == "c" for factor in made._factors]), axis=0)
+        made._factors = [
+            f.astype(complex, copy=False) if kind else f for f, kind in zip(made._factors, kinds, strict=True)
+        ]
+        made._layout = Layout.from_local(made._factors[0].shape[0], group)
+        return made
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._factors[0].shape[0], self._factors[0].shape[0]
+        """The numbers of rows and of columns of U Vᴴ."""
+        n = self._factors[0].shape[0] if self._layout is None else self._layout.size
+        return n, n
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._layout is not None:
+            self._layout.comm.require_serial()
         return LowRank, tuple(self._factors)
 
     def __repr__(self) -> str:

@@ -90,7 +90,7 @@ class HaloMatrix:
     """This rank's rows of a matrix, as a kernel on the vector that the halo extends."""
 
     def __init__(self, halo: Halo, kernel: Kernel) -> None:
-        self.halo, self._kernel = halo, kernel
+        self.halo, self.kernel = halo, kernel
 
     @staticmethod
     def of(rows: Any, columns: Layout, backend: Backend, values: Array = None) -> HaloMatrix:
@@ -103,13 +103,19 @@ class HaloMatrix:
 
     def apply(self, x: Array) -> Array:
         with phase("sparse product"):
-            return self._kernel.apply(self.halo.extend(x))
+            return self.kernel.apply(self.halo.extend(x))
 
     def apply_each(self, block: Array) -> list[Array]:
         with phase("sparse product"):
             extended = self.halo.backend.xp.asfortranarray(self.halo.extend(block))
-            return [self._kernel.apply(extended[:, j]) for j in range(block.shape[1])]
+            return [self.kernel.apply(extended[:, j]) for j in range(block.shape[1])]
+
+    def magnitude(self, x: Array, transpose: bool) -> Array:
+        with phase("sparse product"):
+            if transpose:
+                return self.halo.fold(self.kernel.magnitude(x, transpose=True))
+            return self.kernel.magnitude(self.halo.extend(x))
 
     def apply_transpose(self, x: Array) -> Array:
         with phase("sparse product"):
-            return self.halo.fold(self._kernel.apply_transpose(x))
+            return self.halo.fold(self.kernel.apply_transpose(x))

@@ -69,7 +69,7 @@ class DistributedMatrix:
     def _from_block(cls, block: Any, comm: Communicator, name: str) -> DistributedMatrix:
         with comm.guard():
             if isinstance(block := read(block, name), LowRank):
-                raise ArgumentTypeError(f"{name} cannot be a LowRank, which is given whole on every rank")
+                raise ArgumentTypeError(f"{name} cannot be a LowRank; use LowRank.from_local_rows")
         layout = Layout.from_local(block.shape[0], comm)
         with comm.guard():
             if block.shape[1] != layout.size or not layout.size:
@@ -104,6 +104,8 @@ def distribute(matrix: Any, comm: Communicator, name: str, backend: Backend) -> 
     """Any kind of matrix as a DistributedMatrix, and whether the caller chose its split."""
     if petsc.is_matrix(matrix):
         matrix = _from_petsc(matrix, comm, name)
+    if isinstance(matrix, LowRank) and matrix._layout is not None:
+        matrix = DistributedMatrix(matrix, matrix._layout)
     with comm.guard(), backend.allocating(name, "use more ranks"):
         spread = isinstance(matrix, DistributedMatrix)
         if spread and matrix._layout.comm is not comm:

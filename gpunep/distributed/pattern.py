@@ -98,8 +98,9 @@ class Pattern:
     def matrix(self, values: Array) -> HaloMatrix:
         return HaloMatrix(self.halo, self.kernel(values))
 
-    def scale(self, values: Array, rows: Array, columns: Array) -> Array:
-        return values * (rows[self._rows] * self.halo.extend(columns)[self._columns])
+    def scale(self, values: Array, rows: Array, columns: Array) -> None:
+        """In place."""
+        self.space.backend.scale_entries(values, self._columns, self.on_backend[0], rows, self.halo.extend(columns))
 
     def dense(self, values: Array) -> Array:
         """A new matrix in Fortran order, of a pattern that is on one rank."""
@@ -162,8 +163,10 @@ class FullPattern(Pattern):
     def kernel(self, values: Array) -> Kernel:
         return self.space.backend.dense(self._block(values))
 
-    def scale(self, values: Array, rows: Array, columns: Array) -> Array:
-        return (self._block(values) * (rows[:, None] * self.halo.extend(columns))).ravel()
+    def scale(self, values: Array, rows: Array, columns: Array) -> None:
+        block = self._block(values)
+        block *= rows[:, None]
+        block *= self.halo.extend(columns)
 
     def dense(self, values: Array) -> Array:
         return self._block(values).copy("F")

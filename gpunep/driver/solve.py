@@ -222,4 +222,5 @@ def _count_in(job: Job, part: Region) -> int:
         if job.T.n > _WORTH_HINTS:
             with suppress(LinearSolveError):
                 hints = [pair.value for pair in NLEIGS().find(job).pairs]
-    return count_in_cell(local.T, cell, hints, job.monitor.ask_stop)
+    local.solver.release()  # to make room
+    return count_in_cell(local.T, job.request.linear_solver, cell, hints, job.monitor.ask_stop)

@@ -92,6 +92,7 @@ class _Sweeper:
                 T, data = matrix_function(self.problem(point)), self._journal.data(key)
                 kept = self.results if is_same_problem(self._journal, data, T, self._request) else self._starts
                 kept[point] = Result(**unpacked(data, self._journal.vectors(key, T.space), T.space))
+                kept[point]._park()
 
     def solved(self, point: int, problem: Problem, known: dict[int, Result], done: int) -> Result:
         """`known` has the results that are on the same ranks."""
@@ -115,6 +116,8 @@ class _Sweeper:
             data, vectors = packed(result)
             self._journal.put(f"point {point}", data | identity_of(T, self._request), vectors, T.space)
         known[point] = result
+        for far in (known[i] for i in known if not point - _HISTORY < i <= point + _HISTORY + 1):
+            far._park()
         return result
 
     def in_groups(self, groups: Groups, points: list[int]) -> None:
@@ -136,6 +139,7 @@ class _Sweeper:
         def share_out(wave: list[list[int]], problem_at: Callable[[int], Problem]) -> None:
             for point, done in groups.share_out(wave, partial(work, problem_at), space_at).items():
                 self.results[point] = Result(**unpacked(done.data, done.vectors, done.space))
+                self.results[point]._park()
 
         self._first = None
         if self.whole:

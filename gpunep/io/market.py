@@ -25,6 +25,7 @@ _FORMATS = ("coordinate", "array")
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _LONGEST_HEADER = 1 << 20
+_PIECE = 1 << 22  # bytes
 _TYPED = str.maketrans({"D": "e", "d": "e", "−": "-", "\u00a0": " ", "\u202f": " "})
 
 
@@ -137,8 +138,8 @@ def _assembled(header: _Header, *entries: np.ndarray) -> Any:
     return matrix.tocsr() if header.indices else matrix.toarray()
 
 
-def read_clean_market(file: IO[bytes]) -> Any:
-    """The matrix, or None if the file needs the slower reader, which also says what is wrong with it."""
+def _clean_header(file: IO[bytes]) -> _Header | None:
+    """The file is left at its first entry."""
     try:
         header = _header(file.read(_LONGEST_HEADER).decode("latin-1"))
         check_size(*header.shape, header.count)
@@ -147,8 +148,43 @@ def read_clean_market(file: IO[bytes]) -> Any:
     if not 0 < header.count < file.seek(0, os.SEEK_END) or "\r" in header.text.replace("\r\n", "").rstrip("\r"):
         return None
     file.seek(len(header.text) + 1)
+    return header
+
+
+def read_clean_market(file: IO[bytes]) -> Any:
+    """The matrix, or None if the file needs the slower reader, which also says what is wrong with it."""
+    if (header := _clean_header(file)) is None:
+        return None
     entries = read_clean(file, header.shape, header.count, header.indices, _FIELDS[header.field])
     return entries and _assembled(header, *entries)
+
+
+def read_clean_rows(file: IO[bytes], rank: int, ranks: int) -> tuple[Any, tuple[int, int]] | None:
+    """One rank's even share of the rows of a sparse matrix, and its shape. The file is read in pieces."""
+    if (header := _clean_header(file)) is None or not header.indices:
+        return None
+    m, n = header.shape
+    start, stop = m * rank // ranks, m * (rank + 1) // ranks
+    kept = []
+    count = 0
+    while piece := (file.read(_PIECE) + file.readline()).rstrip():
+        lines = piece.count(b"\n") + 1
+        if (entries := read_clean(io.BytesIO(piece), (m, n), lines, 2, _FIELDS[header.field])) is None:
+            return None
+        # The mirror image of an entry is in the row of its column.
+        places = entries[: 1 if header.symmetry == "general" else 2]
+        own = np.any([(start <= place) & (place < stop) for place in places], axis=0)
+        kept.append([part[own] for part in entries])
+        count += lines
+    if count != header.count or file.read(1):
+        return None
+    rows, columns, values = map(np.concatenate, zip(*kept, strict=True))
+    del kept
+    if header.symmetry != "general":
+        rows, columns, values = _mirror(rows, columns, values, header.symmetry, n)
+        own = (start <= rows) & (rows < stop)
+        rows, columns, values = rows[own], columns[own], values[own]
+    return scipy.sparse.coo_array((values, (rows - start, columns)), (stop - start, n)).tocsr(), (m, n)
 
 
 def read_market(text: str) -> Any:

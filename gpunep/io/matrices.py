@@ -7,16 +7,19 @@ import gzip
 import io
 import os
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
 
+from gpunep.backends import Communicator
 from gpunep.distributed import petsc
+from gpunep.distributed.layout import Layout
 from gpunep.errors import ArgumentError, ArgumentTypeError, BackendError, GpunepError
 from gpunep.io import containers
-from gpunep.io.market import read_clean_market, read_market
+from gpunep.io.market import read_clean_market, read_clean_rows, read_market
 from gpunep.io.petsc import is_petsc, read_petsc
 from gpunep.io.text import decode
 
@@ -118,3 +121,14 @@ def read_matrix(source: Any, name: str | None = None) -> Any:
     except Exception as error:  # each library has its own ways of meeting a damaged file
         cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({type(error).__name__}: {error})"
         raise ArgumentError(f"cannot read {path}: {cause}") from error
+
+
+def read_own_rows(source: str | os.PathLike[str], comm: Communicator) -> tuple[Any, tuple[int, int]]:
+    """This rank's even share of the rows, and the shape. Only a Matrix Market file need not be held whole for that."""
+    if comm.size > 1:
+        with suppress(OSError, GpunepError), open(source, "rb") as file:  # `read_matrix` says what is wrong
+            if file.peek().startswith(b"%%MatrixMarket") and (found := read_clean_rows(file, comm.rank, comm.size)):
+                return found
+    matrix = read_matrix(source)
+    layout = Layout.even(matrix.shape[0], comm)
+    return matrix if comm.size == 1 else matrix[layout.start : layout.stop].copy(), matrix.shape

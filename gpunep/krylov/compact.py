@@ -15,6 +15,7 @@ from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.distributed.basis import TallBasis
 from gpunep.krylov.linearization import Linearization
+from gpunep.krylov.schur import BREAKDOWN
 
 
 def _orthogonalized(G: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
@@ -25,7 +26,7 @@ def _orthogonalized(G: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, float, np
         g = g - correction @ G
         h += correction
         lengths.append(np.linalg.norm(g))
-    new = lengths[2] > 1e-14 * lengths[0] and lengths[2] > 0.5 * lengths[1] and len(G) < len(g)
+    new = lengths[2] > BREAKDOWN * lengths[0] and lengths[2] > 0.5 * lengths[1] and len(G) < len(g)
     return h, float(lengths[2] * new), g
 
 
@@ -58,6 +59,7 @@ class CompactBasis:
         self.tall = TallBasis(space, min(space.size, capacity + operator.degree + 1), dtype)
         self._G = np.zeros((capacity + 1, 0, operator.degree), dtype)
         self.size = 0
+        self.dimension: int | None = space.size * operator.degree
 
     @property
     def G(self) -> np.ndarray:

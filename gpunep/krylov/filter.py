@@ -61,7 +61,7 @@ class Filter:
     _shifts: list[complex] = field(default_factory=list)
 
     def step(self, beta: float, shift: complex) -> None:
-        """If β is zero, the start vector lies in an invariant subspace, all of which is known."""
+        """If β is zero, the basis spans the whole space, and nothing can have been overlooked."""
         self.digits += -math.log10(beta) if beta else math.inf
         self._shifts.append(shift)
 

@@ -22,6 +22,8 @@ def _column(h: np.ndarray, size: int) -> tuple[np.ndarray, float]:
 class FullBasis:
     """For any operator on vectors of which this rank holds `rows` entries."""
 
+    dimension: int | None = None
+
     def __init__(self, space: Space, apply: Callable[[Array], Array], rows: int, capacity: int, dtype: Any) -> None:
         self.space, self._apply, self.dtype = space, apply, np.dtype(dtype)
         self.tall = TallBasis(space, capacity + 1, dtype, rows, explicit=True)
@@ -48,6 +50,7 @@ class BlockBasis(FullBasis):
     def __init__(self, operator: Linearization, capacity: int, dtype: np.dtype) -> None:
         super().__init__(operator.space, self._step, operator.space.local * operator.degree, capacity, dtype)
         self.operator = operator
+        self.dimension = operator.space.size * operator.degree
 
     def _spread(self, u: Array, b: np.ndarray) -> Array:
         return self.space.combine(u[:, None], b[None, :])

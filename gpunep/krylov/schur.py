@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,11 +14,15 @@ from gpunep.backends.meter import phase
 from gpunep.krylov.dense import Ritz, reorder, ritz_pairs
 from gpunep.krylov.filter import Filter
 
+# A new vector is noise if orthogonalization leaves less than this share of it.
+BREAKDOWN = 1e-14
+
 
 class KrylovBasis(Protocol):
     """Orthonormal vectors, and the operator S that extends them."""
 
     dtype: np.dtype
+    dimension: int | None  # of the whole space, if that is known
 
     def inject(self, vector: Array, random_part: float) -> bool:
         """Append a start vector, unless it lies in the span."""
@@ -77,7 +82,9 @@ class KrylovSchur:
         H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
         H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
         self.H, self.open = H, beta > 0
-        self.filter.step(beta, self.shift)
+        # A rest that was dropped as noise may have been as long as this, unless there is no room for any.
+        hidden = 0.0 if beta or self.size == self.basis.dimension else BREAKDOWN * math.hypot(*np.abs(h).tolist())
+        self.filter.step(beta or hidden, self.shift)
 
     @decision
     def ritz(self) -> Ritz:

@@ -109,7 +109,7 @@ def _lacking(look: KrylovSchur, watch: Watch, share: float) -> float | None:
 def _verdict(looks: list[KrylovSchur], watch: Watch, overlaps: np.ndarray) -> tuple[bool | None, int]:
     """Whether there is no copy, if that is clear yet; and how many steps to take before the next look."""
     lacking = [digits for look in looks if (digits := _lacking(look, watch, 1 / len(looks))) is not None]
-    if len(lacking) < len(looks):
+    if len(lacking) < len(looks) or any(digits and not look.open for digits, look in zip(lacking, looks, strict=True)):
         return False, 0
     if max(lacking) > 0:
         return None, 1 + int(max(lacking) / 3)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from gpunep.distributed.space import Space, conjugate, is_complex
 from gpunep.distributed.vectors import as_given, local_vector
 from gpunep.errors import ArgumentError
 from gpunep.terms.base import Term
-from gpunep.terms.low_rank import LowRankTerm
+from gpunep.terms.low_rank import LowRankTerm, joined
 from gpunep.terms.stored import DiagonalTerm, StoredTerm
 
 
@@ -56,14 +57,24 @@ class TermSet:
             if places is None:
                 self.space.backend.add_scaled(values, coefficient, term.values)
             else:
-                values[places] += coefficient * term.values
+                self.space.backend.add_scaled_at(values, places, coefficient, term.values)
         return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Needs:
+    """What a direct solver that is about to analyse a matrix should know of the use of its factors."""
+
+    room: int = 0  # the bytes that the method has yet to allocate on this rank
+    double: bool = False  # whether single precision has failed, or will not do
+    determinant: Literal["signed", "unsigned"] | None = None  # what has to be known of it, from the pivots
+    ordering: Any = None  # where the solver finds and leaves its permutation
 
 
 class RowMatrix:
     """An assembled matrix: a pattern, and values on the backend."""
 
-    ordering: Any = None  # where a direct solver that is about to analyse it finds and leaves its permutation
+    needs = Needs()
 
     def __init__(self, pattern: Pattern, values: Array, symmetric: bool, hermitian: bool) -> None:
         self.space, self.dtype = pattern.space, values.dtype
@@ -149,9 +160,9 @@ class ShiftedMatrix(RowMatrix):
     def scaled(self, rows: Array, columns: Array) -> RowMatrix:
         """diag(rows) T diag(columns), for scales that keep its symmetry."""
         if self.assembled:
-            return RowMatrix(
-                self.pattern, self.pattern.scale(self.values(), rows, columns), self.symmetric, self.hermitian
-            )
+            values = self.values()
+            self.pattern.scale(values, rows, columns)
+            return RowMatrix(self.pattern, values, self.symmetric, self.hermitian)
         return ShiftedMatrix(
             TermSet([term.scaled(rows, columns) for term in self.terms], self.space), self.coefficients
         )
@@ -182,28 +193,38 @@ class ShiftedMatrix(RowMatrix):
                     total += c * term.diagonal(offset)
         return result
 
-    def _sum(self, dtype: Any, product: Callable[[Term], Array], x: Array, absolute: bool = False) -> Array:
-        """Products with x are new vectors, so the sum is built in the first. Diagonal terms are added in place."""
+    def _sum(self, dtype: Any, x: Array, transpose: bool, absolute: bool = False) -> Array:
+        """Products with x are new vectors, so the sum is built in the first. The cheap terms are added in place."""
         total = None
-        for c, term in sorted(self._active(), key=lambda entry: isinstance(entry[1], DiagonalTerm)):
+        for c, term in sorted(self._full_rank(), key=lambda entry: isinstance(entry[1], DiagonalTerm)):
             c = abs(c) if absolute else c
+            if total is not None and isinstance(term, DiagonalTerm):
+                self.space.backend.add_scaled(total, c, x, term.row_sums if absolute else term.entries)
+                continue
+            product = (
+                term.magnitude(x, transpose) if absolute else term.apply_transpose(x) if transpose else term.apply(x)
+            )
             if total is None:
-                total = product(term).astype(dtype, copy=False)
+                total = product.astype(dtype, copy=False)
                 if c != 1:
                     total *= c
-            elif isinstance(term, DiagonalTerm):
-                self.space.backend.add_scaled(total, c, x, term.row_sums if absolute else term.entries)
             else:
-                self.space.backend.add_scaled(total, c, product(term))
-        return self.space.zeros(dtype) if total is None else total
+                self.space.backend.add_scaled(total, c, product)
+        total = self.space.zeros(dtype) if total is None else total
+        self._add_low_rank(total, x, transpose, absolute)
+        return total
+
+    def _add_low_rank(self, total: Array, x: Array, transpose: bool = False, absolute: bool = False) -> None:
+        if not self.assembled and (parts := self.low_rank):
+            coefficients = [abs(c) if absolute else c for c, _ in parts]
+            joined([term for _, term in parts]).add_product(total, coefficients, x, transpose, absolute)
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         dtype = complex if is_complex(x) else self.dtype
         with self.space.backend.active():
             if not adjoint:
-                return self._sum(dtype, lambda term: term.apply(x), x)
-            x = conjugate(x)
-            return conjugate(self._sum(dtype, lambda term: term.apply_transpose(x), x))
+                return self._sum(dtype, x, transpose=False)
+            return conjugate(self._sum(dtype, conjugate(x), transpose=True))
 
     def __matmul__(self, x: Any) -> Array:
         """For a vector or columns, whole or this rank's rows. The product is of the same kind, and where x is."""
@@ -218,22 +239,28 @@ class ShiftedMatrix(RowMatrix):
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """Σ |cᵢ| |Aᵢ| x, which bounds the rounding errors of a product."""
-        return self._sum(float, lambda term: term.magnitude(x, transpose), x, absolute=True)
+        return self._sum(float, x, transpose, absolute=True)
+
+    def _full_rank(self) -> list[tuple[Any, Term]]:
+        return [(c, term) for c, term in self._active() if not isinstance(term, LowRankTerm)]
 
     def row_sums(self) -> Array:
         total = self.space.zeros(float)
-        for c, term in self._active():
+        for c, term in self._full_rank():
             total += term.row_sums if abs(c) == 1 else abs(c) * term.row_sums
+        if not self.assembled:
+            self._add_low_rank(total, self.space.xp.ones(self.space.local), absolute=True)
         return total
 
     def rounding(self, sizes: Array, even: bool = False) -> Array:
         """|T| times the sizes. With `even`, its norm stands in for each term that is scaled evenly."""
         if not even:
             return self.magnitude(sizes)
-        total = sizes * sum(abs(c) * term.norm for c, term in self._active() if term.evenly_scaled)
-        for c, term in self._active():
+        total = sizes * sum(abs(c) * term.norm for c, term in self._full_rank() if term.evenly_scaled)
+        for c, term in self._full_rank():
             if not term.evenly_scaled:
                 self.space.backend.add_scaled(total, abs(c), term.magnitude(sizes))
+        self._add_low_rank(total, sizes, absolute=True)
         return total
 
     def rounding_form(self, right: Array, left: Array) -> float:

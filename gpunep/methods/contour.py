@@ -21,7 +21,7 @@ from gpunep.core.pairs import Outcome, Pair, groups, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.tasks import Report, Task
 from gpunep.errors import ArgumentError, check_integer
-from gpunep.linear.direct.determinant import idles_a_device
+from gpunep.linear.direct.checked import LARGE
 from gpunep.methods.base import Method
 from gpunep.methods.moments import Sketch, compare, estimate, quadrature
 from gpunep.methods.nleigs import NLEIGS
@@ -36,14 +36,16 @@ _BESIDE_POLE = 1e-3
 
 
 def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
-    """By the argument principle. A GPU would wait for the host's determinants, so there NLEIGS counts if it can."""
-    if idles_a_device(job.space):
+    """By the argument principle. Determinants would gather a large T to one rank, so there NLEIGS counts if it can."""
+    if job.space.comm.size > 1 and job.space.size >= LARGE:
         counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
         search = Search(counting, NLEIGS().cell_solver())
         search.cover(Task(cell=task.cell, whole=task.whole))
         if not ((outcome := search.outcome()).failure or outcome.unverified):
             return int(is_counted(task.cell, values_of(outcome.pairs)).sum())
-    return count_in_cell(job.plane.within(task.cell).T, task.cell, hints.tolist(), job.monitor.ask_stop)
+    job.plane.solver.release()  # to make room
+    T = job.plane.within(task.cell).T
+    return count_in_cell(T, job.request.linear_solver, task.cell, hints.tolist(), job.monitor.ask_stop)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.meter import count, log, phase
 from gpunep.errors import LinearSolveError, NotFiniteError, SingularMatrixError
-from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.linear.matrix import Needs, ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
 from gpunep.linear.selection import analyse
 from gpunep.problems.base import MatrixFunction
@@ -25,6 +25,7 @@ class _Held:
 
     def __init__(self, solver: LinearSolver) -> None:
         self.solver, self.name = solver, ""
+        self.vectors = 0  # for which the factors should leave room
         self.factors: Any = None
         self.shift: complex | None = None
         self.dtypes: set[str] = set()
@@ -44,6 +45,7 @@ class _Held:
         with phase("analyse"):
             if not self._fits_analysis(matrix):
                 self.release()
+                matrix.needs = Needs(room=self.vectors * matrix.space.local * matrix.dtype.itemsize)
                 self.factors = analyse(self.solver, matrix)
                 self._analysed = matrix
         with phase("factorize"):
@@ -70,6 +72,10 @@ class ShiftedSolver:
     def scaled_as(self, T: MatrixFunction) -> ShiftedSolver:
         """The solver for another scaling of T, with the same factors."""
         return ShiftedSolver(T, self._held.solver, self.tolerance, self._held)
+
+    def leave_room_for(self, vectors: int) -> None:
+        """The method will allocate so many beside the factors."""
+        self._held.vectors = vectors
 
     @property
     def shift(self) -> complex | None:

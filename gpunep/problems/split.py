@@ -188,7 +188,7 @@ class SplitProblem(Problem):
             group.require_all_same({"the number of terms": len(matrices)} | shown)
         with (chosen := select_backend(backend, group)).active():
             self._function = SplitForm(_term_set(matrices, group, chosen), functions)
-        self._split_by_caller = any(isinstance(m, DistributedMatrix) or petsc.is_matrix(m) for m in matrices)
+        self._split_by_caller = any(getattr(m, "_layout", None) is not None or petsc.is_matrix(m) for m in matrices)
 
     def _construct(self, **arguments: Any) -> None:
         SplitProblem.__init__(self, **arguments)

@@ -6,6 +6,7 @@ vector on that space, and comes out on the right side.
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -122,7 +123,7 @@ def follow_branches(results: Sequence[Result], parameters: Sequence[Any]) -> np.
     rows: list[dict[int, complex]] = []
     tips: list[_Tip] = []
     count, layout = 0, None
-    for result in results:
+    for result in map(copy.copy, results):  # vectors that are on the host return to the device only for the copy
         space = space_of(result)
         with space.backend.active(), agreeing(space.comm):
             continued = _continued(tips, result, space, space.layout == layout) if tips and len(result) else {}

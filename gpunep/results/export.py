@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import IO, Any
 
@@ -12,15 +13,18 @@ import scipy.io
 
 from gpunep.errors import ArgumentError, BackendError
 from gpunep.results.result import Result, space_of
+from gpunep.results.storage import streamed
 from gpunep.storage.files import as_path, replacing
 
 FORMAT_VERSION = 1
 _PER_PAIR = ("backward_errors", "error_estimates", "near_boundary", "defective")
 # MATLAB's version 5 holds no larger variable, in bytes.
 _LARGEST_IN_MAT = 2**31 - 2**10
+# HDF5 stores the vectors in pieces of so many rows, so that one can be written or read without the others.
+_CHUNK_ROWS = 2**16
 
 
-def _write_csv(file: IO[bytes], content: dict[str, Any]) -> None:
+def _write_csv(file: IO[bytes], content: dict[str, Any], result: Result, pieces: Iterator[np.ndarray]) -> None:
     text = io.StringIO()
     values = content["eigenvalues"]
     columns = [values.real.tolist(), values.imag.tolist(), *(content[name].tolist() for name in _PER_PAIR)]
@@ -29,17 +33,31 @@ def _write_csv(file: IO[bytes], content: dict[str, Any]) -> None:
     file.write(text.getvalue().encode())
 
 
-def _write_mat(file: IO[bytes], content: dict[str, Any]) -> None:
-    scipy.io.savemat(file, content, oned_as="column")
+def _fill(block: Any, result: Result, pieces: Iterator[np.ndarray]) -> Any:
+    for j in range(len(result)):
+        for _, start, stop in space_of(result).layout.blocks():
+            block[start:stop, j] = next(pieces)
+    return block
 
 
-def _write_hdf5(file: IO[bytes], content: dict[str, Any]) -> None:
+def _write_mat(file: IO[bytes], content: dict[str, Any], result: Result, pieces: Iterator[np.ndarray]) -> None:
+    shape = space_of(result).size, len(result)
+    blocks = {name: np.empty(shape, block.dtype, order="F") for name, block in result._blocks().items()}
+    vectors = {name: _fill(block, result, pieces) for name, block in blocks.items()}
+    scipy.io.savemat(file, content | vectors, oned_as="column")
+
+
+def _write_hdf5(file: IO[bytes], content: dict[str, Any], result: Result, pieces: Iterator[np.ndarray]) -> None:
     import h5py
 
+    shape = space_of(result).size, len(result)
+    chunks = (min(shape[0], _CHUNK_ROWS), 1) if len(result) else None
     # HDF5 reads what it has written, so it opens the file itself.
     with h5py.File(file.name, "w") as store:
         for name, value in content.items():
             store[name] = value
+        for name, block in result._blocks().items():
+            _fill(store.create_dataset(name, shape, block.dtype, chunks=chunks), result, pieces)
 
 
 _WRITERS = {".csv": _write_csv, ".mat": _write_mat, ".h5": _write_hdf5, ".hdf5": _write_hdf5, ".hdf": _write_hdf5}
@@ -62,12 +80,7 @@ def write_result(result: Result, path: Any) -> None:
     content = {name: getattr(result, name) for name in ("eigenvalues", *_PER_PAIR, "converged", "reason")}
     content |= {"complete": np.nan if result.complete is None else float(result.complete)}
     content |= {"format_version": FORMAT_VERSION}
-    for name in () if writer is _write_csv else ("eigenvectors", "left_eigenvectors"):
-        if (block := getattr(result, name)) is not None:
-            with space.backend.active():
-                parts = space.comm.gather(space.backend.to_host(block))
-            content[name] = np.concatenate(parts) if parts else None
-    with space.comm.guard():
+    with streamed([result], space) as pieces:
         if space.comm.rank == 0:
             with replacing(path) as file:
-                writer(file, content)
+                writer(file, content, result, pieces)

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.backends.base import host_array
 from gpunep.distributed.space import Space
 from gpunep.regions import Region
 from gpunep.results.stats import Stats
+
+VECTORS = ("eigenvectors", "left_eigenvectors")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +44,28 @@ class Record:
     stats: Stats
     _space: Space
     _trace: Trace
+    _parked: ClassVar[dict[str, np.ndarray]] = {}
+
+    def _park(self) -> None:
+        """Move the vectors from a device to the host, until they are asked for."""
+        if self._space.backend.name != "cpu":
+            with self._space.backend.active():
+                vars(self)["_parked"] = {name: host_array(block) for name, block in self._blocks().items()}
+            for name in self._parked:
+                vars(self).pop(name, None)
+
+    def _blocks(self) -> dict[str, Array]:
+        """The vectors that it has, where they are."""
+        held = {name: vars(self).get(name, self._parked.get(name)) for name in VECTORS}
+        return {name: block for name, block in held.items() if block is not None}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array:
+            if name not in self._parked:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            with self._space.backend.active():
+                return vars(self).setdefault(name, self._space.backend.to_device(self._parked[name]))
 
     def __len__(self) -> int:
         return len(self.eigenvalues)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpunep.backends import Array, Communicator, select_backend
 from gpunep.backends.agreement import agreeing
+from gpunep.backends.base import host_array
 from gpunep.backends.communicator import SERIAL
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
@@ -36,7 +37,7 @@ class Result(Record):
         space.comm.require_serial()
         with space.backend.active():
             data, vectors = packed(self)
-            vectors = list(map(space.backend.to_host, vectors))
+            vectors = list(map(host_array, vectors))
         return versioned(data=data, vectors=vectors, order=space.size, backend=space.backend.name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,6 +1,6 @@
 """Results on disk: a versioned .npz file with no pickles. docs/reference.md describes the format.
 
-Vectors pass column by column, so that no rank ever holds more than one of them whole.
+Vectors pass piece by piece, so that no rank ever holds one whole.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any
@@ -18,10 +18,11 @@ from numpy.lib import format as npy
 
 from gpunep import regions
 from gpunep.backends import Array, Communicator, select_backend
+from gpunep.backends.base import host_array
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError, BackendError, GpunepError
-from gpunep.results.record import Record, Trace
+from gpunep.results.record import VECTORS, Record, Trace
 from gpunep.results.stats import Stats
 from gpunep.storage.files import as_path, replacing
 from gpunep.storage.text import from_json, to_json
@@ -30,7 +31,6 @@ FORMAT_VERSION = 1
 _PER_PAIR = ("eigenvalues", "backward_errors", "error_estimates", "near_boundary", "defective")
 _VERDICT = ("converged", "complete", "reason")
 _TRACE = ("nodes", "poles", "history")
-_VECTORS = ("eigenvectors", "left_eigenvectors")
 
 
 def _metadata(result: Record) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def _small_fields(metadata: dict[str, Any], array: Callable[[str], np.ndarray]) 
 
 def packed(result: Record) -> tuple[dict[str, Any], list[Array]]:
     """Plain data and vectors, for a checkpoint or for other ranks."""
-    blocks = [block for name in _VECTORS if (block := getattr(result, name)) is not None]
+    blocks = list(result._blocks().values())
     arrays = {name: [array.dtype.str, array.shape, array.tolist()] for name, array in _small_arrays(result).items()}
     data = {"metadata": _metadata(result), "arrays": arrays, "two_sided": len(blocks) == 2}
     return data, [block[:, j] for block in blocks for j in range(len(result))]
@@ -81,32 +81,38 @@ def write_arrays(archive: zipfile.ZipFile, arrays: dict[str, Any]) -> None:
             npy.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def _write(archive: zipfile.ZipFile, prefix: str, result: Record, columns: Iterator[list[np.ndarray]]) -> None:
+def _write(archive: zipfile.ZipFile, prefix: str, result: Record, pieces: Iterator[np.ndarray]) -> None:
     small = {"format_version": FORMAT_VERSION, "metadata": to_json(_metadata(result))} | _small_arrays(result)
     write_arrays(archive, {prefix + name: array for name, array in small.items()})
-    for name in (name for name in _VECTORS if getattr(result, name) is not None):
+    for name, block in result._blocks().items():
         with archive.open(f"{prefix}{name}.npy", "w", force_zip64=True) as member:
-            shape, dtype = (result._space.size, len(result)), getattr(result, name).dtype
-            npy.write_array_header_1_0(member, {"descr": dtype.str, "fortran_order": True, "shape": shape})
-            for parts in islice(columns, len(result)):
-                member.writelines(part.tobytes() for part in parts)
+            shape = result._space.size, len(result)
+            npy.write_array_header_1_0(member, {"descr": block.dtype.str, "fortran_order": True, "shape": shape})
+            member.writelines(piece.tobytes() for piece in islice(pieces, len(result) * result._space.comm.size))
+
+
+@contextmanager
+def streamed(records: Iterable[Record], space: Space) -> Iterator[Iterator[np.ndarray]]:
+    """Each rank's rows of one vector after the other, on rank 0. All are sent even if that fails to write them."""
+    vectors = (vector for record in records for vector in packed(record)[1])
+    pieces = (piece for vector in vectors for piece in space.comm.one_by_one(host_array(vector)))
+    with space.backend.active(), space.comm.guard():
+        try:
+            yield pieces
+        finally:
+            for _ in pieces:
+                pass
 
 
 def save_records(results: dict[str, Record], others: dict[str, Any], path: Any) -> None:
-    """Each under its prefix. The ranks gather every column even after a failed write, so that there is one error."""
+    """Each under its prefix."""
     space = next(iter(results.values()))._space
-    vectors = (vector for result in results.values() for vector in packed(result)[1])
-    columns = (space.comm.gather(space.backend.to_host(vector)) for vector in vectors)
-    with space.backend.active(), space.comm.guard():
-        try:
-            if space.comm.rank == 0:
-                with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-                    write_arrays(archive, others)
-                    for prefix, result in results.items():
-                        _write(archive, prefix, result, columns)
-        finally:
-            for _ in columns:
-                pass
+    with streamed(results.values(), space) as pieces:
+        if space.comm.rank == 0:
+            with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+                write_arrays(archive, others)
+                for prefix, result in results.items():
+                    _write(archive, prefix, result, pieces)
 
 
 def _read_rows(archive: zipfile.ZipFile, name: str, count: int, comm: Communicator) -> tuple[np.ndarray, int]:
@@ -122,7 +128,11 @@ def _read_rows(archive: zipfile.ZipFile, name: str, count: int, comm: Communicat
             return np.frombuffer(member.read(), dtype).reshape(shape)[layout.start : layout.stop].copy(), shape[0]
         rows = np.empty((layout.local, count), dtype.newbyteorder("="), order="F")
         for j in range(count):
-            rows[:, j] = np.frombuffer(member.read(shape[0] * dtype.itemsize), dtype)[layout.start : layout.stop]
+            # All is read, since only then is the archive's checksum tested.
+            for rank, start, stop in layout.blocks():
+                piece = member.read((stop - start) * dtype.itemsize)
+                if rank == comm.rank:
+                    rows[:, j] = np.frombuffer(piece, dtype)
         return rows, shape[0]
 
 
@@ -181,5 +191,5 @@ def opened(path: Any, comm: Communicator, kind: str) -> Iterator[zipfile.ZipFile
 def on_backend(fields: dict[str, Any], backend: str, comm: Communicator) -> dict[str, Any]:
     """The fields of a record, from those that `read_record` gives."""
     space = Space(Layout.even(fields["_space"], comm), select_backend(backend, comm))
-    moved = {name: space.backend.to_device(fields[name]) for name in _VECTORS if fields[name] is not None}
+    moved = {name: space.backend.to_device(fields[name]) for name in VECTORS if fields[name] is not None}
     return fields | moved | {"_space": space}

@@ -118,5 +118,8 @@ def load_sweep(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any
         parameters = _revived(from_json(str(read_array(archive, "parameters"))))
         branches = read_array(archive, "branches")
         records = [read_record(archive, f"{point}/", group) for point in range(len(branches))]
-    results = [Result(**on_backend(fields, backend, group)) for fields in records]
+    results = []
+    while records:
+        results.append(Result(**on_backend(records.pop(0), backend, group)))
+        results[-1]._park()
     return Sweep(parameters=parameters, results=results, branches=branches)

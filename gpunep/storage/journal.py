@@ -17,6 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from gpunep.backends import Array, Communicator
+from gpunep.backends.base import host_array
 from gpunep.distributed.space import Space, is_complex
 from gpunep.errors import ArgumentError
 from gpunep.storage.files import as_path
@@ -166,7 +167,7 @@ class Journal:
         parts = (
             part.astype(dtype, copy=False).tobytes()
             for vector, dtype in zip(vectors, dtypes, strict=True)
-            for part in space.comm.gather(space.backend.to_host(vector))
+            for part in space.comm.one_by_one(host_array(vector))
         )
         try:
             if space.comm.rank == 0 and not self._broken:

@@ -11,7 +11,7 @@ from gpunep.distributed import rows as host
 from gpunep.distributed.content import Action, LowRank
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.distributed.pattern import FullPattern
-from gpunep.distributed.space import Space
+from gpunep.distributed.space import Space, conjugate
 from gpunep.errors import ArgumentError
 from gpunep.terms.base import Term
 from gpunep.terms.low_rank import LowRankTerm
@@ -26,11 +26,15 @@ def make_term(matrix: DistributedMatrix, space: Space, name: str, like: Term | N
         if moved and content.reach != "whole":
             raise ArgumentError(f"{name} is matrix-free, and its rows are split differently from the problem's")
         return OperatorTerm(content, space, name)
+    wanted = [block[1:] for block in space.layout.blocks()]
     if isinstance(content, LowRank):
-        U, V = (factor[space.layout.start : space.layout.stop] for factor in content._factors)
-        return LowRankTerm(U.copy(), V.conj().copy(), space)
+        U, V = content._factors
+        if content._layout is None and space.comm.size > 1:
+            U, V = (factor[space.layout.start : space.layout.stop].copy() for factor in (U, V))
+        elif moved:
+            U, V = (host.redistribute(host.canonical(factor), matrix._layout, wanted) for factor in (U, V))
+        return LowRankTerm(U, conjugate(V), space)
     if moved:
-        wanted = [block[1:] for block in space.layout.blocks()]
         content = host.redistribute(host.canonical(host_array(content)), matrix._layout, wanted)
     sparse = space.comm.any(hasattr(content, "indptr"))
     if sparse and not hasattr(content, "indptr"):  # other ranks gave their rows as sparse ones

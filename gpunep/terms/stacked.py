@@ -1,4 +1,4 @@
-"""Σ Aᵢ zᵢ in one halo exchange and one sparse product."""
+"""Σ Aᵢ zᵢ in one pass over the basis and one halo exchange."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.distributed import rows as host
 from gpunep.distributed.basis import TallBasis
-from gpunep.distributed.halo import HaloMatrix
+from gpunep.distributed.halo import Halo, HaloMatrix
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.pattern import FullPattern
 from gpunep.distributed.space import Space
 from gpunep.terms.base import Term
+from gpunep.terms.low_rank import LowRankTerm, joined
 from gpunep.terms.stored import DiagonalTerm, StoredTerm
 
 _THIN = 0.1  # entries a row
@@ -62,58 +63,109 @@ def _used_columns(term: Term, transpose: bool) -> np.ndarray:
     return space.backend.to_host(term.magnitude(space.xp.ones(space.local), transpose=not transpose)) > 0
 
 
+class _SideBySide:
+    """The product of [A₁ … A_ℓ] from the terms as they are stored, with one halo exchange for them all."""
+
+    def __init__(self, terms: Sequence[StoredTerm], space: Space) -> None:
+        patterns = list(dict.fromkeys(term.pattern for term in terms))
+        if len(patterns) == 1 or space.comm.size == 1:
+            self._halo = patterns[0].halo
+            self._kernels = [term.matrix.kernel for term in terms]
+            return
+        self._halo = Halo(np.concatenate([pattern.halo.ghosts for pattern in patterns]), space.layout, space.backend)
+        columns = {pattern: space.backend.to_device(self._halo.renumber(pattern.indices)) for pattern in patterns}
+        shape = space.local, self._halo.size
+        self._kernels = [
+            space.backend.sparse(term.values, columns[term.pattern], term.pattern.on_backend[0], shape)
+            for term in terms
+        ]
+
+    def apply(self, block: Array) -> list[Array]:
+        """The block has ℓ columns for each result."""
+        with phase("sparse product"):
+            extended = self._halo.extend(block)
+            totals = []
+            for start in range(0, block.shape[1], len(self._kernels)):
+                totals.append(self._kernels[0].apply(extended[:, start]))
+                for j, kernel in enumerate(self._kernels[1:], start + 1):
+                    totals[-1] += kernel.apply(extended[:, j])
+            return totals
+
+
 class StackedTerms:
     """Σᵢ Aᵢ W cᵢ, or the same with the transposes, for a tall W and small cᵢ taken in the order `order`.
 
-    A term that reads few entries, as a boundary condition does, needs only those rows of W.
+    A term that reads few entries, as a boundary condition or a low-rank term does, needs only those rows of W.
+    Sparse terms are copied into one matrix if they are that thin, or have to be transposed in any case.
     """
 
     def __init__(self, terms: Sequence[Term], space: Space, transpose: bool = False) -> None:
-        self.space, self.transpose = space, transpose
+        self.space = space
+        self.transpose = transpose
         sparse = [i for i, term in enumerate(terms) if _is_sparse(term)]
+        low_rank = [i for i, term in enumerate(terms) if isinstance(term, LowRankTerm)]
         thin = [i for i in sparse if terms[i].band[2] < _THIN * space.size]
         sparse = thin + [i for i in sparse if i not in thin]
-        self.order = sparse + [i for i in range(len(terms)) if i not in sparse]
-        self._thin, self._sparse = len(thin), len(sparse)
-        self._others = [terms[i] for i in self.order[len(sparse) :]]
+        others = [i for i in range(len(terms)) if i not in sparse + low_rank]
+        self.order = sparse + others + low_rank
+        self._thin = len(thin)
+        self._copied = len(sparse if transpose else thin)
+        self._sparse = len(sparse)
+        self._width = len(sparse + others)
+        self._others = [terms[i] for i in others]
         self._columns: Array = None
         if thin:
             used = np.any([_used_columns(terms[i], transpose) for i in thin], axis=0)
             self._support = space.backend.to_device(np.flatnonzero(used))
-        if sparse:
-            self._matrix = _stack([cast(StoredTerm, terms[i]) for i in sparse], space, transpose)
+        stored = [cast(StoredTerm, terms[i]) for i in sparse]
+        if self._copied:
+            self._matrix = _stack(stored[: self._copied], space, transpose)
+        if self._copied < self._sparse:
+            self._side_by_side = _SideBySide(stored[self._copied :], space)
+        if low_rank:
+            self._low_rank = joined([cast(LowRankTerm, terms[i]) for i in low_rank])
+            self._by_term = self._low_rank.by_term(int(not transpose))
 
     def apply(self, W: Array | TallBasis, coefficients: np.ndarray) -> Array:
         """The result may be overwritten by the next call."""
-        backend, thin, c = self.space.backend, self._thin, coefficients.astype(W.dtype)
+        backend, thin, width = self.space.backend, self._thin, self._width
+        c = coefficients.astype(W.dtype)
         if self._columns is None or self._columns.dtype != W.dtype:
-            self._columns = self.space.zeros(W.dtype, len(self.order))
+            self._columns = self.space.zeros(W.dtype, width)
         columns = self._columns
         with phase("orthogonalize"):
-            if thin < len(self.order):
+            if thin < width:
                 combine = W.combine_into if isinstance(W, TallBasis) else partial(backend.product, W)
-                combine(c[:, thin:], columns[:, thin:])
+                combine(c[:, thin:width], columns[:, thin:])
             W = W.columns if isinstance(W, TallBasis) else W
             count("basis_bytes", W.nbytes)
             if thin and len(self._support):
                 columns[self._support, :thin] = backend.product(W[self._support], c[:, :thin])
-        total = self._matrix.apply(columns[:, : self._sparse].ravel("F")) if self._sparse else None
-        return self._with_others(total, columns)
+        parts = [self._matrix.apply(columns[:, : self._copied].ravel("F"))] if self._copied else []
+        if self._copied < self._sparse:
+            parts += self._side_by_side.apply(columns[:, self._copied : self._sparse])
+        return self._with_others(parts, columns, W, c)
 
     def apply_each(self, W: Array, coefficients: list[np.ndarray]) -> Array:
         """A column for each of the coefficients, from one pass over W and one halo exchange."""
-        space, width = self.space, len(self.order)
+        space, width = self.space, self._width
+        coefficients = [c.astype(W.dtype) for c in coefficients]
         with phase("orthogonalize"):
             count("basis_bytes", W.nbytes)
-            columns = space.backend.product(W, np.hstack(coefficients).astype(W.dtype))
-        parts = [columns[:, j * width : (j + 1) * width] for j in range(len(coefficients))]
-        totals: list[Array] = [None] * len(parts)
-        if self._sparse:
-            totals = self._matrix.apply_each(space.stack([part[:, : self._sparse].ravel("F") for part in parts]))
-        return space.stack([self._with_others(total, part) for total, part in zip(totals, parts, strict=True)])
+            columns = space.backend.product(W, np.hstack([c[:, :width] for c in coefficients]))
+        blocks = [columns[:, j * width : (j + 1) * width] for j in range(len(coefficients))]
+        products = []
+        if self._copied:
+            products.append(self._matrix.apply_each(space.stack([b[:, : self._copied].ravel("F") for b in blocks])))
+        if self._copied < self._sparse:
+            wide = space.stack([b[:, j] for b in blocks for j in range(self._copied, self._sparse)])
+            products.append(self._side_by_side.apply(wide))
+        rows = enumerate(zip(blocks, coefficients, strict=True))
+        return space.stack([self._with_others([each[j] for each in products], b, W, c) for j, (b, c) in rows])
 
-    def _with_others(self, total: Array, columns: Array) -> Array:
-        """Add the terms that are not stacked. The columns are overwritten."""
+    def _with_others(self, parts: list[Array], columns: Array, W: Array, c: np.ndarray) -> Array:
+        """The sum of the parts and of the terms that are not sparse. The columns are overwritten."""
+        space = self.space
         with phase("sparse product"):
             for j, term in enumerate(self._others, self._sparse):
                 part = columns[:, j]
@@ -121,8 +173,13 @@ class StackedTerms:
                     part = term.apply_transpose(part) if self.transpose else term.apply(part)
                 elif not term.is_identity:
                     part *= term.entries
-                if total is None:
-                    total = part
-                else:
-                    total += part
-        return self.space.zeros(columns.dtype) if total is None else total
+                parts.append(part)
+            total = parts[0] if parts else space.zeros(columns.dtype)
+            for part in parts[1:]:
+                total += part
+            if self._width < len(self.order):
+                rows = self._low_rank.rows[not self.transpose]
+                touched = space.backend.product(W[rows], c[:, self._width :])
+                weights = space.reduce(self._by_term.apply(touched.ravel("F")))
+                self._low_rank.add_columns(total, weights, int(self.transpose))
+        return total

@@ -34,10 +34,6 @@ class StoredTerm(Term):
     def row_sums(self) -> Array:  # type: ignore[override]
         return self.pattern.kernel(abs(self.values)).apply(self.space.xp.ones(self.pattern.halo.size))
 
-    @cached_property
-    def _absolute(self) -> HaloMatrix:
-        return self.pattern.matrix(abs(self.values))
-
     def apply(self, x: Array) -> Array:
         return self.matrix.apply(x)
 
@@ -45,7 +41,7 @@ class StoredTerm(Term):
         return self.matrix.apply_transpose(x)
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
-        return self._absolute.apply_transpose(x) if transpose else self._absolute.apply(x)
+        return self.matrix.magnitude(x, transpose)
 
     def rows(self) -> Any:
         """This rank's rows on the host."""
@@ -62,7 +58,9 @@ class StoredTerm(Term):
         return self._with_values(self.space.xp.ascontiguousarray(self.values.imag if imaginary else self.values.real))
 
     def scaled(self, rows: Array, columns: Array) -> Term:
-        return self._with_values(self.pattern.scale(self.values, rows, columns))
+        values = self.values.copy()
+        self.pattern.scale(values, rows, columns)
+        return self._with_values(values)
 
     def adjoint(self) -> Term:
         return self if self.hermitian else from_rows(host.transpose(self.rows(), self.space.layout).conj(), self.space)

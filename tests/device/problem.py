@@ -1,5 +1,7 @@
 """A small problem that goes to cuDSS: it is sparse, not symmetric and not tridiagonal."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -21,3 +23,9 @@ def solved(terms=TERMS, **options):
 def require_transport(name):
     if SplitProblem(TERMS)._space.transport.name != name:
         pytest.skip(f"needs several ranks and {name}")
+
+
+def with_warnings(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return work(), [str(warning.message) for warning in caught if "falls back" in str(warning.message)]

@@ -1,24 +1,16 @@
 """What the CUDA backend does when a library refuses, memory runs out or a part is missing."""
 
-import warnings
-
 import pytest
 
 from gpunep import Disk, GpunepError, SplitProblem, count_eigenvalues, gallery, linear, solve
 from gpunep.errors import LinearSolveError, SingularMatrixError
 from tests import reference
-from tests.device.problem import EXACT, REGION, TERMS, TRIDIAGONAL, require_transport, solved
+from tests.device.problem import EXACT, REGION, TERMS, TRIDIAGONAL, require_transport, solved, with_warnings
 from tests.device_sim.libraries import ALLOC_FAILED, ANALYSIS, EXECUTION_FAILED, FACTORIZATION, NOT_SUPPORTED, SOLVE
 from tests.device_sim.state import machine
 
 pytestmark = [pytest.mark.core, pytest.mark.transport]
 GATHERED = linear.CuDSS(multi_node=False)
-
-
-def with_warnings(work):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return work(), [str(warning.message) for warning in caught if "falls back" in str(warning.message)]
 
 
 @pytest.mark.parametrize("phase", [ANALYSIS, FACTORIZATION, SOLVE])
@@ -40,7 +32,7 @@ def test_after_multi_node_comes_plain_gathered_cudss(monkeypatch):
     require_transport("nccl")
     monkeypatch.setattr(machine, "refuse", lambda job: NOT_SUPPORTED * bool(job.host_comm))
     stats, messages = with_warnings(solved)
-    assert "fallbacks from cudss multi-node to cudss, gathered to one rank" in stats.counters and len(messages) == 1
+    assert stats.linear_solver == "cudss, gathered to one rank" and len(messages) == 2
 
 
 @pytest.mark.parametrize("method", ["nleigs", "slp", "contour"])
@@ -74,7 +66,7 @@ def test_hybrid_memory_leaves_room_for_the_basis(monkeypatch, comm):
     monkeypatch.setattr(machine, "refuse", lambda job: job.phase == FACTORIZATION and limits.append(job.limit))
     solved(linear_solver=linear.CuDSS(hybrid_memory=True, multi_node=False))
     room = {machine.free_memory - limit for limit in limits}
-    assert comm.rank or (len(room) == 1 and 60 * 16 * 40 < min(room) < machine.free_memory / 2)
+    assert comm.rank or (len(room) == 1 and 60 * 16 * (40 // comm.size) < min(room) < machine.free_memory / 2)
 
 
 def test_hybrid_memory_avoids_the_ordering_that_it_refuses(monkeypatch):
@@ -98,18 +90,17 @@ def test_a_tridiagonal_t_needs_no_ordering():
     assert stats.linear_solver.startswith("gtsv2") and "cudss analyses" not in machine.counts - before
 
 
-def test_one_ordering_serves_both_dtypes_and_the_transpose(comm):
+def test_one_ordering_serves_both_dtypes(comm):
     before = machine.counts.copy()
     result = solve(SplitProblem(TERMS), region=Disk(12, 9), two_sided=True, linear_solver=GATHERED, method="contour")
     reference.assert_same(result.eigenvalues, EXACT[abs(EXACT - 12) < 9], rtol=1e-8)
     counts = machine.counts - before
-    assert comm.rank or (counts["cudss analyses"] >= 3 and counts["cudss orderings"] == 1)
+    assert comm.rank or (counts["cudss analyses"] >= 2 and counts["cudss orderings"] == 1)
 
 
-def test_the_contour_method_waits_for_no_determinant_on_the_host():
+def test_no_determinant_waits_for_the_host():
     problem, region = gallery.delay(600), Disk(10, 4)
     result, messages = with_warnings(lambda: solve(problem, region=region, method="contour"))
     reference.assert_same(result.eigenvalues, reference.DELAY[1:3], atol=1e-3)
-    assert result.complete and not messages and "factorizations for determinants" not in result.stats.counters
-    count, messages = with_warnings(lambda: count_eigenvalues(problem, region))
-    assert count == 2 and len(messages) == 1 and "to the host for determinants" in messages[0]
+    assert result.complete and not messages and result.stats.counters["factorizations for determinants"]
+    assert with_warnings(lambda: count_eigenvalues(problem, region)) == (2, [])

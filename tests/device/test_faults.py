@@ -82,8 +82,8 @@ def test_a_host_array_passed_to_the_device(monkeypatch):
 def test_a_host_pointer_passed_to_cudss(monkeypatch):
     from nvmath.bindings import cudss
 
-    create, host = cudss.matrix_create_dn, np.zeros(100, complex)
-    monkeypatch.setattr(cudss, "matrix_create_dn", lambda *given: create(*given[:3], host.ctypes.data, *given[4:]))
+    set_values, host = cudss.matrix_set_values, np.zeros(200, complex)
+    monkeypatch.setattr(cudss, "matrix_set_values", lambda matrix, address: set_values(matrix, host.ctypes.data))
     with pytest.raises(GpunepError, match="cuDSS failed"):
         solved()
 
@@ -99,7 +99,7 @@ def test_a_row_range_off_by_one(monkeypatch, slip):
         "matrix_set_distribution_row1d",
         lambda matrix, first, last: distribute(matrix, first, last + slip),
     )
-    with pytest.warns(RuntimeWarning, match="from cudss multi-node to cudss, gathered.*cuDSS failed"):
+    with pytest.warns(RuntimeWarning, match="from cudss multi-node.* to cudss, gathered.*cuDSS failed"):
         solved()
 
 

@@ -1,16 +1,17 @@
 /* The functions of cuDSS that need a device. Configurations and descriptors are the real library's.
  * This file checks calls as cuDSS does and unpacks the descriptors; libraries.py does the arithmetic. */
 #include <cudss.h>
+#include <dlfcn.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
-struct cudssContext { int has_layer, layer_is_nccl, used, live_data; cudaStream_t stream; };
-struct cudssData { void **host, **device; int analysed, factorized, given; int64_t pivots, n; cudssDataType_t index, value; };
+struct cudssContext { int has_layer, layer_is_nccl, used, live_data; cudaStream_t stream; cudssDistributedInterface_t *layer; };
+struct cudssData { void **host, **device; int analysed, factorized, given; int64_t pivots, n, peak; cudaDataType_t index, value; };
 
 struct job {
     int64_t data, phase, n, nnz, first, last, index_bytes, is_complex, kind, pivoting, hybrid;
-    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots, width, limit, ordered;
+    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots, width, limit, ordered, single, blocks, transposed, peak;
 };
 enum { PERMUTATION = 1, TREE = 2, TREE_NODES = 1023, LEAST_DEVICE_BYTES = 1 << 20 };
 
@@ -43,6 +44,11 @@ cudssStatus_t cudssSetCommLayer(cudssHandle_t handle, const char *path) {
     REQUIRE(handle && !handle->used && path && !access(path, R_OK), INVALID_VALUE);
     handle->has_layer = 1;
     handle->layer_is_nccl = strstr(path, "commlayer_nccl") != NULL;
+    if (!strstr(path, "libcudss_commlayer_")) { /* A user's layer is loaded, and has to work on the host. */
+        void *library = dlopen(path, RTLD_LAZY);
+        REQUIRE(library && (handle->layer = dlsym(library, "cudssDistributedInterface")), INVALID_VALUE);
+        handle->layer_is_nccl = dlsym(library, "ncclAllReduce") != NULL;
+    }
     return CUDSS_STATUS_SUCCESS;
 }
 
@@ -97,6 +103,16 @@ cudssStatus_t cudssDataGet(const cudssHandle_t handle, const cudssData_t data, c
         *(int64_t *)value = LEAST_DEVICE_BYTES, *written = size;
         return CUDSS_STATUS_SUCCESS;
     }
+    if (param == CUDSS_DATA_MEMORY_ESTIMATES) {
+        REQUIRE(data->analysed && size == 16 * sizeof(int64_t), INVALID_VALUE);
+        memset(value, 0, *written = size);
+        ((int64_t *)value)[1] = data->peak;
+        return CUDSS_STATUS_SUCCESS;
+    }
+    if (param == CUDSS_DATA_DIAG) {
+        REQUIRE(data->factorized && !data->host, INVALID_VALUE);
+        return run(&(struct job){.data = (int64_t)data, .phase = -3, .x = (int64_t)value, .n = *written = size});
+    }
     REQUIRE(param == CUDSS_DATA_INFO || param == CUDSS_DATA_NPIVOTS, NOT_SUPPORTED);
     REQUIRE(size == (param == CUDSS_DATA_NPIVOTS && data->index == CUDSS_R_64I ? 8 : 4), INVALID_VALUE);
     struct job job = {.phase = -1};
@@ -127,7 +143,7 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     struct job job = {.data = (int64_t)data, .phase = phase, .stream = (int64_t)handle->stream};
     int64_t columns;
     void *ends;
-    cudssDataType_t offset, index, value;
+    cudaDataType_t offset, index, value;
     cudssMatrixType_t kind;
     cudssMatrixViewType_t view;
     cudssIndexBase_t base;
@@ -135,37 +151,46 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
                                (void **)&job.values, &offset, &index, &value, &kind, &view, &base), INVALID_VALUE);
     REQUIRE(job.n == columns && job.n > 0, INVALID_VALUE);
     REQUIRE(!ends && offset == index && base == CUDSS_BASE_ZERO && view == CUDSS_MVIEW_FULL, NOT_SUPPORTED);
-    REQUIRE(value == CUDSS_R_64F || value == CUDSS_C_64F, NOT_SUPPORTED);
-    REQUIRE(kind <= CUDSS_MTYPE_HERMITIAN && !setting(config, CUDSS_CONFIG_SOLVE_MODE), NOT_SUPPORTED);
+    job.single = value == CUDSS_R_32F || value == CUDSS_C_32F;
+    job.transposed = setting(config, CUDSS_CONFIG_SOLVE_MODE);
+    job.blocks = setting(config, CUDSS_CONFIG_PIVOT_TYPE) == CUDSS_PIVOT_BUNCH_KAUFMAN;
+    REQUIRE(job.single || value == CUDSS_R_64F || value == CUDSS_C_64F, NOT_SUPPORTED);
+    REQUIRE(kind <= CUDSS_MTYPE_HERMITIAN && job.transposed <= CUDSS_SOLVE_MODE_TRANSPOSE, NOT_SUPPORTED);
+    REQUIRE(!(job.transposed && kind == CUDSS_MTYPE_HERMITIAN) && !(job.blocks && kind == CUDSS_MTYPE_GENERAL), NOT_SUPPORTED);
     int distributed = row_range(matrix, job.n, &job.first, &job.last);
 
     cudssMatrix_t vectors[] = {solution, rhs};
     int64_t *addresses[] = {&job.x, &job.b};
     for (int i = 0; i < 2; i++) {
         int64_t rows, count, ld, first, last;
-        cudssDataType_t type;
+        cudaDataType_t type;
         cudssLayout_t layout;
         REQUIRE(!cudssMatrixGetDn(vectors[i], &rows, &count, &ld, (void **)addresses[i], &type, &layout), INVALID_VALUE);
         REQUIRE(rows == job.n && (i ? count == job.width : count >= 1) && ld == job.n && type == value, INVALID_VALUE);
-        REQUIRE((job.width = count) == 1 || !distributed, NOT_SUPPORTED);
+        job.width = count;
         REQUIRE(row_range(vectors[i], job.n, &first, &last) == distributed && first == job.first && last == job.last, INVALID_VALUE);
     }
 
     int ordering = setting(config, CUDSS_CONFIG_REORDERING_ALG), matching = setting(config, CUDSS_CONFIG_MATCHING_ALG);
     int global = ordering == CUDSS_REORDERING_ALG_COLAMD || ordering == CUDSS_REORDERING_ALG_BTF_COLAMD;
-    REQUIRE(!(global && matching) && !(global && kind != CUDSS_MTYPE_GENERAL) && !(distributed && (global || matching)), NOT_SUPPORTED);
+    REQUIRE(!(global && matching) && !(global && kind != CUDSS_MTYPE_GENERAL) && !(distributed && global), NOT_SUPPORTED);
+    REQUIRE(!(global && job.transposed) && !(job.blocks && matching), NOT_SUPPORTED);
     REQUIRE(distributed == handle->has_layer && distributed == (data->host && data->device), INVALID_VALUE);
     if (distributed) {
         job.host_comm = (int64_t)*data->host;
         job.nccl_comm = handle->layer_is_nccl ? (int64_t)*data->device : 0;
         REQUIRE(handle->layer_is_nccl == (*data->device != *data->host), INVALID_VALUE);
+        if (handle->layer) {
+            int64_t own = job.first <= job.last ? job.last - job.first + 1 : 0, rows = 0;
+            REQUIRE(!handle->layer->cudssAllreduceHost(&own, &rows, 1, CUDA_R_64I, CUDSS_SUM, data->host, 0) && rows == job.n, EXECUTION_FAILED);
+        }
     }
 
     REQUIRE(phase == CUDSS_PHASE_ANALYSIS || phase == CUDSS_PHASE_FACTORIZATION || phase == CUDSS_PHASE_SOLVE, NOT_SUPPORTED);
     REQUIRE(phase == CUDSS_PHASE_ANALYSIS || (data->analysed && value == data->value), INVALID_VALUE);
     REQUIRE(phase != CUDSS_PHASE_SOLVE || data->factorized, INVALID_VALUE);
     job.index_bytes = index == CUDSS_R_64I ? 8 : 4;
-    job.is_complex = value == CUDSS_C_64F;
+    job.is_complex = value == CUDSS_C_64F || value == CUDSS_C_32F;
     job.kind = kind;
     job.pivoting = global ? 2 : matching != 0;
     job.hybrid = setting(config, CUDSS_CONFIG_HYBRID_MEMORY_MODE);
@@ -177,7 +202,7 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     data->n = job.n;
     cudssStatus_t status = run(&job);
     if (status) return status;
-    if (phase == CUDSS_PHASE_ANALYSIS) data->analysed = 1, data->factorized = 0, data->index = index, data->value = value;
+    if (phase == CUDSS_PHASE_ANALYSIS) data->analysed = 1, data->factorized = 0, data->index = index, data->value = value, data->peak = job.peak;
     if (phase == CUDSS_PHASE_FACTORIZATION) data->factorized = 1, data->pivots = job.pivots;
     return CUDSS_STATUS_SUCCESS;
 }

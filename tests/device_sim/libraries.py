@@ -15,7 +15,7 @@ from tests.device_sim.state import BUILD, STREAM, IllegalAddress, machine
 
 HERE = Path(__file__).parent
 ANALYSIS, FACTORIZATION = 3, 4
-SOLVE, RELEASE, WAIT, THREADS = 1008, 0, -1, -2
+SOLVE, RELEASE, WAIT, THREADS, DIAGONAL = 1008, 0, -1, -2, -3
 ALLOC_FAILED, INVALID_VALUE, NOT_SUPPORTED, EXECUTION_FAILED = 2, 3, 4, 5
 PIVOT_EPSILON = 1e-13
 
@@ -26,7 +26,7 @@ def _structure(names):
 
 Job = _structure(
     "data phase n nnz first last index_bytes is_complex kind pivoting hybrid "
-    "offsets columns values x b host_comm nccl_comm stream pivots width limit ordered"
+    "offsets columns values x b host_comm nccl_comm stream pivots width limit ordered single blocks transposed peak"
 )
 Call = _structure("what comm source target count peer size stream")
 
@@ -83,14 +83,15 @@ class Cudss:
         """By default pivots stay on the diagonal, and tiny ones are replaced in silence."""
         options = (
             {}
-            if job.pivoting
+            if job.pivoting or job.blocks
             else {"diag_pivot_thresh": 0, "permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
         )
-        tiny = (np.abs(matrix.diagonal()) < PIVOT_EPSILON) & (not job.pivoting)
+        tiny = (np.abs(matrix.diagonal()) < PIVOT_EPSILON) & (not (job.pivoting or job.blocks))
         for replaced in (tiny, np.ones(job.n, bool)):
             try:
                 factors = scipy.sparse.linalg.splu(
-                    (matrix + scipy.sparse.diags_array(PIVOT_EPSILON * replaced)).tocsc(), **options
+                    (matrix + scipy.sparse.diags_array(PIVOT_EPSILON * replaced)).astype(matrix.dtype).tocsc(),
+                    **options,
                 )
             except RuntimeError:
                 continue
@@ -108,28 +109,42 @@ class Cudss:
         if job.phase == RELEASE:
             self.analysed.pop(job.data, None)
             return self.factors.pop(job.data, None)
+        if job.phase == DIAGONAL:
+            diagonal = self.factors[job.data].U.diagonal().tobytes()
+            assert len(diagonal) == job.n
+            return ctypes.memmove(job.x, diagonal, job.n)
         if machine.refuse and (status := machine.refuse(job)):
             raise Refused(status)
         machine.launch()
         machine.counts["cudss multi-node" if job.host_comm else "cudss"] += 1
-        dtype, rows = complex if job.is_complex else float, max(0, job.last - job.first + 1)
+        dtype = np.dtype("dDfF"[job.is_complex + 2 * job.single])
+        rows = max(0, job.last - job.first + 1)
         if job.phase == ANALYSIS:
+            job.peak = machine.factor_bytes // (1 + job.single)
             machine.counts["cudss analyses"] += 1
             machine.counts["cudss orderings"] += not job.ordered
             self.analysed[job.data] = self._matrix(job, dtype, rows)[1]
         elif job.phase == FACTORIZATION:
+            machine.counts["cudss factorizations"] += 1
             matrix, pattern = self._matrix(job, dtype, rows)
             if pattern != self.analysed[job.data] or not (machine.factors_fit or job.hybrid):
                 raise Refused(ALLOC_FAILED if pattern == self.analysed[job.data] else INVALID_VALUE)
             self.factors[job.data] = self._factorize(job, matrix)
         else:
             assert job.phase == SOLVE
-            b, size = np.zeros((job.width, job.n + 1), dtype), rows * job.width
-            for first, part in self._everywhere(job, lambda: (job.first, machine.memory(job.b, dtype, size))):
-                b[:, first : first + part.size // job.width] += part.reshape(job.width, -1)
-            x = self.factors[job.data].solve(b[:, :-1].T).T
-            x = np.array([machine.spoil(job, column) for column in x]) if machine.spoil else x
-            machine.memory(job.x, dtype, size)[:] = x[:, job.first : job.first + rows].ravel()
+            # A rank's rows come first in each column.
+            stride = rows if machine.packed_blocks else job.n
+
+            def columns(address):
+                flat = machine.memory(address, dtype, (job.width - 1) * stride + rows)
+                return [flat[j * stride :][:rows] for j in range(job.width)]
+
+            b = np.zeros((job.width, job.n + 1), dtype)
+            for first, part in self._everywhere(job, lambda: (job.first, np.array(columns(job.b)))):
+                b[:, first : first + part.shape[1]] += part
+            x = self.factors[job.data].solve(b[:, :-1].T, "T" if job.transposed else "N").T
+            for own, column in zip(columns(job.x), x, strict=True):
+                own[:] = (machine.spoil(job, column) if machine.spoil else column)[job.first : job.first + rows]
 
 
 class Nccl:
@@ -205,6 +220,7 @@ def _build(name, real_library):
                 *(f"-I{path}" for path in includes),
                 source,
                 real,
+                "-ldl",
             ]
             subprocess.run([*command, f"-Wl,-rpath,{real.parent}", "-o", f"{scratch}/library.so"], check=True)
             os.replace(f"{scratch}/library.so", target)

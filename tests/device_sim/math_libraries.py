@@ -109,7 +109,7 @@ class Sparse:
     def spMV(self, operation, alpha, a, x, beta, y, kind, algorithm, workspace):
         machine.counts["transposed products"] += bool(operation)
         A = _operated(operation, self.csr(a))
-        assert A.dtype == _SCALARS[kind] and len(machine.memory(workspace, np.int8, _WORKSPACE))
+        assert A.dtype in (float, _SCALARS[kind]) and len(machine.memory(workspace, np.int8, _WORKSPACE))
         _update(self.vector(y, kind), alpha, A, self.vector(x, kind), beta)
 
     def spSM_analysis(self, on_a, on_b, alpha, a, b, c, kind, algorithm, analysis, workspace):

@@ -27,16 +27,20 @@ class Heap:
 
     def __init__(self):
         self._starts, self._blocks = [], {}
+        self.held = self.peak = 0  # bytes
 
     def allocate(self, nbytes, owner=None):
         start = _libc.aligned_alloc(512, (nbytes // 512 + 1) * 512)
         ctypes.memset(start, 0xFF, nbytes)
         bisect.insort(self._starts, start)
         self._blocks[start] = nbytes, owner
+        self.held += nbytes
+        self.peak = max(self.peak, self.held)
         return start
 
     def free(self, start):
         del self._starts[bisect.bisect_left(self._starts, start)]
+        self.held -= self._blocks[start][0]
         ctypes.memset(start, 0xFF, self._blocks.pop(start)[0])
         _libc.free(start)
 
@@ -56,6 +60,8 @@ class Machine:
         self.free_memory = 16 << 30  # as the runtime reports it
         self.largest_allocation = np.inf  # bytes
         self.factors_fit = True  # without hybrid memory
+        self.factor_bytes = 1 << 20  # cuDSS's estimate for double precision
+        self.packed_blocks = False  # whether cuDSS ignores the leading dimension of a distributed block
         self.spoil = None  # spoil(job, x) makes cuDSS's solutions wrong
         self.refuse = None  # refuse(job) gives a status with which cuDSS fails, or 0
         self.nccl_starts = True

@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 import gpunep
 from gpunep import Interval, SplitProblem, gallery, linear, solve, z
+from gpunep.backends.communicator import SERIAL
 from gpunep.backends.meter import metering
+from gpunep.distributed.layout import Layout
 from gpunep.errors import BackendError, SingularMatrixError
 from gpunep.linear.direct import mkl, mumps
 from gpunep.linear.direct.orderings import keeping_orderings
@@ -170,7 +172,7 @@ def test_the_solver_is_chosen_by_structure(backend, comm):
         solve(problem, 1, region=Interval(-2.5, 2.5)).stats.linear_solver.split(",")[0].split()[0]
         for problem in problems
     ]
-    large = "mumps" if comm.size > 1 and find_spec("mumps") else "pardiso" if mkl.library_path() else "superlu"
+    large = "pardiso" if mkl.library_path() else "mumps" if comm.size > 1 and find_spec("mumps") else "superlu"
     assert names == (
         ["banded", "dense", "superlu", large] if backend == "cpu" else ["gtsv2", "cusolver", "cudss", "cudss"]
     )
@@ -214,8 +216,7 @@ def test_a_block_of_right_hand_sides(name, kind, backend, comm):
             found = T.space.gather(solver.solve(T.space.own_rows(B), adjoint))
             np.testing.assert_allclose((A.conj().T if adjoint else A) @ found, B, atol=1e-11)
     solver.release()
-    one_by_one = "multi-node" in solver.name
-    assert (meter.counts["linear_solves"], meter.counts["solve_calls"]) == (6, 6 if one_by_one else 2)
+    assert (meter.counts["linear_solves"], meter.counts["solve_calls"]) == (6, 2)
 
 
 @pytest.mark.parametrize(
@@ -223,7 +224,7 @@ def test_a_block_of_right_hand_sides(name, kind, backend, comm):
 )
 def test_the_errors_of_pardiso_are_recognized(monkeypatch, backend, code, kind, message):
     require("pardiso", backend)
-    handle = mkl.Handle(11, np.arange(3), np.arange(2), {})
+    handle = mkl.Handle(11, np.arange(3), np.arange(2), {}, Layout((0, 2), SERIAL))
     monkeypatch.setattr(mkl, "_run", lambda *arguments: code)
     with pytest.raises(kind, match=message):
         handle.run(mkl.FACTORIZE)

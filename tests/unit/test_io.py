@@ -267,3 +267,17 @@ def test_octaves_own_format_gets_a_hint(tmp_path):
     (tmp_path / "K.mat").write_text("# Created by Octave 7.3.0\n# name: K\n# type: scalar\n2\n")
     with pytest.raises(ValueError, match="Octave.*save -v7"):
         read_matrix(tmp_path / "K.mat")
+
+
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "hermitian"])
+def test_each_rank_reads_only_its_rows_of_a_matrix_market_file(tmp_path, monkeypatch, symmetry):
+    from gpunep.io import market
+
+    monkeypatch.setattr(market, "_PIECE", 200)
+    A = sp.random_array((31, 31), density=0.2, random_state=np.random.default_rng(1))
+    A = sp.csr_array({"general": A, "symmetric": A + A.T, "hermitian": (1 + 2j) * A + (1 - 2j) * A.T}[symmetry])
+    scipy.io.mmwrite(path := tmp_path / "A.mtx", A, symmetry=symmetry, precision=17)
+    blocks = [market.read_clean_rows(io.BytesIO(path.read_bytes()), rank, 3)[0] for rank in range(3)]
+    np.testing.assert_allclose(sp.vstack(blocks).toarray(), A.toarray(), rtol=1e-15)
+    truncated = path.read_bytes().rstrip().rpartition(b"\n")[0]
+    assert market.read_clean_rows(io.BytesIO(truncated), 0, 3) is None

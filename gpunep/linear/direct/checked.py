@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +21,21 @@ _EPS = np.finfo(float).eps
 _ACCEPTED_ERROR = 2e-12  # the backward error of a solve, row by row
 _MOST_REFINEMENTS = 3
 _UNEVEN = 1e4  # rows that differ by more mislead the choice of pivots
+# With single-precision factors, each solve is refined to the backward error of double ones, in at most so many passes.
+_ROUNDING, _MOST_PASSES = 8 * _EPS, 12
+# From this order on, the user is told if T(σ) has to be gathered.
+LARGE = 50_000
+
+Precision = Literal["auto", "double", "single"]
+PRECISIONS = ("auto", "double", "single")
+
+
+def single_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if dtype.kind == "f" else np.complex64)
+
+
+def _columns(block: Array) -> list[Array]:
+    return [block] if block.ndim == 1 else [block[:, j] for j in range(block.shape[1])]
 
 
 @dataclass(frozen=True)
@@ -35,18 +50,29 @@ class Strategy:
     takes_terms: bool = False  # whether it needs no entries of T, only its terms
     refines: bool = True  # if not, the next strategy is cheaper than a second pass in every solve
     on_device: bool = False  # then the next strategy costs far more, and the user is told
+    # If its factors have `pivots()`: whether their product is the determinant, or may be its negative.
+    pivots: Literal["signed", "unsigned"] | None = None
 
 
 class Checked:
-    """Tries the strategies in turn, and stays with the first whose solutions pass the check."""
+    """Tries the strategies in turn, and stays with the first whose solutions pass the check.
 
-    def __init__(self, matrix: ShiftedMatrix, strategies: Sequence[Strategy]) -> None:
+    `why_gathered` is for a solver that would rather not gather: it is told to the user if a large T(σ) is.
+    """
+
+    def __init__(self, matrix: ShiftedMatrix, strategies: Sequence[Strategy], why_gathered: str = "") -> None:
         if not (matrix.assembled or strategies[0].takes_terms):
             raise ArgumentError(
                 f"the linear solver {strategies[0].name} needs the entries of T, which is matrix-free; "
                 "use gmres or bicgstab"
             )
         self.space, self._strategies = matrix.space, list(strategies)
+        if matrix.needs.determinant is not None:
+            self._strategies = [s for s in strategies if s.pivots in ("signed", matrix.needs.determinant)]
+            why_gathered = "no solver over all ranks gives the pivots, which a determinant needs"
+        self._why_gathered = why_gathered
+        self._needs = matrix.needs
+        self._single = False  # whether the present factors are
         self._factors: Factorization | None = None
         self._scales: tuple[Array, Array] | None = None
         self._refinements, self._adjoint_checked = 0, False
@@ -59,7 +85,8 @@ class Checked:
         strategy = self._strategies[0]
         if strategy.takes_terms and self._factors is not None:
             return f"{getattr(self._factors, 'name', '')} {strategy.name}"
-        return strategy.name + ", gathered to one rank" * (self.space.comm.size > 1 and not strategy.distributed)
+        gathered = self.space.comm.size > 1 and not strategy.distributed
+        return strategy.name + ", gathered to one rank" * gathered + ", in single precision" * self._single
 
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self._matrix, self._scales, self._failures = matrix, None, list[str]()
@@ -67,6 +94,7 @@ class Checked:
         least, largest = self.space.extremes(sums)[0]
         if not least:
             raise SingularMatrixError("T(σ) has a row of zeros")
+        self._largest_row = float(largest)
         if matrix.scales is not None or largest > _UNEVEN * least:
             self._scales = equilibrate(matrix, matrix.scales)
         self._factorize(adjoint=False)
@@ -74,21 +102,28 @@ class Checked:
     def _analyse(self, matrix: RowMatrix) -> Factorization:
         strategy, comm = self._strategies[0], self.space.comm
         with phase("analyse"):
+            ordering = None
             if strategy.orders == "always":
                 count("analyses")
-                matrix.ordering = Ordering()
+                ordering = Ordering()
             elif not strategy.takes_terms:
                 structure = comm.allgather(checksum(matrix.pattern)) if strategy.orders == "once" else []
-                matrix.ordering = ordering_for(strategy.name, matrix.shape, *structure)
-            direct = strategy.distributed or comm.size == 1
-            return strategy.analyse(matrix) if direct else Gathered(matrix, strategy.analyse)
+                ordering = ordering_for(strategy.name, matrix.shape, *structure)
+            matrix.needs = replace(self._needs, ordering=ordering)
+            if strategy.distributed or comm.size == 1:
+                return strategy.analyse(matrix)
+            if self._why_gathered and strategy.orders != "never" and self.space.size >= LARGE:
+                fall_back("to one rank, which has to hold all the factors of T(σ)", self._why_gathered)
+            return Gathered(matrix, strategy.analyse)
 
     def _attempt(self, matrix: RowMatrix, adjoint: bool) -> None:
         """Factorize by the present strategy, and raise unless that passes the check."""
         self._factors = self._factors or self._analyse(matrix)
         self._factors.factorize(matrix)
-        own = getattr(self._factors, "perturbed_pivots", 0), getattr(self._factors, "best_block", 1)
-        pivots, self.best_block = np.max(self.space.comm.allgather(own), axis=0).tolist()
+        own = [getattr(self._factors, name, 0) for name in ("perturbed_pivots", "best_block", "single")]
+        pivots, best_block, single = np.max(self.space.comm.allgather(own), axis=0).tolist()
+        self.best_block = max(1, best_block)
+        self._single = bool(single)
         self._pivots = pivots
         count("perturbed_pivots", pivots)
         self._refinements, self.singular = 0, False
@@ -100,9 +135,15 @@ class Checked:
             raise LinearSolveError(f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots")
 
     def _escalate(self, failure: LinearSolveError) -> None:
-        """Go on to the next strategy, or raise with all that has failed. One that failed on another T(σ) gets a turn."""
-        self._failures.append(str(failure))
+        """Go on to the next strategy, or raise with all that has failed. One that failed earlier gets its turn."""
         self.release()
+        if self._single:
+            self._single = False
+            self._needs = replace(self._needs, double=True)
+            count("escalations")
+            log.info("the linear solver goes on from single to double precision: %s", failure)
+            return
+        self._failures.append(str(failure))
         if len(self._failures) >= len(self._strategies):
             kind, causes = SingularMatrixError if self.singular else LinearSolveError, "; ".join(self._failures)
             raise kind(f"the factorization of T(σ) is wrong: {causes}. Try another linear_solver") from failure
@@ -120,9 +161,10 @@ class Checked:
             matrix = self._matrix if self._scales is None else self._matrix.scaled(*self._scales)
             try:
                 return self._attempt(matrix, adjoint)
-            except SingularMatrixError:
-                raise
             except LinearSolveError as failure:
+                self._single = self._single or self.space.comm.any(getattr(self._factors, "single", False))
+                if isinstance(failure, SingularMatrixError) and not self._single:
+                    raise
                 self._escalate(failure)
 
     def _yardsticks(self, adjoint: bool) -> tuple[Array | float, Array]:
@@ -164,7 +206,42 @@ class Checked:
         image = self.space.largest(self._matrix.apply(x) / sums) / (1e-12 if self._pivots else 50 * _EPS)
         return not (image > 1 or image > self.space.largest(self._matrix.magnitude(abs(x)) / sums))
 
+    def _residual(self, b: Array, x: Array, adjoint: bool) -> Array:
+        images = [self._matrix.apply(column, adjoint) for column in _columns(x)]
+        return b - (images[0] if x.ndim == 1 else self.space.stack(images))
+
     def _solve_once(self, b: Array, adjoint: bool) -> Array:
+        """To the accuracy of double-precision factors."""
+        return self._from_single(b, adjoint) if self._single else self._with_factors(b, adjoint)
+
+    def _from_single(self, b: Array, adjoint: bool) -> Array:
+        """Iterative refinement, until the backward error is that of rounding or has stopped falling."""
+        space = self.space
+        units, sums = self._yardsticks(adjoint)
+
+        def sizes(block: Array, yardstick: Array | float) -> np.ndarray:
+            return space.extremes(*(abs(column) / yardstick for column in _columns(block)))[:, 1]
+
+        x = 0 * b
+        residual = b
+        misfits = sizes(b, sums)
+        error = np.inf
+        for _ in range(_MOST_PASSES):
+            count("single_precision_passes")
+            # Each residual is brought into the range of single precision, as T(σ) was.
+            scale = space.backend.to_device(np.where(misfits > 0, misfits, 1.0) * self._size_of_rows)
+            with np.errstate(all="ignore"):
+                x += self._with_factors(residual / scale, adjoint) * scale
+                residual = self._residual(b, x, adjoint)
+                misfits = sizes(residual, sums)
+                before, error = error, float(np.max(misfits / sizes(x, units).clip(1e-300)))
+            if not _ROUNDING < error < before / 2:
+                break
+        if not error <= _ACCEPTED_ERROR:
+            raise LinearSolveError(f"refinement with {self.name} stalls at a backward error of {error:.1e}")
+        return x
+
+    def _with_factors(self, b: Array, adjoint: bool) -> Array:
         assert self._factors is not None
         if self._scales is None:
             return self._factors.solve(b, adjoint)
@@ -195,11 +272,21 @@ class Checked:
             self._adjoint_checked = True
         x = self._solve_once(b, adjoint)
         for _ in range(self._refinements):
-            images = [
-                self._matrix.apply(v, adjoint) for v in ([x] if x.ndim == 1 else (x[:, j] for j in range(x.shape[1])))
-            ]
-            x += self._solve_once(b - (images[0] if x.ndim == 1 else self.space.stack(images)), adjoint)
+            x += self._solve_once(self._residual(b, x, adjoint), adjoint)
         return x
+
+    def log_determinant(self) -> complex:
+        """Up to a multiple of 2πi, or of πi if that is all that was asked for."""
+        pivots = self._factors.pivots()  # type: ignore[union-attr]
+        with np.errstate(divide="ignore"):
+            own = complex(np.log(np.abs(pivots)).sum(), np.angle(pivots).sum())
+        own -= sum(float(self.space.xp.log(scale).sum()) for scale in self._scales or () if len(scale))
+        return sum(self.space.comm.allgather(own))
+
+    @property
+    def _size_of_rows(self) -> float:
+        """In the matrix that is factorized."""
+        return self._largest_row if self._scales is None else 1.0
 
     @property
     def takes_blocks(self) -> bool:

@@ -43,26 +43,32 @@ class Funnel:
         return part
 
 
+def gathered_pattern(pattern: Pattern) -> Pattern:
+    """The whole pattern on rank 0. Elsewhere it is of no use."""
+    space = pattern.space
+    parts = [] if isinstance(pattern, FullPattern) else space.comm.gather((np.diff(pattern.indptr), pattern.indices))
+    if not parts:
+        return FullPattern(space.serial(space.size))
+    lengths, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    index = np.int32 if len(indices) < 2**31 else np.int64
+    indptr = np.r_[0, np.cumsum(lengths)].astype(index)
+    return Pattern(indptr, indices.astype(index, copy=False), space.serial(space.size))
+
+
 class Gathered:
     takes_blocks = True
 
     def __init__(self, matrix: RowMatrix, analyse: Callable[[RowMatrix], Factorization]) -> None:
         space, pattern = matrix.space, matrix.pattern
-        self.comm, self._analyse, self._ordering = space.comm, analyse, matrix.ordering
+        self.comm = space.comm
+        self._analyse = analyse
+        self._needs = matrix.needs
         self._vectors = Funnel(space, space.layout)
         self._values = Funnel(space, Layout.from_local(pattern.entries, space.comm))
         self._factors: Factorization | None = None
         self.perturbed_pivots, self._tried = 0, set[bool]()
         self._fallible = space.backend.name == "cuda"
-        self._pattern: Pattern = FullPattern(space.serial(space.size))
-        if not isinstance(pattern, FullPattern) and (
-            parts := space.comm.gather((np.diff(pattern.indptr), pattern.indices))
-        ):
-            lengths, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-            index = np.int32 if len(indices) < 2**31 else np.int64
-            self._pattern = Pattern(
-                np.r_[0, np.cumsum(lengths)].astype(index), indices.astype(index), space.serial(space.size)
-            )
+        self._pattern = gathered_pattern(pattern)
 
     def factorize(self, matrix: RowMatrix) -> None:
         values, symmetries = self._values.collect(matrix.values()), (matrix.symmetric, matrix.hermitian)
@@ -70,11 +76,15 @@ class Gathered:
         with self.comm.guard():
             if self._vectors.root:
                 whole = RowMatrix(self._pattern, values, *symmetries)
-                whole.ordering = self._ordering
+                whole.needs = self._needs
                 self._factors = self._factors or self._analyse(whole)
                 self._factors.factorize(whole)
                 self.perturbed_pivots = getattr(self._factors, "perturbed_pivots", 0)
                 self.best_block = getattr(self._factors, "best_block", 1)
+                self.single = getattr(self._factors, "single", False)
+
+    def pivots(self) -> Array:
+        return np.zeros(0) if self._factors is None else self._factors.pivots()  # type: ignore[attr-defined]
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         whole = self._vectors.collect(b)

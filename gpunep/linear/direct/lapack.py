@@ -27,6 +27,11 @@ def _factors(result: tuple[Any, ...]) -> tuple[Any, ...]:
     return result[:-1]
 
 
+def signed_pivots(diagonal: np.ndarray, interchanges: np.ndarray) -> np.ndarray:
+    """Row i was interchanged with the row `interchanges[i]`, which changes the sign unless that is i."""
+    return np.where(interchanges == np.arange(len(diagonal)), diagonal, -diagonal)
+
+
 class _DenseFactors(HostFactors):
     def factorize(self, matrix: RowMatrix) -> None:
         with self.backend.allocating(f"a dense matrix of order {matrix.shape[0]}", "use a sparse linear solver"):
@@ -35,6 +40,13 @@ class _DenseFactors(HostFactors):
 
     def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
         return _routine("getrs", b.dtype)(*self.factors, b, trans=2 * adjoint)[0]
+
+    def pivots(self) -> np.ndarray:
+        return signed_pivots(self.factors[0].diagonal(), self.factors[1])
+
+
+def _strategy(name: str, factors: Any) -> Strategy:
+    return Strategy(name, factors, orders="never", pivots="signed")
 
 
 class _OfDiagonals(HostFactors):
@@ -61,6 +73,9 @@ class _BandedFactors(_OfDiagonals):
         band, pivots = self.factors
         return _routine("gbtrs", b.dtype)(band, self.lower, self.upper, b, pivots, trans=2 * adjoint)[0]
 
+    def pivots(self) -> np.ndarray:
+        return signed_pivots(self.factors[0][self.lower + self.upper], self.factors[1])
+
 
 class _TridiagonalFactors(_OfDiagonals):
     def factorize(self, matrix: RowMatrix) -> None:
@@ -70,6 +85,10 @@ class _TridiagonalFactors(_OfDiagonals):
 
     def solve_on_host(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
         return _routine("gttrs", b.dtype)(*self.factors, b, trans="C" if adjoint else "N")[0]
+
+    def pivots(self) -> np.ndarray:
+        # Unlike its others, SciPy's wrapper of this routine counts rows from one.
+        return signed_pivots(self.factors[1], self.factors[-1] - 1)
 
 
 def _unpivoted_factors(d: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -110,13 +129,16 @@ class _SymmetricTridiagonalFactors(_TridiagonalFactors):
             return super().solve_on_host(b, adjoint)
         return _routine("pttrs", b.dtype)(*self.factors, b)[0]
 
+    def pivots(self) -> np.ndarray:
+        return super().pivots() if len(self.factors) > 2 else self.factors[0]
+
 
 @dataclass(frozen=True)
 class Dense:
     """LU with partial pivoting on the host. On several ranks it gathers the matrix to one."""
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(matrix, [Strategy("dense", _DenseFactors, orders="never")])
+        return Checked(matrix, [_strategy("dense", _DenseFactors)])
 
 
 @dataclass(frozen=True)
@@ -126,8 +148,8 @@ class Banded:
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         lower, upper, _ = matrix.band
         if max(lower, upper) > 1 or matrix.shape[0] < 3:
-            return Checked(matrix, [Strategy("banded", partial(_BandedFactors, lower, upper), orders="never")])
-        strategies = [Strategy("banded", _TridiagonalFactors, orders="never")]
+            return Checked(matrix, [_strategy("banded", partial(_BandedFactors, lower, upper))])
+        strategies = [_strategy("banded", _TridiagonalFactors)]
         if matrix.dtype.kind == "f" and matrix.symmetric:
-            strategies.insert(0, Strategy("banded", _SymmetricTridiagonalFactors, orders="never"))
+            strategies.insert(0, _strategy("banded", _SymmetricTridiagonalFactors))
         return Checked(matrix, strategies)

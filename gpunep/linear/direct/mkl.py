@@ -1,4 +1,4 @@
-"""PARDISO's own interface, from Intel's wheel `mkl` or from an MKL on the library path."""
+"""PARDISO and its form for clusters, from Intel's wheel `mkl` or from an MKL on the library path."""
 
 from __future__ import annotations
 
@@ -9,15 +9,24 @@ import re
 import weakref
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from gpunep.distributed.layout import Layout
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError
 
 ANALYSE, FACTORIZE, SOLVE, _RELEASE = 11, 22, 33, -1
 _OUT_OF_MEMORY, _SINGULAR = (-2, -9), (-4, -7)
+# Indices into iparm, counted from zero.
+_NO_DEFAULTS, _ZERO_BASED, _DISTRIBUTION, _FIRST_ROW, _LAST_ROW = 0, 34, 39, 40, 41
+_ROWS_AND_VECTORS = 2
+# Of the matrix. The structure of the factors has to be indexed too, and takes several times as many.
+_MOST_IN_32_BITS = 2**26
+# MKL talks to each family of MPI through a library of its own.
+_BLACS = {"Open MPI": "openmpi", "MPICH": "intelmpi", "Intel MPI": "intelmpi"}
 
 
 @cache
@@ -37,6 +46,58 @@ def _library() -> Any:
         raise BackendError(f"PARDISO is not installed ({error}); install gpunep[pardiso] (on x86-64)") from error
 
 
+def _opened(name: str) -> int:
+    """MKL's layers need each other's symbols, so they are bound lazily, which ctypes does not allow."""
+    system = ctypes.CDLL(None)
+    system.dlopen.restype = ctypes.c_void_p
+    system.dlerror.restype = ctypes.c_char_p
+    beside = Path(library_path() or "").parent.glob(f"{name}.so*")
+    path = name if os.path.isabs(name) else str(next(beside, f"{name}.so"))
+    if not (handle := system.dlopen(os.fsencode(path), os.RTLD_GLOBAL | os.RTLD_LAZY)):
+        raise OSError(system.dlerror().decode(errors="replace"))
+    return int(handle)
+
+
+@cache
+def _cluster_library() -> Any:
+    """The layers that libmkl_rt loads by default, and the one for MPI. libmkl_rt itself lacks the cluster solver."""
+    from mpi4py import MPI
+
+    vendor = MPI.get_vendor()[0]
+    if vendor not in _BLACS:
+        raise OSError(f"MKL does not support {vendor}")
+    layers = {
+        "SEQUENTIAL": ["libmkl_sequential"],
+        "INTEL": ["libiomp5", "libmkl_intel_thread"],
+    }.get(os.environ.get("MKL_THREADING_LAYER", "INTEL").upper())
+    if layers is None:
+        raise OSError("MKL_THREADING_LAYER is neither INTEL nor SEQUENTIAL")
+    for name in (MPI.__file__, "libmkl_core", *layers, f"libmkl_blacs_{_BLACS[vendor]}_lp64"):
+        _opened(name)
+    return ctypes.CDLL(None, handle=_opened("libmkl_intel_lp64"))
+
+
+def _fortran_handle(layout: Layout) -> int | None:
+    """MKL 2026 cuts Open MPI's handle of any communicator but the world to 32 bits, and crashes."""
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] != "Open MPI":
+        return int(layout.comm.mpi.py2f())
+    return MPI.COMM_WORLD.py2f() if layout.comm.mpi.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else None
+
+
+def cluster_obstacle(layout: Layout) -> str:
+    """Why the cluster solver cannot run over these ranks, or nothing if it can. It is collective."""
+    obstacle = "" if layout.local else "a rank holds no rows"
+    if _fortran_handle(layout) is None:
+        obstacle = "under Open MPI, MKL's cluster solver needs all the ranks of the job"
+    try:
+        _cluster_library()
+    except OSError as error:
+        obstacle = f"MKL's cluster solver cannot be loaded ({error})"
+    return max(layout.comm.allgather(obstacle))
+
+
 def _threads() -> int:
     """As many as NumPy's BLAS has now, which the user or the sharing of a node's cores has set. Zero is MKL's own."""
     if "MKL_NUM_THREADS" in os.environ:
@@ -44,51 +105,86 @@ def _threads() -> int:
     return min((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=0)
 
 
-def _run(handle: np.ndarray, kind: int, phase: int, n: int, iparm: np.ndarray, arrays: list[Any], columns: int) -> int:
-    """The arrays are values, row starts, columns, permutation, b and x."""
-    numbers = np.array([1, 1, kind, phase, n, columns, 0, 0], np.int64)
-    most, which, kind_, phase_, order, right_sides, messages, error = (numbers[i:] for i in range(8))
-    arguments = [
-        handle,
-        most,
-        which,
-        kind_,
-        phase_,
-        order,
-        *arrays[:4],
-        right_sides,
-        iparm,
-        messages,
-        *arrays[4:],
-        error,
-    ]
-    _library().pardiso_64(*(ctypes.c_void_p(None if array is None else array.ctypes.data) for array in arguments))
-    return int(error[0])
+def _addresses(*arrays: np.ndarray | None) -> list[ctypes.c_void_p]:
+    return [ctypes.c_void_p(None if array is None else array.ctypes.data) for array in arrays]
+
+
+def _index_type(entries: int) -> type:
+    """With 32-bit integers PARDISO needs 200 bytes a row less, and is faster. They need MKL's usual interface."""
+    usual = "ILP64" not in os.environ.get("MKL_INTERFACE_LAYER", "").upper()
+    return np.int32 if entries <= _MOST_IN_32_BITS and usual and not _library().MKL_Set_Interface_Layer(0) else np.int64
 
 
 class Handle:
-    """One matrix with zero-based 64-bit indices. PARDISO borrows its arrays, so they are kept here."""
+    """This rank's rows of one matrix, with zero-based indices. MKL borrows the arrays, so they are kept here."""
 
-    def __init__(self, kind: int, indptr: np.ndarray, indices: np.ndarray, settings: dict[int, int]) -> None:
-        self._kind, self._n, self._threads = kind, len(indptr) - 1, _threads()
-        self._structure = [np.ascontiguousarray(part, np.int64) for part in (indptr, indices)]
-        self._handle, self.iparm = np.zeros(64, np.uintp), np.zeros(64, np.int64)
-        self.permutation, self.values = np.zeros(self._n, np.int64), np.zeros(0)
-        for index, value in ({0: 1, 34: 1} | settings).items():  # no defaults; count from zero
-            self.iparm[index] = value
-        _library()
-        self.release = weakref.finalize(self, _run, self._handle, kind, _RELEASE, self._n, self.iparm, [None] * 6, 1)
+    def __init__(
+        self, kind: int, indptr: np.ndarray, indices: np.ndarray, settings: dict[int, int], layout: Layout
+    ) -> None:
+        self._kind = kind
+        self._layout = layout
+        self._threads = _threads()
+        index = np.result_type(*layout.comm.allgather(_index_type(sum(layout.comm.allgather(len(indices))))))
+        self._structure = [np.ascontiguousarray(part, index) for part in (indptr, indices)]
+        self._handle = np.zeros(64, np.uintp)
+        self.iparm = np.zeros(64, index)
+        self.permutation = np.zeros(layout.size, index)
+        self.values = np.zeros(0)
+        settings = {_NO_DEFAULTS: 1, _ZERO_BASED: 1} | settings
+        if layout.comm.size > 1:
+            settings |= {_DISTRIBUTION: _ROWS_AND_VECTORS, _FIRST_ROW: layout.start, _LAST_ROW: layout.stop - 1}
+        self.iparm[list(settings)] = list(settings.values())
+        self._library = _library() if layout.comm.size == 1 else _cluster_library()
+        # Releasing is collective, so on several ranks it cannot be left to the garbage collector.
+        arguments = self._library, self._handle, kind, _RELEASE, layout, self.iparm, [None] * 6, 1
+        self.release = weakref.finalize(self, _run, *arguments) if layout.comm.size == 1 else self._release
+
+    def _release(self) -> None:
+        _run(self._library, self._handle, self._kind, _RELEASE, self._layout, self.iparm, self._arrays(), 1)
+
+    def _arrays(self, b: np.ndarray | None = None, x: np.ndarray | None = None) -> list[Any]:
+        return [self.values, *self._structure, self.permutation, b, x]
 
     def run(self, phase: int, b: np.ndarray | None = None, x: np.ndarray | None = None) -> None:
-        arrays = [self.values, *self._structure, self.permutation, b, x]
-        before = _library().MKL_Set_Num_Threads_Local(self._threads)
-        error = _run(
-            self._handle, self._kind, phase, self._n, self.iparm, arrays, 1 if b is None else b.size // self._n
-        )
-        _library().MKL_Set_Num_Threads_Local(before)
+        layout = self._layout
+        columns = 1 if b is None else b.size // layout.local
+        before = self._library.MKL_Set_Num_Threads_Local(self._threads)
+        error = _run(self._library, self._handle, self._kind, phase, layout, self.iparm, self._arrays(b, x), columns)
+        self._library.MKL_Set_Num_Threads_Local(before)
+        error = min(layout.comm.allgather(error))
         if error in _OUT_OF_MEMORY:
-            raise BackendError("out of host memory for PARDISO's factors; use an iterative solver")
+            raise BackendError("out of host memory for PARDISO's factors; use more nodes or an iterative solver")
         if error:
-            raise (SingularMatrixError if error in _SINGULAR else LinearSolveError)(
-                f"PARDISO failed with error {error}"
-            )
+            kind = SingularMatrixError if error in _SINGULAR else LinearSolveError
+            raise kind(f"PARDISO failed with error {error}")
+
+    def diagonal(self) -> np.ndarray:
+        """Of the factors, on one rank, if iparm[55] was set before the analysis."""
+        pivots, entries = np.empty((2, self._layout.size), self.values.dtype)
+        # Read as 32 or as 64 bits, these are the same numbers.
+        one, error = np.array([[1], [0]], np.int64)
+        self._library.pardiso_getdiag(*_addresses(self._handle, pivots, entries, one, error))
+        if error[0]:
+            raise LinearSolveError("PARDISO has not kept its pivots")
+        return pivots
+
+
+def _run(
+    library: Any,
+    handle: np.ndarray,
+    kind: int,
+    phase: int,
+    layout: Layout,
+    iparm: np.ndarray,
+    arrays: list[Any],
+    columns: int,
+) -> int:
+    """The arrays are values, row starts, columns, permutation, b and x."""
+    numbers = np.array([[1], [kind], [phase], [layout.size], [columns], [0], [0]], iparm.dtype)
+    one, matrix_type, phases, order, right_sides, messages, error = numbers
+    arguments = [handle, one, one, matrix_type, phases, order, *arrays[:4], right_sides, iparm, messages, *arrays[4:]]
+    if layout.comm.size > 1:
+        arguments.append(np.array([_fortran_handle(layout)], np.int32))
+    name = ("pardiso" if layout.comm.size == 1 else "cluster_sparse_solver") + "_64" * (iparm.dtype == np.int64)
+    getattr(library, name)(*_addresses(*arguments, error))
+    return int(error[0])

@@ -46,7 +46,7 @@ class _Factors:
         self._context.set_distributed_assembled_rows_cols(*one_based)
         self._set_values(matrix)
         try:
-            self._analyse(matrix.ordering, space.size)
+            self._analyse(matrix.needs.ordering, space.size)
         except BaseException:
             self.release()
             raise
@@ -106,4 +106,5 @@ class MUMPS:
     """Multifrontal LU or LDLᵀ over all ranks. The matrix stays distributed; vectors pass through rank 0."""
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(matrix, [Strategy("mumps", _Factors, distributed=True, orders="once"), PIVOTING])
+        cause = "the factors of MUMPS failed their check"
+        return Checked(matrix, [Strategy("mumps", _Factors, distributed=True, orders="once"), PIVOTING], cause)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from gpunep.errors import SingularMatrixError
@@ -39,11 +40,17 @@ def superlu(rows: Any, symmetric_mode: bool, routine: Any = scipy.sparse.linalg.
         raise SingularMatrixError("T(σ) is singular") from error
 
 
+def _is_odd(permutation: np.ndarray) -> bool:
+    n = len(permutation)
+    cycles = scipy.sparse.csr_array((np.ones(n), permutation, np.arange(n + 1)), (n, n))
+    return bool((n - scipy.sparse.csgraph.connected_components(cycles, directed=False)[0]) % 2)
+
+
 class _Factors(HostFactors):
     def __init__(self, cautious: bool, matrix: RowMatrix) -> None:
         super().__init__(matrix)
         self.symmetric_mode = not cautious and has_symmetric_pattern(matrix.local_rows())
-        self._ordering, self._order = matrix.ordering, None
+        self._ordering, self._order = matrix.needs.ordering, None
 
     def factorize(self, matrix: RowMatrix) -> None:
         """SciPy cannot be handed an ordering, so a known one is applied to the matrix."""
@@ -62,13 +69,21 @@ class _Factors(HostFactors):
         x[self._order] = super().solve_on_host(b[self._order], adjoint)
         return x
 
+    def pivots(self) -> np.ndarray:
+        flipped = _is_odd(self.factors.perm_r) != _is_odd(self.factors.perm_c)
+        return np.append(self.factors.U.diagonal(), -1 if flipped else 1)
 
-PIVOTING = Strategy("superlu with partial pivoting", partial(_Factors, True), orders="once")
+
+PIVOTING = Strategy("superlu with partial pivoting", partial(_Factors, True), orders="once", pivots="signed")
 
 
 @dataclass(frozen=True)
 class SuperLU:
     """Sparse LU on the host. On several ranks it gathers the matrix to one."""
 
+    _gives_pivots = True
+
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(matrix, [Strategy("superlu", partial(_Factors, False), orders="once"), PIVOTING])
+        return Checked(
+            matrix, [Strategy("superlu", partial(_Factors, False), orders="once", pivots="signed"), PIVOTING]
+        )

@@ -23,7 +23,7 @@ from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.linear.protocol import LinearSolver
 from gpunep.terms.base import Term
-from gpunep.terms.low_rank import LowRankTerm
+from gpunep.terms.low_rank import JoinedLowRank, LowRankTerm, joined
 from gpunep.terms.stored import DiagonalTerm, from_rows
 
 # The diagonal that makes a singular S regular while its null vectors are sought, relative to the rows of T.
@@ -33,6 +33,7 @@ _LIFT = 1e-12
 class _Factors:
     def __init__(self, solver: LinearSolver, always_pin: bool, matrix: Any) -> None:
         self._solver, self._always_pin, self.space = solver, always_pin, matrix.space
+        self._needs = matrix.needs
         self._inner: Any = None
         self._analysed: ShiftedMatrix | None = None
         self.name = type(solver).__name__
@@ -40,6 +41,7 @@ class _Factors:
     def _factorize_sparse(self, terms: list[Term], coefficients: list[Any]) -> None:
         sparse = ShiftedMatrix(TermSet(terms, self.space), coefficients)
         sparse = sparse.as_complex() if self._dtype.kind == "c" else sparse
+        sparse.needs = self._needs
         if self._analysed is None or not self._analysed.shares_analysis(sparse):
             self.release()
             self._inner, self._analysed = self._solver.analyse(sparse), sparse
@@ -51,24 +53,22 @@ class _Factors:
             return self._inner.solve(b.astype(self._dtype, copy=False), adjoint)
         return self.space.stack([self._solve_sparse(b[:, j], adjoint) for j in range(b.shape[1])])
 
+    def _joined(self) -> tuple[JoinedLowRank, np.ndarray]:
+        """Also the coefficient of each column."""
+        return self._factors, np.array([c for c, _ in self._parts])[self._factors.owners]
+
     def _columns(self, adjoint: bool) -> Array:
         """U, or the conjugate of W."""
-        unit = self.space.backend.to_device
-        factor = self.space.stack(
-            [
-                (1 if adjoint else c) * term.kernels[adjoint].apply(unit(e))
-                for c, term in self._parts
-                for e in np.eye(term.rank)
-            ]
-        )
-        return conjugate(factor) if adjoint else factor
+        factors, c = self._joined()
+        block = self.space.zeros(self._dtype, len(c))
+        for j, weights in enumerate(np.diag(np.ones(len(c)) if adjoint else c)):
+            factors.add_columns(block[:, j], weights, int(adjoint))
+        return conjugate(block) if adjoint else block
 
     def _coordinates(self, x: Array, adjoint: bool) -> np.ndarray:
         """Wᵀx, or Uᴴx."""
-        x = conjugate(x) if adjoint else x
-        parts = [(c if adjoint else 1) * term.kernels[not adjoint].apply_transpose(x) for c, term in self._parts]
-        total = self.space.reduce(self.space.xp.concatenate(parts))
-        return total.conj() if adjoint else total
+        factors, c = self._joined()
+        return (c * factors.coordinates(conjugate(x), 0)).conj() if adjoint else factors.coordinates(x, 1)
 
     def _largest_rows(self, block: Array) -> np.ndarray:
         """As many rows as the block has columns, which are as far from dependent as can be."""
@@ -103,10 +103,12 @@ class _Factors:
         pins = from_rows(host.canonical(left @ right.T), space)
         self._factorize_sparse([*sparse.terms, pins], [*sparse.coefficients, 1])
         self._parts.append((-1, LowRankTerm(left, right[own], space)))
+        self._factors = JoinedLowRank([term for _, term in self._parts])
 
     def factorize(self, matrix: ShiftedMatrix) -> None:
         self._dtype, sparse = matrix.dtype, matrix.only(lambda term: term.assembled)
         self._parts = matrix.low_rank
+        self._factors = joined([term for _, term in self._parts])
         self._corrections: dict[bool, Array] = {}  # Z, for T and for its adjoint
         try:
             if singular := self._always_pin or not sparse.terms:
@@ -124,8 +126,9 @@ class _Factors:
         if adjoint not in self._corrections:
             solved = self._solve_sparse(self._columns(adjoint), adjoint)
             small = np.array([self._coordinates(solved[:, j], adjoint) for j in range(solved.shape[1])]).T
+            self._capacitance = np.eye(len(small)) + small
             try:
-                inverse = self.space.comm.decide(lambda: np.linalg.inv(np.eye(len(small)) + small))
+                inverse = self.space.comm.decide(lambda: np.linalg.inv(self._capacitance))
             except np.linalg.LinAlgError as error:
                 raise SingularMatrixError("T(σ) is singular") from error
             self._corrections[adjoint] = self.space.combine(solved, inverse)
@@ -135,6 +138,13 @@ class _Factors:
         x = self._solve_sparse(b, adjoint)
         x -= self.space.combine(self._correction(adjoint), self._coordinates(x, adjoint))
         return x
+
+    def pivots(self) -> np.ndarray:
+        """Numbers whose product over all ranks is det T = det S det(I + WᵀS⁻¹U), each within range."""
+        sign, size = np.linalg.slogdet(self._capacitance)
+        total = self._inner.log_determinant() + complex(size, np.angle(sign))
+        count = 1 + int(abs(total.real) / 100)
+        return np.full(count * (self.space.comm.rank == 0), np.exp(total / count))
 
     def release(self) -> None:
         if self._inner is not None:
@@ -147,7 +157,14 @@ def with_low_rank(solver: LinearSolver, matrix: ShiftedMatrix) -> Checked:
     return Checked(
         matrix,
         [
-            Strategy("with a low-rank update", partial(_Factors, solver, pin), True, "never", takes_terms=True)
+            Strategy(
+                "with a low-rank update",
+                partial(_Factors, solver, pin),
+                True,
+                "never",
+                takes_terms=True,
+                pivots="signed",
+            )
             for pin in (False, True)
         ],
     )

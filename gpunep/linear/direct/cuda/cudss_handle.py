@@ -16,36 +16,62 @@ from nvmath.bindings import cudss
 from gpunep.backends import Array
 from gpunep.backends.meter import count, fall_back
 from gpunep.distributed.pattern import Pattern
-from gpunep.errors import LinearSolveError, OutOfDeviceMemoryError
+from gpunep.errors import BackendError, LinearSolveError, OutOfDeviceMemoryError
+from gpunep.linear.direct.checked import single_dtype
+from gpunep.linear.direct.cuda.cudss_setup import Setup, users_layer
 from gpunep.linear.direct.orderings import Ordering
 
-# In hybrid memory mode cuDSS would take the whole device. It leaves room for so many complex vectors, the basis
-# and its work vectors, or for half of what is free if that is less.
-_SPARE_VECTORS = 200
+# cudaDataType_t, of library_types.h.
+_TYPES = {"float32": 0, "float64": 1, "complex64": 4, "complex128": 5, "int32": 10, "int64": 24}
+# CUDSS_DATA_MEMORY_ESTIMATES has so many entries, of which this one is the peak on the device.
+_ESTIMATES, _DEVICE_PEAK = 16, 1
+
+
+def _require_version() -> None:
+    major, minor = cudss.get_property(0), cudss.get_property(1)
+    if major != 1 or not hasattr(cudss, "SolveMode"):
+        raise BackendError(
+            f"gpunep needs cuDSS 1 with nvmath-python 1.1, and found cuDSS {major}.{minor}; "
+            "install gpunep again with its extra cuda12 or cuda13, which upgrades both"
+        )
 
 
 def _layer(name: str) -> str:
     """The path of a plug-in that is installed beside the library."""
-    return os.path.join(os.path.dirname(load_nvidia_dynamic_lib("cudss").abs_path or ""), f"libcudss_{name}.so.0")
+    return os.path.join(os.path.dirname(load_nvidia_dynamic_lib("cudss").abs_path or ""), f"libcudss_{name}.so.1")
+
+
+def _borrowable(array: Array, dtype: np.dtype) -> Array:
+    """The array itself if it can be. A rank without rows needs one element, so that its pointers are not null."""
+    return cupy.ascontiguousarray(array, dtype) if array.size else cupy.zeros(1, dtype)
+
+
+def _wait() -> None:
+    cupy.cuda.get_current_stream().synchronize()
 
 
 class Handle:
-    """cuDSS borrows every buffer and works asynchronously, so this object owns them all until `release`."""
+    """cuDSS borrows every buffer and works asynchronously, so this object holds them all until `release`.
 
-    def __init__(self, pattern: Pattern, values: Array, kind: str, pivoting: str, hybrid: bool) -> None:
-        self.space, self._pattern, self._hybrid = pattern.space, pattern, hybrid
+    In hybrid memory mode it would take the whole device, and leaves `room` bytes instead.
+    """
+
+    def __init__(self, pattern: Pattern, values: Array, setup: Setup, room: int) -> None:
+        self.space = pattern.space
+        self._setup = setup
+        self._room = room
+        self._dtype = single_dtype(values.dtype) if setup.single else values.dtype
         self._cleanup = ExitStack()
         self.release: Callable[[], Any] = weakref.finalize(self, self._cleanup.close)
-        self._cells: list[np.ndarray] = []
+        self._borrowed: dict[Any, Any] = {}
+        self._cleanup.callback(self._borrowed.clear)
+        self._factorized = False
+        entries = sum(self.space.comm.allgather(pattern.entries))
         try:
-            self._call("setting up", self._create, values, kind, pivoting, hybrid)
+            self._call("setting up", self._create, pattern, entries, values)
         except BaseException:
             self.release()
             raise
-        self._analysed = False
-        # A matching is computed from the values during the analysis.
-        self._analysis_uses_values = pivoting == "matching"
-        self._shares_ordering = pivoting == "local" and self.space.comm.size == 1
 
     def _call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
         with self.space.comm.guard():
@@ -67,77 +93,81 @@ class Handle:
         cell = np.array([value], cudss.get_config_param_dtype(parameter))
         cudss.config_set(self._config, parameter, cell.ctypes.data, cell.nbytes)
 
-    def _create(self, values: Array, kind: str, pivoting: str, hybrid: bool) -> None:
-        space, pattern, n = self.space, self._pattern, self.space.size
-        entries = sum(space.comm.allgather(pattern.entries))
-        self._index = np.dtype(np.int32 if entries < 2**31 else np.int64)
-        # One spare element keeps the pointers of a rank without rows from being null.
-        self._values = cupy.zeros(len(values) + 1, values.dtype)
-        self._indptr, self._indices = (
-            cupy.concatenate([part.astype(self._index), cupy.zeros(1, self._index)]) for part in pattern.on_backend
-        )
-        self._blocks: dict[int, tuple[list[Array], list[int]]] = {}  # by width: x and b, and their descriptors
-        buffers = [self._values, self._indptr, self._indices, self._blocks, self._cells]
-        self._cleanup.callback(buffers.clear)
+    def _lend(self, parameter: Any, array: np.ndarray) -> None:
+        self._borrowed[parameter] = array
+        cudss.data_set(self._handle, self._data, parameter, array.ctypes.data, array.nbytes)
 
+    def _communicators(self) -> dict[Any, int]:
+        """Load the communication layer, and return the handles that it takes."""
+        transport: Any = self.space.transport
+        by_nccl = transport.name == "nccl"
+        path, by_nccl = users_layer() or (_layer("commlayer_nccl" if by_nccl else "commlayer_openmpi"), by_nccl)
+        cudss.set_comm_layer(self._handle, path)
+        host = self.space.comm.mpi.handle
+        device = transport.communicator.comm if by_nccl else host
+        return {cudss.DataParam.COMM_HOST: host, cudss.DataParam.COMM_DEVICE: device}
+
+    def _create(self, pattern: Pattern, entries: int, values: Array) -> None:
+        _require_version()
+        setup = self._setup
         self._handle = self._own(cudss.create(), cudss.destroy)
-        transport: Any = space.transport
-        if space.comm.size > 1:
-            cudss.set_comm_layer(
-                self._handle, _layer("commlayer_nccl" if transport.name == "nccl" else "commlayer_openmpi")
-            )
+        communicators = self._communicators() if self.space.comm.size > 1 else {}
         try:
             cudss.set_threading_layer(self._handle, _layer("mtlayer_gomp"))
         except cudss.cuDSSError:
             fall_back("to one thread in cuDSS's analysis", "its threading layer needs the system's libgomp.so.1")
         self._config = self._own(cudss.config_create(), cudss.config_destroy)
         self._data = self._own(cudss.data_create(self._handle), cudss.data_destroy, self._handle)
-        if space.comm.size > 1:
-            host = space.comm.mpi.handle
-            device = transport.communicator.comm if transport.name == "nccl" else host
-            for parameter, communicator in (
-                (cudss.DataParam.COMM_HOST, host),
-                (cudss.DataParam.COMM_DEVICE, device),
-            ):
-                # cuDSS keeps the address of a cell that holds the communicator.
-                self._cells.append(np.array([communicator], np.uintp))
-                cudss.data_set(self._handle, self._data, parameter, self._cells[-1].ctypes.data, self._cells[-1].nbytes)
-        if pivoting == "matching":
-            self._configure(cudss.ConfigParam.MATCHING_ALG, cudss.MatchingAlg.MAX_DIAG_PRODUCT)
-        elif pivoting == "global":
-            self._configure(cudss.ConfigParam.REORDERING_ALG, cudss.ReorderingAlg.COLAMD)
-        if hybrid:
-            self._configure(cudss.ConfigParam.HYBRID_MEMORY_MODE, 1)
+        for parameter, communicator in communicators.items():
+            # cuDSS keeps the address of a cell that holds the communicator.
+            self._lend(parameter, np.array([communicator], np.uintp))
 
-        index = cudss.DataType.R_32I if self._index == np.int32 else cudss.DataType.R_64I
-        self._scalar = cudss.DataType.R_64F if values.dtype.kind == "f" else cudss.DataType.C_64F
+        # Matching is on by default, and would tie the analysis to the values of one shift.
+        matching = cudss.MatchingAlg.MAX_DIAG_PRODUCT if setup.pivoting == "matching" else cudss.MatchingAlg.NONE
+        self._configure(cudss.ConfigParam.MATCHING_ALG, matching)
+        if setup.pivoting == "blocks":
+            self._configure(cudss.ConfigParam.PIVOT_TYPE, cudss.PivotType.PIVOT_BUNCH_KAUFMAN)
+        if setup.pivoting == "global":
+            self._configure(cudss.ConfigParam.REORDERING_ALG, cudss.ReorderingAlg.COLAMD)
+        self._configure(cudss.ConfigParam.HYBRID_MEMORY_MODE, setup.hybrid)
+
+        n = self.space.size
+        self._index = np.dtype(np.int32 if entries < 2**31 else np.int64)
+        indptr, indices = self._borrowed["pattern"] = [_borrowable(part, self._index) for part in pattern.on_backend]
+        self._borrowed["values"] = _borrowable(values, self._dtype)
+        index = _TYPES[self._index.name]
         matrix = cudss.matrix_create_csr(
-            n, n, entries, self._indptr.data.ptr, 0, self._indices.data.ptr, self._values.data.ptr,
-            index, index, self._scalar, cudss.MatrixType[kind], cudss.MatrixViewType.FULL, cudss.IndexBase.ZERO,
+            n, n, entries, indptr.data.ptr, 0, indices.data.ptr, self._borrowed["values"].data.ptr, index, index,
+            _TYPES[self._dtype.name], cudss.MatrixType[setup.kind], cudss.MatrixViewType.FULL, cudss.IndexBase.ZERO,
         )  # fmt: skip
         self._matrix = self._operand(matrix)
-        self._block(1)
+        self._descriptors: dict[int, list[int]] = {}  # of x and b, by width
 
     def _operand(self, descriptor: int) -> int:
         self._own(descriptor, cudss.matrix_destroy)
         # This runs before that on release: nothing may be destroyed while the stream still uses it.
-        self._cleanup.callback(lambda: cupy.cuda.get_current_stream().synchronize())
+        self._cleanup.callback(_wait)
         if self.space.comm.size > 1:
             first, last = self.space.layout.start, self.space.layout.stop - 1  # the last row is inclusive
             cudss.matrix_set_distribution_row1d(descriptor, *((first, last) if self.space.local else (1, 0)))
         return descriptor
 
-    def _block(self, width: int) -> tuple[list[Array], list[int]]:
-        if width not in self._blocks:
-            n, layout = self.space.size, cudss.Layout.COL_MAJOR
-            buffers = [cupy.zeros(self.space.local * width + 1, self._values.dtype) for _ in range(2)]
-            made = (cudss.matrix_create_dn(n, width, n, buffer.data.ptr, self._scalar, layout) for buffer in buffers)
-            self._blocks[width] = buffers, [self._operand(descriptor) for descriptor in made]
-        return self._blocks[width]
+    def _block(self, width: int) -> list[Array]:
+        """This rank's rows of x and b. Their columns are n apart, even if it has fewer rows."""
+        n, local = self.space.size, self.space.local
+        shape = (max(1, local) if width == 1 else n, width)
+        buffers = self._borrowed["vectors"] = [cupy.zeros(shape, self._dtype, order="F") for _ in range(2)]
+        if width not in self._descriptors:
+            kind, order = _TYPES[self._dtype.name], cudss.Layout.COL_MAJOR
+            made = (cudss.matrix_create_dn(n, width, n, buffer.data.ptr, kind, order) for buffer in buffers)
+            self._descriptors[width] = [self._operand(descriptor) for descriptor in made]
+        for descriptor, buffer in zip(self._descriptors[width], buffers, strict=True):
+            cudss.matrix_set_values(descriptor, buffer.data.ptr)
+        return [buffer[:local] for buffer in buffers]
 
     def _execute(self, phase: Any, width: int = 1) -> None:
         cudss.set_stream(self._handle, cupy.cuda.get_current_stream().ptr)
-        cudss.execute(self._handle, phase, self._config, self._data, self._matrix, *self._block(width)[1])
+        cudss.execute(self._handle, phase, self._config, self._data, self._matrix, *self._descriptors[width])
 
     def _read(self, parameter: Any, dtype: Any, size: int = 1) -> np.ndarray:
         cells, written = np.zeros(size, dtype), np.zeros(1, np.uintp)
@@ -153,51 +183,69 @@ class Handle:
             self._read(cudss.DataParam.ND_PARTITION_TREE, self._index, 2 ** int(levels[0]) - 1),
         ]
 
-    def _analyse(self, ordering: Ordering | None) -> None:
+    def _set_values(self, values: Array) -> None:
+        """CuPy's pool hands out a freed buffer only to later work on the stream, so the old one need not be kept."""
+        self._borrowed["values"] = _borrowable(values, self._dtype)
+        cudss.matrix_set_values(self._matrix, self._borrowed["values"].data.ptr)
+        self._block(1)
+
+    def _analyse(self, values: Array, ordering: Ordering | None) -> None:
+        self._set_values(values)
+        self.space.backend.free_memory()
         known = None if ordering is None else ordering.permutation
-        for parameter, part in zip((cudss.DataParam.USER_PERM, cudss.DataParam.USER_ND_PARTITION_TREE), known or ()):  # noqa: B905
-            self._cells.append(part)
-            cudss.data_set(self._handle, self._data, parameter, part.ctypes.data, part.nbytes)
+        if known is not None:
+            self._lend(cudss.DataParam.USER_PERM, known[0])
+            self._lend(cudss.DataParam.USER_ND_PARTITION_TREE, known[1])
         self._execute(cudss.Phase.ANALYSIS)
         if ordering is not None and known is None:
             count("analyses", ordering.withheld)
             ordering.withheld = True
             with suppress(cudss.cuDSSError):  # not every configuration gives its tree away
                 ordering.permutation = self._own_ordering()
-        if self._hybrid:
-            free, least = (
-                cupy.cuda.runtime.memGetInfo()[0],
-                self._read(cudss.DataParam.HYBRID_DEVICE_MEMORY_MIN, np.int64),
-            )
-            spare = min(free // 2, _SPARE_VECTORS * 16 * self.space.local)
-            self._configure(cudss.ConfigParam.HYBRID_DEVICE_MEMORY_LIMIT, max(int(least[0]), free - spare))
+        if self._setup.hybrid:
+            least = int(self._read(cudss.DataParam.HYBRID_DEVICE_MEMORY_MIN, np.int64)[0])
+            limit = int(self.space.backend.free_memory()) - self._room
+            self._configure(cudss.ConfigParam.HYBRID_DEVICE_MEMORY_LIMIT, max(least, limit))
 
-    def _factorize(self) -> None:
+    def _factorize(self, values: Array) -> None:
+        self._set_values(values)
         self._execute(cudss.Phase.FACTORIZATION)
         self.perturbed_pivots = int(self._read(cudss.DataParam.NPIVOTS, self._index)[0])
         if status := int(self._read(cudss.DataParam.INFO, np.int32)[0]):
             raise LinearSolveError(f"cuDSS reported the device error {status} while factorizing T(σ)")
 
-    def _solve(self, b: Array) -> Array:
+    def _solve(self, b: Array, transposed: bool) -> Array:
         width = 1 if b.ndim == 1 else b.shape[1]
-        solution, right = (buffer[:-1].reshape(b.shape, order="F") for buffer in self._block(width)[0])
-        right[...] = b
-        self._execute(cudss.Phase.SOLVE, width)
-        return solution.copy("F")
+        solution, right = self._block(width)
+        right[...] = b.reshape(len(b), width)
+        self._configure(cudss.ConfigParam.SOLVE_MODE, cudss.SolveMode.TRANSPOSE if transposed else 0)
+        try:
+            self._execute(cudss.Phase.SOLVE, width)
+        finally:
+            self._configure(cudss.ConfigParam.SOLVE_MODE, 0)
+        return (solution[:, 0] if b.ndim == 1 else solution).astype(b.dtype, order="F", copy=False)
 
     def analyse(self, values: Array, ordering: Ordering | None = None) -> None:
         """It takes the ordering if that is known, and otherwise leaves its own there."""
-        self._values[:-1] = values
-        # cuDSS allocates outside CuPy's pool, which must first give back what it does not use.
-        cupy.get_default_memory_pool().free_all_blocks()
-        self._call("analysing", self._analyse, ordering if self._shares_ordering else None)
+        shares = self._setup.pivoting == "local" and self.space.comm.size == 1
+        self._call("analysing", self._analyse, values, ordering if shares else None)
+
+    def peak_memory(self) -> int:
+        """The bytes that this rank's device will need at most, as the analysis has estimated them."""
+        return int(
+            self._call("analysing", self._read, cudss.DataParam.MEMORY_ESTIMATES, np.int64, _ESTIMATES)[_DEVICE_PEAK]
+        )
 
     def factorize(self, values: Array) -> None:
-        if self._analysed and self._analysis_uses_values:
+        # A matching is computed from the values during the analysis.
+        if self._factorized and self._setup.pivoting == "matching":
             self.analyse(values)
-        self._analysed = True
-        self._values[:-1] = values
-        self._call("factorizing", self._factorize)
+        self._factorized = True
+        self._call("factorizing", self._factorize, values)
 
-    def solve(self, b: Array) -> Array:
-        return self._call("solving with", self._solve, b)
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        return self._call("solving with", self._solve, b, transposed)
+
+    def diagonal(self) -> np.ndarray:
+        """Of the factors, on the host."""
+        return self._call("factorizing", self._read, cudss.DataParam.DIAG, self._dtype, self.space.size)

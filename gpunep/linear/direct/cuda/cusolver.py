@@ -12,6 +12,7 @@ from gpunep.backends import Array
 from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.cuda.cudss import require_cuda
+from gpunep.linear.direct.lapack import signed_pivots
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import BLOCK
 
@@ -52,6 +53,10 @@ class _Factors:
         )  # fmt: skip
         return x
 
+    def pivots(self) -> np.ndarray:
+        factors, rows = self._factors
+        return signed_pivots(*map(self.space.backend.to_host, (factors.diagonal(), rows - 1)))
+
     def release(self) -> None:
         self._factors = None
 
@@ -62,4 +67,4 @@ class CuSolver:
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         require_cuda(matrix, "cusolver")
-        return Checked(matrix, [Strategy("cusolver", _Factors, orders="never")])
+        return Checked(matrix, [Strategy("cusolver", _Factors, orders="never", pivots="signed")])

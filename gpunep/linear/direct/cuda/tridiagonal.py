@@ -59,6 +59,4 @@ class DeviceTridiagonal:
     """On several ranks it gathers the matrix to one, which still costs far less than ordering it."""
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        return Checked(
-            matrix, [Strategy("gtsv2", _Diagonals, orders="never", on_device=True), *CuDSS().strategies(matrix)]
-        )
+        return CuDSS()._checked(matrix, Strategy("gtsv2", _Diagonals, orders="never", on_device=True))
