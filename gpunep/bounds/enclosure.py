@@ -18,6 +18,7 @@ from gpunep.bounds.numerical_range import NumericalRange
 from gpunep.bounds.radius import Radius
 from gpunep.bounds.small_gain import APEX, UNDERFLOW, SmallGain
 from gpunep.core.job import Job
+from gpunep.core.tasks import ZOOM
 from gpunep.problems import SplitForm
 from gpunep.regions import Polygon, Region
 from gpunep.regions.boxes import Sides
@@ -78,6 +79,11 @@ class Bounds:
         sides = self._range.sides(left) if math.isfinite(left) and self._range else None
         if sides is None:
             return square(0j, self.radius(left))
+        # Beside a pole the numerical range is vast, though the eigenvalues are not.
+        if self.form.poles and max(map(abs, sides)) * ZOOM > abs(left) + max(map(abs, self.form.poles)):
+            with suppress(NoBound):
+                radius = self.radius(left)
+                sides = sides[0], min(sides[1], radius), max(sides[2], -radius), min(sides[3], radius)
         return sides if sides[1] < left else padded(sides, 1 / self.delay if self.delay else 0.0)
 
     @cached_property

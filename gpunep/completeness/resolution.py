@@ -55,6 +55,7 @@ class _Doubt:
     pole: complex
     order: int
     radius: float
+    window: float  # the radius of a closer look
     distinct: bool  # whether one of them is too far from the pole for rounding to have moved it there
 
 
@@ -64,6 +65,7 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
     radius = task.cell.radius
     felt = np.abs(declared[:, None] - selection.poles) <= selection.misfit * radius / _DIGITS
     unfelt = declared[~felt.any(axis=1)]
+    fitted = selection.poles[~felt.any(axis=0)]
     poles = np.r_[selection.poles, unfelt]
     choice = coverage.status.choice
     values = np.r_[coverage.at_poles.centers, unfelt]
@@ -77,12 +79,15 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         own = gaps.argmin(axis=1) == index
         doubt = max(gaps[own, index].max(), errors[own].max(), _ROUNDING * radius)
         key = selection.within.request.key([pole])[0]
-        slack = max(AROUND * doubt, ZOOM * radius)
-        sought = task.above - slack <= key <= choice.bound + slack
+        # From afar, m fitted poles and their residues are 2m numbers, which stand for any cluster up to some size.
+        crowd = np.count_nonzero(np.abs(fitted - pole) <= AROUND * _SMALL * radius)
+        cluster = min(selection.misfit ** (1 / (2 * crowd)), AROUND * _SMALL) * radius if crowd else 0.0
+        window = max(AROUND * doubt, AROUND * cluster, ZOOM * radius)
+        sought = task.above - window <= key <= choice.bound + window
         if sought and task.cell.distance(np.array([pole]))[0] <= AROUND * doubt and doubt > _POLE_DIGITS * abs(pole):
             order = int(pole_orders(poles, radius)[index])
             distinct = bool((np.abs(sharp - pole) <= doubt).any())
-            doubts.append(_Doubt(pole=pole, order=order, radius=float(doubt), distinct=distinct))
+            doubts.append(_Doubt(pole=pole, order=order, radius=float(doubt), window=float(window), distinct=distinct))
     return doubts
 
 
@@ -131,7 +136,7 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
             most *= rows.excess_at_shift(doubt.pole)
         if _SWAMPED <= most < np.inf and least > max(_VANISHING, 10 / nearer) and not doubt.distinct:
             continue
-        radius = max(AROUND * doubt.radius, ZOOM * task.cell.radius, _POLE_DIGITS**0.5 * abs(doubt.pole))
+        radius = max(doubt.window, _POLE_DIGITS**0.5 * abs(doubt.pole))
         if radius < 0.3 * task.cell.radius and task.may_zoom:
             parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
         else:

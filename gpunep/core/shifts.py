@@ -28,12 +28,12 @@ def pole_orders(poles: np.ndarray, radius: float) -> np.ndarray:
 
 @decision
 def shifts_near(cell: Cell, point: complex, poles: np.ndarray) -> list[complex]:
-    """The point, then others ever farther into the cell, as far as they keep clear of the poles."""
+    """The point, then others ever farther into the cell, as far as they keep clear of the poles; at least one."""
     inward = 1 if cell.center.real >= point.real else -1
     moved = [point + inward * nudge * cell.radius for nudge in _NUDGES]
     moved[2:] = [cell.point_near(z) for z in moved[2:]]
     clearance = cell.radius * _BESIDE_POLE ** (-1 / pole_orders(poles, cell.radius))
-    return [z for z in moved if (np.abs(poles - z) > clearance).all()]
+    return [z for z in moved if (np.abs(poles - z) > clearance).all()] or moved[-1:]
 
 
 def factorize_near(near: Neighbourhood, cell: Cell, point: complex) -> complex:

@@ -30,6 +30,7 @@ class Task:
     aim: complex | None = None  # where the shift should be, if its parent knows
     failures: float = 0  # the subdivisions in a row that led to it and gained no eigenvalue
     at_pole: bool = False  # whether it comes of a closer look at a pole
+    second_look: bool = False  # whether what its parent has found in it may not be all
     share: float = 1.0  # of the region, for a progress bar
     root: bool = False  # whether the cell is a whole region or disc
 

@@ -253,6 +253,8 @@ class PencilSolver:
     def __call__(self, job: Job, task: Task, found: list[Pair]) -> Report:
         request = job.request
         cell = task.cell
+        if task.second_look:  # the Ritz values here have to be checked, however they compare with what is known
+            found = [pair for pair in found if not cell.contains(np.array([pair.value]))[0]]
         shifts = first_shifts(request, task, self.shifts, job.plane.solver.shift, key_of_last(request, found))
         with phase("interpolate"):
             near = job.plane.within(cell)

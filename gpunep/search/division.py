@@ -90,11 +90,11 @@ def _children(request: Request, task: Task, report: Report, failures: float) -> 
         slow = report.failure is Reason.SLOW
         halves = cell.halves(report.vertical)
         return with_keys(request, [replace(child, cell=c, aim=c.center if slow else None) for c in halves])
-    tasks = [
-        replace(child, cell=c, aim=part.aim, estimate=part.estimate, at_pole=task.at_pole or part.reason is Reason.POLE)
-        for part in report.parts
-        for c in cell.parts([part.window])
-    ]
+    tasks = []
+    for part in report.parts:
+        own = replace(child, aim=part.aim, estimate=part.estimate, second_look=part.reason is Reason.CLUSTER)
+        own = replace(own, at_pole=task.at_pole or part.reason is Reason.POLE)
+        tasks += [replace(own, cell=smaller) for smaller in cell.parts([part.window])]
     if report.bound < np.inf:  # the rest is needed only if some of what was counted comes to nothing
         rest = replace(child, best=report.bound, aim=task.aim)
         if request.focus is not None:

@@ -23,7 +23,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 2.0, 300.0
 # A disc that stops short of a singularity has this share of its distance as its radius.
 _SHORT = 0.9
 # The search ends when the disc has grown by this factor, or this often, since its last gain.
-_IDLE_GROWTH, _IDLE_DISCS = 1e9, 12
+_IDLE_GROWTH, _IDLE_DISCS = 1e13, 12
 # Or when parts of so many discs in a row have failed, and nothing was gained.
 _FAILING_DISCS = 2
 # Or when so many cells have gained nothing: along an oscillating T, their number grows with the radius.

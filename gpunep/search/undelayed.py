@@ -34,7 +34,8 @@ def eigenvalues_by(solver: CellSolver) -> Eigenvalues:
         )
         search = Search(job, solver)
         search.cover(root_task(region))
-        if failure := search.outcome().failure:
+        outcome = search.outcome()
+        if failure := outcome.failure or outcome.unverified:
             cause = "there are too many, or the solve was stopped" if job.monitor.stopped else failure
             raise NoBound(f"the eigenvalues of the undelayed part of T are not known: {cause}")
         return values_of(search.pairs)

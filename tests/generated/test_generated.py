@@ -23,7 +23,9 @@ def test_none_is_wrong_and_few_give_up(first):
 HARD = {
     "a root hides behind a double root and a double pole, in a cell 1e12 times their size": 396,
     "only the plain formula of Woodbury is stable beside a pole, after the pinned one was needed": 1218,
-    "a root of a slow block lies where the pole of a fast one swamps T": 1442,
+    "a double root and a pole are hidden at the scale of the cell, beside a root that is not wanted": 3844,
+    "the poles of a callback lie too close together for one fit to tell": 4195,
+    "the numerical range beside a pole is 1e15 times the spectrum": 4405,
     "eleven roots and a pole look like one ninefold root at the scale of the cell": 2459,
     "a shift beside a double root makes the Krylov space end after two steps": 3048,
 }
