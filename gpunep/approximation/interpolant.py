@@ -79,11 +79,14 @@ class Interpolant:
             inverse = np.linalg.inv(small[:, 1:])
         except np.linalg.LinAlgError:  # on a pole
             inverse = np.linalg.pinv(small[:, 1:])
-        b = np.append(1, inverse @ -small[:, 0])
-        db = np.append(0, inverse @ (self.N @ b))
-        values = (self.P - w * self.Q) @ b
-        derivatives = (self.P - w * self.Q) @ db - self.Q @ b + np.polyval(np.polyder(self.exponent), w) * values
-        return b, self.factor(z) * values, self.factor(z) * derivatives / self.radius
+        b = np.concatenate([[1], inverse @ -small[:, 0]])
+        rows = self.P - w * self.Q
+        values = rows @ b
+        derivatives = rows[:, 1:] @ (inverse @ (self.N @ b)) - self.Q @ b
+        if self.exponent.any():
+            derivatives = self.factor(z) * (derivatives + np.polyval(np.polyder(self.exponent), w) * values)
+            values = self.factor(z) * values
+        return b, values, derivatives / self.radius
 
     @decision
     def slopes(self, points: np.ndarray) -> np.ndarray:

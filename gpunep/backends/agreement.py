@@ -36,3 +36,13 @@ def decision(function: Callable[P, T]) -> Callable[P, T]:
         return _RANKS.get().decide(lambda: function(*arguments, **keywords))
 
     return agreed
+
+
+def arithmetic_decision(function: Callable[P, T]) -> Callable[P, T]:
+    """One that runs none of the user's code and raises nothing, so that a broadcast does in place of an allgather."""
+
+    @wraps(function)
+    def agreed(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return _RANKS.get().agree(function(*arguments, **keywords))
+
+    return agreed

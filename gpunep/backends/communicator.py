@@ -16,6 +16,7 @@ import numpy as np
 
 from gpunep import errors
 from gpunep.backends import launch
+from gpunep.backends.meter import count
 
 T = TypeVar("T")
 
@@ -165,7 +166,10 @@ class Communicator:
 
     def agree(self, value: T) -> T:
         """Rank 0's copy of what every rank computed, so that different CPUs cannot drift apart."""
-        return value if self.mpi is None else self.mpi.bcast(value)
+        if self.mpi is None or self._deciding:
+            return value
+        count("host_broadcasts")
+        return self.mpi.bcast(value)
 
     def decide(self, compute: Callable[[], T]) -> T:
         """Compute on every rank, with no communication, and take what came of it on rank 0: value or error.
@@ -182,14 +186,17 @@ class Communicator:
                 failure = error
         finally:
             self._deciding = False
-        outcomes = self.mpi.allgather((None if self.rank else value, portable(failure)))
+        outcomes = self.allgather((None if self.rank else value, portable(failure)))
         for rank, (_, report) in enumerate(outcomes):
             if report is not None:
                 raise failure if failure is not None and rank == self.rank else report
         return value if self.rank == 0 else outcomes[0][0]  # type: ignore[return-value]
 
     def allgather(self, value: T) -> list[T]:
-        return [value] if self.mpi is None else self.mpi.allgather(value)
+        if self.mpi is None:
+            return [value]
+        count("host_allgathers")
+        return self.mpi.allgather(value)
 
     @cached_property
     def _bulk(self) -> Any:
@@ -273,6 +280,7 @@ class Communicator:
 
     def _share(self, error: BaseException | None) -> None:
         MPI = _mpi()
+        count("host_reductions")
         first = np.array([self.size if error is None else self.rank])
         request = self._control.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
         deadline = time.monotonic() + _PATIENCE_SECONDS

@@ -14,6 +14,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -21,10 +22,12 @@ from gpunep.backends.agreement import decision
 from gpunep.bounds.form import Chains, Form, NoBound
 from gpunep.bounds.lanczos import IMPROBABLE
 from gpunep.core.job import Job
+from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.distributed.basis import TallBasis
 from gpunep.errors import NotFiniteError, SingularMatrixError
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.problems import SplitForm
+from gpunep.problems.reversal import whole_terms
 from gpunep.regions.boxes import Sides
 
 # A box reaches at least so many lengths 1/τ beyond an eigenvalue of P. One cell follows e^(−τz) that far with ease.
@@ -50,6 +53,13 @@ def _radius_so_far(H: np.ndarray, needed: float) -> tuple[float, bool]:
     with np.errstate(all="ignore"):
         digits = np.log10(1 - sizes).sum() - np.log10(np.abs(np.diag(H, -1))).sum()
     return float(sizes.max()), bool(digits >= needed)
+
+
+@decision
+def _spectral_radii(phases: np.ndarray, loops: np.ndarray) -> list[float]:
+    if not np.isfinite(loops).all():
+        return [math.inf]
+    return np.abs(np.linalg.eigvals(np.tensordot(phases, loops, 1))).max(axis=1).tolist()
 
 
 @decision
@@ -88,10 +98,27 @@ class SmallGain:
         self._gains: dict[complex, float] = {}
         self._pad = _PAD / form.longest
 
-    def _spectral_radius(self, point: complex, coefficients: np.ndarray) -> float:
+    @cached_property
+    def _dense_terms(self) -> np.ndarray:
+        assert isinstance(self._job.T, SplitForm)
+        return whole_terms(self._job.T)
+
+    def _dense_gains(self, point: complex, rows: np.ndarray, phases: np.ndarray) -> list[float]:
+        """For a T so small that Arnoldi's method might span the whole space."""
+        space = self._job.space
+        solver = self._job.plane.solver
+        solver.move(point, "bounds")
+        delayed = np.hstack(list(np.tensordot(rows, self._dense_terms, 1)))
+        loops = np.array(np.hsplit(space.gather(solver.solve(space.own_rows(delayed))), len(rows)))
+        return _spectral_radii(phases, loops)
+
+    def _gains_by_arnoldi(self, point: complex, rows: np.ndarray, phases: np.ndarray) -> Iterator[float]:
         near = self._job.plane.around(point, 0.01 * max(abs(point), self._pad))
-        assert isinstance(near.T, SplitForm)
         near.solver.move(point, "bounds")
+        return (self._spectral_radius(near, row @ rows) for row in phases)
+
+    def _spectral_radius(self, near: Neighbourhood, coefficients: np.ndarray) -> float:
+        assert isinstance(near.T, SplitForm)
         delayed = ShiftedMatrix(near.T.terms, coefficients)
         basis = TallBasis(near.space, _ARNOLDI_STEPS + 1, complex, explicit=True)
         basis.append(near.random(63))
@@ -121,8 +148,9 @@ class SmallGain:
             return 0.0
         phases, margin = _phases(len(rows))
         worst = 0.0
-        for tried, row in enumerate(phases, 1):
-            worst = max(worst, self._spectral_radius(point, row @ rows))
+        gains = self._dense_gains if self._job.T.n <= _ARNOLDI_STEPS else self._gains_by_arnoldi
+        for tried, gain in enumerate(gains(point, rows, phases), 1):
+            worst = max(worst, gain)
             if tried == 2 and 10 * len(rows) * worst < 1:
                 return len(rows) * worst
         return margin * worst

@@ -7,7 +7,7 @@ further one for the holes of the one before.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -83,13 +83,14 @@ class Cover:
         standard: Standard,
         monitor: Monitor,
         random: Callable[..., Array],
+        deferred: Sequence[Part] = (),
     ) -> None:
         self._iteration = iteration
         self._selection = selection
         self._standard = standard
         self._monitor = monitor
         self._random = random
-        self._parts: list[Part] = []
+        self._parts = list(deferred)
         self._deferrals = 0
         self._starts = 0
         # What the earlier start vectors have left: these holes, in a set that is otherwise covered up to this key.
@@ -275,7 +276,7 @@ class Cover:
             holes=self._owed[np.zeros(0, int)],
             reach=reach,
         )
-        if pending.any() or status.abandon or self._exhausted:
+        if pending.any() or status.abandon or self._exhausted or self._iteration.is_whole:
             return status
         function, holes, at_poles = self._filter(status)
         shortfall = uncovered(function, *self._duty(choice), self._typical + self._standard.digits)[0]
@@ -301,7 +302,7 @@ class Cover:
         choice = self._status.choice
         ritz = self._status.ritz
         chosen = np.flatnonzero(choice.found)
-        vectors = self._iteration.basis.extract(ritz.vectors[:, chosen]) if len(chosen) else []
+        vectors = self._iteration.extract(ritz.vectors[:, chosen]) if len(chosen) else []
         return [
             Pair(
                 value=complex(choice.values[i]),

@@ -26,6 +26,8 @@ _SMALLER = 0.75
 AROUND = 3
 # The margins, in radii, round candidates that were lost, and round values that keep a cell from converging.
 _ROUND_LOST, _ROUND_PENDING = 0.05, 0.02
+# In radii: the part of a cell within the second of a branch point that is nearer than the first is deferred at once.
+_BESIDE_BRANCH_POINT, _ROUND_BRANCH_POINT = 0.02, 0.09
 
 
 def _groups(points: np.ndarray, size: float) -> list[np.ndarray]:
@@ -72,6 +74,15 @@ def slow_parts(
         parts.append(_aimed_part(wanted.request, choice, Window.around(points, margin), points, reason))
     cells = cell.parts([part.window for part in parts])
     return parts if all(smaller.radius <= _SMALLER * cell.radius for smaller in cells) else []
+
+
+def round_branch_points(task: Task, points: np.ndarray) -> list[Part]:
+    """The poles of an approximation crowd towards a branch point, and the filter is slow to grow beside them."""
+    cell = task.cell
+    distances = cell.distance(points)
+    beside = points[(distances > 0) & (distances < _BESIDE_BRANCH_POINT * cell.radius)]
+    margin = _ROUND_BRANCH_POINT * cell.radius
+    return [Part(window=Window.around(point, margin), reason=Reason.BRANCH_POINT) for point in beside.tolist()]
 
 
 def round_pending(request: Request, task: Task, choice: Choice) -> Part | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.backends.agreement import decision
+from gpunep.backends.agreement import arithmetic_decision, decision
 from gpunep.backends.meter import count, phase
 from gpunep.distributed.space import Space
 from gpunep.errors import LinearSolveError
@@ -47,7 +47,7 @@ def _outside(products: np.ndarray, h: np.ndarray) -> float:
     return float(products[-1].real - np.vdot(h, h).real)
 
 
-@decision
+@arithmetic_decision
 def _foreseen_length(products: np.ndarray, h: np.ndarray) -> float:
     square = _outside(products, h)
     return math.sqrt(square) if square > _FORESEEN * products[-1].real else 0.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from gpunep.functions.singularities import BranchCut, Singularities
 OPERATIONS: dict[str, Callable[[Any, Any], Function]] = {}
 # Likewise for each universal function by its name, from `ufuncs.py`.
 UFUNCS: dict[str, Callable[..., Any]] = {}
+
+# A plain callable is tried with an array of at least so many points, and its values have to agree to this.
+_WORTH_AN_ARRAY, _AS_SINGLY = 16, 1e-12
 
 
 class Function:
@@ -168,13 +172,31 @@ class Function:
 
 
 class Opaque(Function):
-    """Any callable of one complex number."""
+    """Any callable of one complex number. If it proves to take arrays too, it is given them."""
 
-    def __init__(self, function: Callable[[complex], Any]) -> None:
+    _takes_arrays = True
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function = function
 
     def evaluate(self, z: np.ndarray) -> Any:
-        return np.array([self._value(complex(point)) for point in np.ravel(z)], complex).reshape(np.shape(z))
+        points = np.ravel(z)
+        values = self._together(points) if self._takes_arrays and len(points) >= _WORTH_AN_ARRAY else None
+        if values is None:
+            values = np.array([self._value(complex(point)) for point in points], complex)
+        return values.reshape(np.shape(z))
+
+    def _together(self, points: np.ndarray) -> np.ndarray | None:
+        """From one call, if that gives what single calls give at three of the points."""
+        checked = [0, len(points) // 2, -1]
+        singly = [self._value(complex(point)) for point in points[checked]]
+        with suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("error")
+            values = np.asarray(self.function(points.astype(complex)), complex)
+            if values.shape == points.shape and np.allclose(values[checked], singly, rtol=_AS_SINGLY, atol=0):
+                return values
+        self._takes_arrays = not np.isfinite(singly).all()
+        return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.mul, (self**0, self.function)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from gpunep.backends import Array
-from gpunep.backends.agreement import decision
+from gpunep.backends.agreement import arithmetic_decision, decision
 from gpunep.backends.meter import phase
 from gpunep.distributed.basis import TallBasis
 from gpunep.krylov.linearization import Linearization
@@ -30,7 +30,7 @@ def _orthogonalized(G: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, float, np
     return h, float(lengths[2] * new), g
 
 
-@decision
+@arithmetic_decision
 def _each_orthogonalized(bases: list[np.ndarray], vectors: list[np.ndarray]) -> list[tuple[Any, ...]]:
     return [_orthogonalized(G.reshape(len(G), g.size), g.ravel()) for G, g in zip(bases, vectors, strict=True)]
 

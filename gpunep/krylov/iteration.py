@@ -9,13 +9,15 @@ from enum import Enum, auto
 import numpy as np
 
 from gpunep.backends import Array
+from gpunep.backends.meter import count, phase
 from gpunep.core.monitor import Monitor
-from gpunep.krylov import policy
+from gpunep.krylov import policy, whole
 from gpunep.krylov.compact import CompactBasis
 from gpunep.krylov.full import BlockBasis
 from gpunep.krylov.linearization import Linearization
 from gpunep.krylov.policy import Assessment, Mark
 from gpunep.krylov.schur import KrylovSchur
+from gpunep.krylov.whole import WholeSpace
 
 _STEPS_A_SHIFT = 4  # in rational Krylov
 # The vectors that a fresh start has beside those that are locked, even if `ncv` leaves fewer.
@@ -59,6 +61,7 @@ class Iteration:
         self.krylov = KrylovSchur(self.basis)
         matrix = self.operator.solver.matrix
         self._entries = max(self.operator.space.size, matrix.band[2] if matrix.assembled else 0)
+        self._whole: WholeSpace | None = None
         self.steps = 0
         self._started = 0
 
@@ -66,6 +69,29 @@ class Iteration:
     def constrained(self) -> bool:
         """Whether the user keeps the basis small."""
         return bool(self.settings.ncv or self.settings.max_projected)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the Ritz values are all the eigenvalues of the operator."""
+        return self._whole is not None
+
+    def extract(self, coordinates: np.ndarray) -> list[Array]:
+        """The eigenvectors with these coordinates. This ends the iteration."""
+        return (self._whole or self.basis).extract(coordinates)
+
+    def _goes_whole(self, troubled: bool) -> bool:
+        """A small operator is taken whole once the steps have cost as much, unless the user has chosen the basis."""
+        order = self.operator.space.size * self.operator.degree
+        chosen = self.constrained or self.settings.full_basis or len(self.operators) > 1
+        if chosen or order > whole.LARGEST or not (troubled or self.steps >= whole.cost_in_steps(order)):
+            return False
+        count("whole_linearizations")
+        with phase("dense"):
+            self._whole = WholeSpace(self.operator, self.basis.dtype)
+        self.krylov.H = self._whole.H
+        self.krylov.locked = 0
+        self.krylov.open = False
+        return True
 
     def lock(self, known: Invariant) -> None:
         """Begin with an invariant subspace."""
@@ -116,10 +142,12 @@ class Iteration:
             full = krylov.size >= self._limit()
             if full and self._monitor.interruption():
                 return Ending.ABANDONED
-            if full and (crowded or max(mark.wanted, krylov.locked) > self._capacity - 2):
-                return Ending.CROWDED
-            if not krylov.open or policy.is_stalled(marks, patience):
-                return Ending.SLOW
+            crowded = full and (crowded or max(mark.wanted, krylov.locked) > self._capacity - 2)
+            slow = not krylov.open or policy.is_stalled(marks, patience)
+            if self._goes_whole(crowded or slow):
+                continue
+            if crowded or slow:
+                return Ending.CROWDED if crowded else Ending.SLOW
             if full:
                 self._monitor.iterations += 1
                 self._restart(state)

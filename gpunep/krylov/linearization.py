@@ -78,5 +78,14 @@ class Linearization:
         # A real T(σ) may have been evaluated with imaginary parts of the size of rounding errors.
         return u if right.dtype.kind == "c" else u.real
 
+    def dense_parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """T(σ)⁻¹ and the Aᵢ that belong to the rows of E, whole and on the host of every rank."""
+        space = self.space
+        units = space.own_rows(np.eye(space.size, dtype=self.dtype))
+        terms = [self.interpolant.terms[i] for i in self._rows]
+        products = [term.apply_transpose if self.transpose else term.apply for term in terms]
+        dense = [space.gather(space.stack([product(units[:, j]) for j in range(space.size)])) for product in products]
+        return space.gather(self._solved(units)), np.array(dense).reshape(-1, space.size, space.size)
+
     def eigenvalues(self, ritz_values: np.ndarray) -> np.ndarray:
         return self.shift + self.interpolant.radius / np.where(np.abs(ritz_values) < 1e-100, 1e-100, ritz_values)

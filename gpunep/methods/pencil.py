@@ -18,7 +18,7 @@ from gpunep.backends.meter import log, phase
 from gpunep.completeness.cover import Cover, Coverage, Standard
 from gpunep.completeness.resolution import blind_spot, report_on
 from gpunep.completeness.selection import Goals, Selection
-from gpunep.completeness.unresolved import round_shift
+from gpunep.completeness.unresolved import round_branch_points, round_shift
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.job import Job
 from gpunep.core.neighbourhood import Neighbourhood
@@ -26,7 +26,7 @@ from gpunep.core.pairs import EPS, Pair, errors_of, key_of_last, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.request import Request
 from gpunep.core.shifts import factorize_near
-from gpunep.core.tasks import ZOOM, Report, Task
+from gpunep.core.tasks import ZOOM, Part, Report, Task
 from gpunep.distributed.space import conjugate
 from gpunep.krylov.iteration import Iteration, Settings
 from gpunep.krylov.linearization import Linearization
@@ -144,14 +144,16 @@ class _CellProblem:
     settings: Settings
     rough: bool
     found: list[Pair]
+    foreseen: list[Part]  # are left to cells of their own
 
     def selection(self) -> Selection:
         request = self.job.request
         task = self.task
         found = self.found
         solver = self.near.solver
+        wanted = WantedSet(request=request, cell=task.cell, above=task.above, bound=key_of_last(request, found))
         return Selection(
-            within=WantedSet(request=request, cell=task.cell, above=task.above, bound=key_of_last(request, found)),
+            within=replace(wanted, deferred=tuple(part.window for part in self.foreseen)),
             goals=Goals(relative=_ROUGH_GOAL, margin=1.0) if self.rough else goals(request, solver, self.interpolant),
             count=self.settings.count,
             rivals=_rivals(request, task, values_of(found), errors_of(found)) if found and request.nev else np.zeros(0),
@@ -175,7 +177,8 @@ class _CellProblem:
         first = Linearization(self.interpolant, near.solver, transpose)
         iteration = Iteration([first, *map(first.at, self.solvers[1:])], settings, self.job.monitor)
         guess = None if request.v0 is None else near.scaled(request.v0)
-        return Cover(iteration, selection, standard, self.job.monitor, near.random).run(known, guess, len(self.found))
+        cover = Cover(iteration, selection, standard, self.job.monitor, near.random, self.foreseen)
+        return cover.run(known, guess, len(self.found))
 
     def _derivatives(self, points: np.ndarray) -> Iterator[ShiftedMatrix]:
         """The derivative of the interpolant saves four calls of a callback for each pair."""
@@ -263,6 +266,7 @@ class PencilSolver:
         job.monitor.nodes += interpolant.nodes.tolist()
         job.monitor.poles += interpolant.poles.tolist()
         near = replace(near, fitted_poles=tuple(interpolant.poles.tolist()))
+        foreseen = round_branch_points(task, near.T.singularities.points)
         problem = _CellProblem(
             job=job,
             task=task,
@@ -272,6 +276,7 @@ class PencilSolver:
             settings=replace(self.settings, count=request.nev and request.nev + task.extra, ncv=request.ncv),
             rough=self.rough,
             found=found,
+            foreseen=foreseen if task.root and request.nev is None else [],
         )
         try:
             report = problem.solve(shifts)

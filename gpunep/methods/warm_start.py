@@ -50,7 +50,8 @@ class _Projected:
     terms: np.ndarray  # Vᴴ Aᵢ V
 
     def __call__(self, z: complex) -> tuple[np.ndarray, np.ndarray]:
-        matrix, derivative = np.tensordot(self.fit.at(z)[1:], self.terms, 1)
+        sums = np.array(self.fit.at(z)[1:]) @ self.terms.reshape(len(self.terms), -1)
+        matrix, derivative = sums.reshape(2, *self.terms.shape[1:])
         return matrix, derivative
 
     def refined(self, starts: list[SmallPair]) -> list[SmallPair]:
@@ -102,12 +103,14 @@ def _best(pairs: list[SmallPair], wanted: WantedSet, margin: float) -> list[Smal
 
 @decision
 def _first_pairs(small: _Projected, old: list[SmallPair], wanted: WantedSet, shift: complex) -> list[SmallPair]:
-    """From the old pairs, and from those of the tangent that these do not account for."""
+    """From the old pairs and, if some of those are lost, from those of the tangent that the others do not span."""
     with np.errstate(all="ignore"):
+        found = small.distinct(small.refined(old)) if small.fit.degree > 1 else []
+        if found and len(found) == len(old):
+            return found
         tangent = _best(tangent_pairs(*small(shift), shift, small.fit.radius), wanted, _SEED_NEAR)
         if small.fit.degree == 1:
             return tangent
-        found = small.distinct(small.refined(old))
         span = np.linalg.qr(np.array([y for _, y in found]).reshape(-1, small.terms.shape[1]).T)[0]
         new = [(value, y) for value, y in tangent if np.linalg.norm(span.conj().T @ y) < 0.9]
         return found + small.refined(new[: len(old) or None])

@@ -36,27 +36,36 @@ _MOST_STRIPS = 60
 _OVERLAP = 0.02
 # From this height on, in lengths 1/τ, a box is divided in any case, so nothing is lost with real arithmetic.
 _TALL = 12.0
+# In lengths 1/τ: no approximation of the usual degree follows e^(−τz) along a taller cell.
+_TALLEST_CELL = 170.0
 # In lengths 1/τ: the first look for the rightmost reaches so far from the target, which is one easy cell.
 _FIRST_BOX = 4.0
 # In lengths 1/τ: the last strip keeps so far from the chains of a neutral system.
 _BESIDE_CHAINS = 0.02
 
 
-def _cover_parts(search: Search, parts: list[Region], bounds: Bounds) -> None:
-    """Of a tall box that is its own mirror image, a real T needs only the upper half."""
+def _is_mirror_image(search: Search, region: Region, parts: list[Region], bounds: Bounds) -> bool:
+    """Whether the eigenvalues below the real axis can be had from those above it, and that is worth it."""
+    low, high = sides_of(region)[2:]
+    tallest = max((max(map(abs, sides_of(part)[2:])) for part in parts), default=0.0)
+    tall = bounds.turn.imag == 0 and low == -high and bounds.delay * tallest >= _TALL
+    return tall and not is_bounded(region) and is_real(search.job.T, root_task(parts[0]).cell)
+
+
+def _cover_parts(search: Search, region: Region, parts: list[Region], bounds: Bounds) -> None:
+    """A box is divided at once as far as e^(−τz) demands. Of a tall one, a real T needs only the upper half."""
+    mirror = _is_mirror_image(search, region, parts, bounds)
+    upper = -math.inf, math.inf, -_OVERLAP / bounds.delay if mirror else -math.inf, math.inf
+    parts = [kept for part in parts if (kept := clipped(part, upper) if mirror else part) is not None]
     for part in parts:
         if search.interruption:
             return
-        left, right, low, high = sides_of(part)
-        root = replace(root_task(part), share=1 / len(parts))
-        upper = clipped(part, (left, right, -_OVERLAP / (bounds.delay or 1.0), high))
-        tall = bounds.turn.imag == 0 and low == -high and bounds.delay * high >= _TALL
-        if upper is None or not tall or not is_real(search.job.T, root.cell):
-            search.cover(root)
-            continue
-        search.cover(replace(root_task(upper), share=root.share))
-        above = [pair for pair in search.pairs if pair.value.imag > pair.error and part.contains(pair.value)]
-        search.add([mirrored(pair) for pair in above])
+        low, high = turned(sides_of(part), 1 / bounds.turn)[2:]
+        pieces = 2 ** math.ceil(math.log2(max(1.0, bounds.delay * (high - low) / _TALLEST_CELL)))
+        search.cover(replace(root_task(part), share=1 / len(parts)), least_pieces=pieces)
+        if mirror:
+            above = [pair for pair in search.pairs if pair.value.imag > pair.error and part.contains(pair.value)]
+            search.add([mirrored(pair) for pair in above])
 
 
 def _cover_near_target(search: Search, region: Region, sides: Sides) -> None:
@@ -102,7 +111,7 @@ def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
             # Eigenvalues that are merely near the target are no answer.
             search.pairs = search.pairs if strip else []
             raise
-        _cover_parts(search, parts, bounds)
+        _cover_parts(search, region, parts, bounds)
         if search.bound() <= -left:
             break
         # Without delays the spectrum ends, but to know where costs more than two strips do.
@@ -135,7 +144,7 @@ def _within_bound(search: Search, eigenvalues: Eigenvalues) -> Outcome:
     if region is None:
         search.cover(root_task(Disk(0, bounds.radius())))
     elif request.nev is None:
-        _cover_parts(search, bounds.parts_of(region), bounds)
+        _cover_parts(search, region, bounds.parts_of(region), bounds)
     else:
         for part in bounds.parts_of(region):
             search.cover(root_task(part))

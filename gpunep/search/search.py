@@ -82,9 +82,10 @@ class Search:
         self.interruption = self.interruption or self.job.monitor.interruption()
         return bool(self.interruption)
 
-    def cover(self, task: Task, report: Report | None = None) -> None:
+    def cover(self, task: Task, report: Report | None = None, least_pieces: int = 1) -> None:
         """Work off this task and all that come of it, as far as they matter. Its report may be known."""
         pieces = self.job.remembered("pieces", self._pieces) if report is None and task.root else 1
+        pieces = max(pieces, least_pieces)
         if pieces > 1:
             refuse_known_cuts(self.job.T, task.cell)
             self._queue += division.pieces(self.request, task, pieces)

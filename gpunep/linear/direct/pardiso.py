@@ -23,7 +23,8 @@ from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 # Indices into iparm, counted from zero.
 _ORDERING, _PERMUTATION, _PIVOT_EXPONENT, _SCALING = 1, 4, 9, 10
 _TRANSPOSE, _MATCHING, _PERTURBED, _FACTOR_KILOBYTES = 11, 12, 13, 16
-_BUNCH_KAUFMAN, _SINGLE, _KEEP_DIAGONAL = 20, 27, 55
+_BUNCH_KAUFMAN, _FACTORIZATION, _SINGLE, _KEEP_DIAGONAL = 20, 23, 27, 55
+_TWO_LEVELS = 10  # an LU whose solves take a block three times as fast
 _GIVEN, _RETURNED = 1, 2  # the permutation
 # The factors of a mesh without large separators and of up to so many entries take less than a gigabyte.
 _MOST_GATHERED = 4_000_000
@@ -90,6 +91,8 @@ class _Factors(HostFactors):
         if known is None:
             dissect = self._method == "nested_dissection" or (self._method == "auto" and has_large_separators(pattern))
             settings |= {_ORDERING: 2 * dissect, _PERMUTATION: _RETURNED * self._keeps_ordering}
+        if self._keeps_ordering and not self._symmetric and self._needs.determinant is None:
+            settings[_FACTORIZATION] = _TWO_LEVELS
         real = matrix.dtype.kind == "f"
         kind = (-2 if real else 6) if self._symmetric else (11 if real else 13)
         self.factors = mkl.Handle(kind, indptr, indices, settings, layout)
