@@ -17,8 +17,9 @@ needs = $(if $(SETUP),$(VENV)/.has-$(1))
 EXTRAS_demo = .
 EXTRAS_test = ".[test,mpi,pardiso,amg,plot,hdf5]"
 EXTRAS_lint = ".[lint]"
+EXTRAS_docs = ".[docs,mpi,pardiso]"
 EXTRAS_cuda = ".[cuda13]"
-EXTRAS_all = ".[test,mpi,pardiso,amg,plot,hdf5,lint,cuda13]"
+EXTRAS_all = ".[test,mpi,pardiso,amg,plot,hdf5,lint,docs,cuda13]"
 EXTRAS_mumps = ".[test,mumps]"
 EXTRAS_petsc = . pytest dolfinx-solver-$(SCALARS)
 EXTRAS_lowest = ".[test,amg,plot,hdf5]" -c .ci/lowest.txt
@@ -30,14 +31,14 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo setup test test-device-sim test-mpich test-mumps test-petsc test-lowest test-extras test-everything lint
+.PHONY: demo setup test test-device-sim test-mpich test-mumps test-petsc test-lowest test-extras test-everything lint docs
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(call needs,demo)
 	$(BIN)/python -m gpunep solve --gallery delay --size 100000
 
 setup: $(VENV)/.has-all
-	touch $(addprefix $(VENV)/.has-,demo test lint cuda)
+	touch $(addprefix $(VENV)/.has-,demo test lint docs cuda)
 
 test: $(call needs,test)
 	$(PYTEST) -n 2 --dist worksteal -m "not exhaustive"
@@ -102,7 +103,12 @@ lint: $(call needs,lint)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --strict --follow-imports=silent examples/typed.py
 	$(BIN)/lint-imports
+
+# Runs the tutorials, and builds the site in build/docs/html. Any warning is an error.
+docs: $(call needs,docs)
+	$(BIN)/python docs/build.py
 
 # Debian's Python lacks ensurepip unless python3-venv is installed; an existing pip can stand in for it.
 $(VENV)/bin/pip:

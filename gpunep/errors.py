@@ -11,7 +11,20 @@ from typing import Any
 
 
 class GpunepError(Exception):
-    """The base of every error that gpunep raises."""
+    """The base of every error that gpunep raises.
+
+    Those for bad arguments are also a ValueError or a TypeError. An exception in one of your own functions comes back
+    as a GpunepError, with yours as its cause. Under MPI an error on one rank is raised on all.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> try:
+    ...     gpunep.Interval(2, 1)
+    ... except gpunep.GpunepError as error:
+    ...     print(error)
+    the region Interval(a=2.0, b=1.0) is degenerate: it needs a < b
+    """
 
 
 class ArgumentError(GpunepError, ValueError):
@@ -59,7 +72,20 @@ class SingularMatrixError(LinearSolveError):
 
 
 class ConvergenceWarning(UserWarning):
-    """The solver gave up before it had all that was asked for."""
+    """The solver gave up before it had all that was asked for.
+
+    The message is the result's `reason`, and says what to change. The pairs that were found are good.
+
+    Examples
+    --------
+    >>> import gpunep
+    To treat it as an error:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", gpunep.ConvergenceWarning)
+    ...     result = gpunep.solve(gpunep.gallery.delay(50), nev=2)
+    """
 
 
 # What SLEPc, SciPy and other libraries call a thing, and what gpunep does.

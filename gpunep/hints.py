@@ -18,7 +18,11 @@ class Shaped(Protocol):
 
 
 class PETScMatrix(Protocol):
+    """A matrix of petsc4py."""
+
     def getOwnershipRange(self) -> tuple[int, int]: ...
+
+    def getType(self) -> str: ...
 
 
 class MPIComm(Protocol):

@@ -1,4 +1,4 @@
-"""For a machine with a GPU: run `doctor`, the solver tests and the benchmark on both backends, and write one report.
+"""For a machine with a GPU: run `doctor`, each mode of cuDSS, the solver tests and the benchmark, for one report.
 
     python profiling/first_gpu.py [--output gpu-report.md] [--ranks 4] [--cases gun ...]
 
@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 from cases import CASES, write_case
-from versus_slepc import disagreement, heading, ours, row
+from runners import disagreement, ours, table
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -33,7 +33,8 @@ def step(title: str, command: list[str]) -> tuple[str, bool]:
 
 
 def benchmark(names: list[str]) -> tuple[str, bool]:
-    lines, good = heading("case", "CPU, s", "its solver", "CUDA, s", "its solver", "ratio", "largest difference"), True
+    rows = []
+    failures = []
     for name in names:
         try:
             with tempfile.TemporaryDirectory() as folder:
@@ -42,12 +43,15 @@ def benchmark(names: list[str]) -> tuple[str, bool]:
                     ours(Path(folder), "nleigs", backend, 2, [(1, os.cpu_count() or 1)]) for backend in ("cpu", "cuda")
                 )
         except (SystemExit, ValueError) as error:
-            lines, good = [*lines, row(name, f"FAILED: {error}")], False
+            failures.append(f"{name} FAILED: {error}")
             continue
-        good &= (gap := disagreement(name, cuda, cpu)) <= CASES[name][3]
-        cells = (cell for report in (cpu, cuda) for cell in (f"{report['seconds']:.2f}", report["solver"]))
-        lines.append(row(name, *cells, f"{cpu['seconds'] / cuda['seconds']:.2f}", f"{gap:.0e}"))
-    return f"## Benchmark: {'passed' if good else 'FAILED'}\n\n" + "\n".join(lines), good
+        gap = disagreement(name, cuda, cpu)
+        failures += [f"{name} FAILED: the backends disagree"] * (not gap <= CASES[name][3])
+        row = {"case": name, "CPU, s": f"{cpu['seconds']:.2f}", "CPU solver": cpu["solver"]}
+        row |= {"CUDA, s": f"{cuda['seconds']:.2f}", "CUDA solver": cuda["solver"]}
+        rows.append(row | {"ratio": f"{cpu['seconds'] / cuda['seconds']:.2f}", "largest difference": f"{gap:.0e}"})
+    title = f"## Benchmark: {'FAILED' if failures else 'passed'}"
+    return "\n\n".join([title, table(rows) if rows else "", *failures]), not failures
 
 
 def main() -> int:
@@ -58,7 +62,8 @@ def main() -> int:
     options = parser.parse_args()
     doctor = [sys.executable, "-m", "gpunep", "doctor", "--backend", "cuda"]
     tests = [sys.executable, "-m", "pytest", "-q", "--tb=short", "--color=no", "tests/solver", "-k", "cuda"]
-    steps = [("doctor", doctor), ("Solver tests on the device", tests)]
+    modes = [sys.executable, "profiling/cudss_modes.py"]
+    steps = [("doctor", doctor), ("The modes of cuDSS", modes), ("Solver tests on the device", tests)]
     if options.ranks > 1:
         launcher = ["mpiexec", "-n", str(options.ranks)]
         steps += [(f"{title}, {options.ranks} ranks", launcher + command) for title, command in steps]

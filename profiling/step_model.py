@@ -26,8 +26,8 @@ from tests import device_sim  # noqa: E402
 # device, a network hop, and the host's small algebra in a step.
 MEMORY, LINK, CALL, WAIT, HOP, HOST = 1.5e12, 2.5e10, 15e-6, 10e-6, 8e-6, 500e-6
 SIDE, BASIS = 256, 20
-# Broadcasts between the hosts in a step: the new column's length, and the small results.
-BROADCASTS = 2
+# Messages between the hosts, each with its passes over the tree of the ranks.
+MESSAGES = {"host_broadcasts": 1, "host_allgathers": 1, "host_reductions": 2}
 
 
 def count_step(problem: Any, **settings: Any) -> Counter[str]:
@@ -35,7 +35,7 @@ def count_step(problem: Any, **settings: Any) -> Counter[str]:
     steps, expand = [], KrylovSchur.expand
 
     def snapshot() -> Counter[str]:
-        names = ("reductions", "halo_exchanges", "halo_bytes", "basis_bytes")
+        names = ("reductions", "halo_exchanges", "halo_bytes", "basis_bytes", *MESSAGES)
         own = {name: counted(name) for name in names} | {"host bytes": sum(device_sim.machine.transfers)}
         return device_sim.machine.counts + Counter(own)
 
@@ -56,7 +56,8 @@ def model(step: Counter[str], passes: float, ranks: int) -> list[float]:
     # The basis, one stacked matrix of seven entries a row, and ten vectors read or written besides.
     traffic = rows * (8 * passes * BASIS + 7 * 12 + 8 * 10)
     fixed = step["launches"] * CALL + step["synchronizations"] * WAIT + HOST
-    hops = (2 * step["reductions"] + BROADCASTS) * np.log2(ranks) + 1
+    passes_over_tree = 2 * step["reductions"] + sum(each * step[name] for name, each in MESSAGES.items())
+    hops = passes_over_tree * np.log2(ranks) + 1
     network = (hops * HOP + 2 * 8 * SIDE**2 / LINK) * (ranks > 1)
     return [traffic / MEMORY, fixed, network]
 
@@ -83,11 +84,18 @@ def main() -> None:
         "halo_exchanges",
         "halo_bytes",
         "host bytes",
+        *MESSAGES,
     ]
     counts = {name: count_step(problem, **settings) for name, (problem, settings) in cases.items()}
     if comm.rank != comm.size // 2:
         return
-    print("| problem | rows | " + " | ".join(name.replace("_", " ") for name in names) + " |\n" + "| --- " * 9 + "|")
+    print(
+        "| problem | rows | "
+        + " | ".join(name.replace("_", " ") for name in names)
+        + " |\n"
+        + "| --- " * (2 + len(names))
+        + "|"
+    )
     for name, step in counts.items():
         print(f"| {name} | {len(cases[name][0].row_range)} | " + " | ".join(str(step[key]) for key in names) + " |")
     # The device reads the basis once for each of the two columns in the pass of inner products.

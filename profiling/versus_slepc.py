@@ -1,235 +1,165 @@
-"""Run gpunep and SLEPc on the same matrices, check that they agree, and write the tables of docs/performance.md.
+"""Run gpunep and its rivals on the same matrices, check that they agree, and write the tables of docs/performance.md.
 
-    python profiling/versus_slepc.py [--backend cuda] [--tables one-core regions ...] [--cases gun ...]
+    python profiling/versus_slepc.py [--wheels REAL COMPLEX] [--baseline FOLDER] [--tables ...] [--cases gun ...]
 
-SLEPc comes from Debian's python3-slepc4py-real and python3-slepc4py-complex. Each side has a process of its own.
+SLEPc gets the faster of two builds: Debian's python3-slepc4py-real and -complex, and the one in the DOLFINx wheels.
+For those, `--wheels` names two environments with dolfinx-solver-real and dolfinx-solver-complex.
 """
 
 from __future__ import annotations
 
 import argparse
-import glob
-import json
-import os
-import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cases import CASES, WHOLE_REGIONS, write_case
+from runners import HERE, Build, Mix, Report, debian_builds, disagreement, fastest, ours, table, theirs, wheel_build
+from versus_tdcpy import small_delay_systems
 
-HERE = Path(__file__).resolve().parent
-SLEPC_SOLVERS = ("lu petsc", "lu mumps", "cholesky mumps")
-Report = dict[str, Any]
-
-
-def run(
-    command: list[str], job: dict[str, Any], folder: Path, threads: int, extra: dict[str, str], limit: float
-) -> Report | None:
-    environment = (
-        os.environ | {f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "OPENBLAS", "MKL")} | extra
-    )
-    done = subprocess.run(
-        ["timeout", str(limit), *command, str(folder), json.dumps(job)],
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    lines = [line for line in done.stdout.splitlines() if line.startswith("REPORT")]
-    report = json.loads(lines[0].removeprefix("REPORT")) if lines else None
-    outcome = (
-        f"{report['seconds']:.3f} s"
-        if report
-        else "slower"
-        if done.returncode == 124
-        else f"failed: {done.stderr[-300:]}"
-    )
-    print(
-        f"  {Path(command[-1]).stem} {job} on {threads} threads, {command[:-2]}: {outcome}",
-        file=sys.stderr,
-        flush=True,
-    )
-    return report
+TABLES = ("one-core", "regions", "contour", "two-cores", "newton", "tdcpy")
+ONE_CORE: list[Mix] = [(1, 1)]
+TWO_CORES: list[Mix] = [(1, 2), (2, 1)]
+# The columns of which a geometric mean is taken, over all cases but dimer.
+MEANS = ("ratio", "their ratio", "speed-up")
 
 
-def fastest(reports: list[Report | None]) -> Report:
-    finished = [report for report in reports if report]
-    if not finished:
-        raise SystemExit("every configuration failed")
-    return min(finished, key=lambda report: report["seconds"])
+def seconds(report: Report) -> str:
+    return f"{report['seconds']:.2f}"
 
 
-def ours(
-    folder: Path, method: str, backend: str, repeats: int, mixes: list[tuple[int, int]], verify: bool | None = False
-) -> Report:
-    """SLEPc does not look for copies, so by default gpunep does not either."""
-    reports = []
-    for ranks, threads in mixes:
-        wheel = Path(sys.executable).with_name("mpiexec")
-        launcher = [str(wheel) if wheel.exists() else "mpiexec", "-n", str(ranks)] * (ranks > 1)
-        job = {"method": method, "backend": backend, "repeats": repeats, "verify": verify}
-        report = run([*launcher, sys.executable, str(HERE / "worker_gpunep.py")], job, folder, threads, {}, 1800)
-        reports.append(report and report | {"mix": f"{ranks} × {threads}"})
-    return fastest(reports)
+def ratio(slow: Report, fast: Report) -> str:
+    return f"{slow['seconds'] / fast['seconds']:.2f}"
 
 
-def theirs(folder: Path, method: str, scalars: str, repeats: int, mixes: list[tuple[int, int]], quick: bool) -> Report:
-    """The fastest factorization. One that is already clearly slower than the best so far is cut short."""
-    build = {
-        f"{name.upper()}_DIR": sorted(glob.glob(f"/usr/lib/{name}dir/{name}[0-9]*/*-{scalars}"))[-1]
-        for name in ("petsc", "slepc")
-    }
-    build["PYTHONPATH"] = os.pathsep.join(f"{path}/lib/python3/dist-packages" for path in build.values())
-    build["PATH"] = "/usr/bin:/bin"
-    reports: list[Report | None] = []
-    # The likely winner goes first, so that the others can be cut short.
-    entries, rows = (len(np.load(folder / f"0.{part}.npy", mmap_mode="r")) for part in ("indices", "indptr"))
-    planar = entries < 5 * rows
-    for ranks, threads in mixes:
-        solvers = SLEPC_SOLVERS if planar else SLEPC_SOLVERS[::-1]
-        solvers = solvers if ranks == 1 else SLEPC_SOLVERS[:0:-1]  # PETSc's own LU is sequential
-        symmetric = json.loads((folder / "case.json").read_text())["symmetric"]
-        for solver in [name for name in solvers if symmetric or "cholesky" not in name][: 1 if quick else None]:
-            limit = 4 + 1.2 * repeats * fastest(reports)["seconds"] if any(reports) else 1800
-            command = [
-                *["/usr/bin/mpiexec", "-n", str(ranks)] * (ranks > 1),
-                "/usr/bin/python3",
-                str(HERE / "worker_slepc.py"),
+def megabytes(report: Report) -> int:
+    return round(report["memory"] / 1e6)
+
+
+class Case:
+    """The rows of all tables for one case, whose matrices are in the folder."""
+
+    def __init__(self, name: str, folder: Path, options: argparse.Namespace) -> None:
+        self.name = name
+        self.folder = folder
+        self.options = options
+        self.repeats = options.repeats * (3 if name.endswith(("K", "gun")) else 1)
+        self.builds = self.builds_for("complex" if CASES[name][0] in ("gun", "dimer") else "real")
+        self.rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self.agreed = True
+
+    def builds_for(self, scalars: str) -> list[Build]:
+        wheels = self.options.wheels
+        return debian_builds(scalars) + ([wheel_build(wheels[scalars == "complex"])] if wheels else [])
+
+    def both(self, method: str, mixes: list[Mix], repeats: int) -> tuple[Report, Report, str]:
+        """Our report, SLEPc's, and the largest difference. With --quick, the build that wins is kept from then on."""
+        other = theirs(self.folder, method, self.builds, repeats, mixes, self.options.quick)
+        self.builds = [other["build"]] if self.options.quick else self.builds
+        mine = ours(self.folder, method, self.options.backend, repeats, mixes)
+        gap = disagreement(self.name, mine, other)
+        self.agreed &= method != "nleigs" or gap <= CASES[self.name][3]
+        return mine, other, f"{gap:.0e}"
+
+    def with_default_options(self) -> Report:
+        """Beside a baseline the two take turns, so that a change in the machine's speed meets both."""
+        packages = [HERE.parent, *filter(None, [self.options.baseline])]
+        repeats = max(1, self.repeats // 2)
+        rounds = [
+            [
+                ours(self.folder, "nleigs", self.options.backend, repeats, ONE_CORE, None, package)
+                for package in packages
             ]
-            report = run(
-                command,
-                {"method": method, "solver": solver, "repeats": repeats},
-                folder,
-                threads,
-                build,
-                limit,
-            )
-            reports.append(report and report | {"mix": f"{ranks} × {threads}"})
-    return fastest(reports)
+            for _ in range(2)
+        ]
+        mine, *others = (fastest(list(reports)) for reports in zip(*rounds, strict=True))
+        for old in others:
+            row = {"case": self.name, "baseline, s": seconds(old), "its solves": old["solves"]}
+            row |= {"gpunep, s": seconds(mine), "solves": mine["solves"], "speed-up": ratio(old, mine)}
+            self.rows["baseline"].append(row)
+        return mine
+
+    def one_core(self) -> None:
+        mine, other, gap = self.both("nleigs", ONE_CORE, self.repeats)
+        default = self.with_default_options()
+        row = {"case": self.name, "SLEPc, s": seconds(other), "its version and solver": other["name"]}
+        row |= {"gpunep, s": seconds(mine), "our solver": mine["solver"], "floor, s": f"{mine['floor']:.2f}"}
+        row |= {"ratio": ratio(other, mine), "default options, s": seconds(default)}
+        row |= {"their ratio": ratio(other, default), "SLEPc, MB": megabytes(other), "gpunep, MB": megabytes(mine)}
+        self.rows["one-core"].append(row | {"largest difference": gap})
+
+    def whole_region(self) -> None:
+        mine, other, gap = self.both("nleigs", ONE_CORE, self.repeats)
+        if self.options.baseline:
+            self.with_default_options()
+        rivals = [("NLEIGS, told the count", other, gap)]
+        if "contour" in self.options.tables and self.name.startswith("convection"):
+            other = theirs(self.folder, "ciss", self.builds_for("complex"), 1, ONE_CORE, self.options.quick)
+            rivals.append(("contour", other, f"{disagreement(self.name, mine, other):.0e}"))
+        for method, other, gap in rivals:
+            row = {"request": self.name, "SLEPc's method": method, "its version and solver": other["name"]}
+            row |= {"it finds": len(other["eigenvalues"]), "SLEPc, s": seconds(other), "gpunep, s": seconds(mine)}
+            row |= {"solves": mine["solves"], "their time over ours": ratio(other, mine)}
+            row |= {"SLEPc, MB": megabytes(other), "gpunep, MB": megabytes(mine), "largest difference": gap}
+            self.rows["regions"].append(row)
+
+    def two_cores(self) -> None:
+        mine, other, _ = self.both("nleigs", TWO_CORES, max(1, self.repeats // 2))
+        row = {"case": self.name, "SLEPc, s": seconds(other), "its ranks × threads": other["mix"]}
+        row |= {"gpunep, s": seconds(mine), "our ranks × threads": mine["mix"], "ratio": ratio(other, mine)}
+        self.rows["two-cores"].append(row)
+
+    def newton(self) -> None:
+        for method in ("slp", "rii", "narnoldi"):
+            mine, other, gap = self.both(method, ONE_CORE, 1)
+            row = {"method on gun": method, "SLEPc, s": seconds(other), "gpunep, s": seconds(mine)}
+            self.rows["newton"].append(row | {"their time over ours": ratio(other, mine), "largest difference": gap})
+
+    def run(self) -> None:
+        steps = {"one-core": self.one_core, "two-cores": self.two_cores}
+        steps |= {"newton": self.newton} if self.name == "gun" else {}
+        for name, step in ({"regions": self.whole_region} if self.name in WHOLE_REGIONS else steps).items():
+            if name in self.options.tables:
+                step()
 
 
-def disagreement(name: str, mine: Report, other: Report) -> float:
-    """How far SLEPc's eigenvalues are from ours, among those as near the target as ours.
-
-    Multiplicities are not compared, since SLEPc finds the copies of an eigenvalue only through rounding.
-    """
-    a, b = (np.array([complex(*z) for z in report["eigenvalues"]]) for report in (mine, other))
-    _, _, settings, allowed = CASES[name]
-    b = b[np.abs(b - settings["target"]) <= np.abs(a - settings["target"]).max() + allowed]
-    if len(a) < settings["nev"] or 2 * len(b) < len(a):
-        return np.inf
-    return float(np.abs(a[:, None] - b).min(axis=0).max())
-
-
-def row(*cells: Any) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
-
-
-def heading(*cells: str) -> list[str]:
-    return [row(*cells), row(*["---"] * len(cells))]
+def with_means(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    counted = [row for row in rows if row.get("case", "dimer") != "dimer"]
+    if len(counted) < 2:
+        return rows
+    means = {key: np.mean([np.log(float(row[key])) for row in counted]) for key in MEANS if key in rows[0]}
+    last = dict.fromkeys(rows[0], "") | {key: f"{np.exp(mean):.2f}" for key, mean in means.items()}
+    return [*rows, last | {"case": "geometric mean" + ", without dimer" * (len(counted) < len(rows))}]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--backend", default="cpu", choices=["cpu", "cuda"])
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
-    parser.add_argument(
-        "--tables",
-        nargs="+",
-        default=["one-core", "regions", "two-cores", "newton"],
-        choices=["one-core", "regions", "two-cores", "newton"],
-    )
+    parser.add_argument("--tables", nargs="+", default=TABLES, choices=TABLES)
+    parser.add_argument("--wheels", nargs=2, type=Path, metavar=("REAL", "COMPLEX"))
+    parser.add_argument("--baseline", type=Path, help="a folder with another gpunep, to compare default options with")
     parser.add_argument("--repeats", type=int, default=2, help="the best of this many runs counts")
     parser.add_argument("--quick", action="store_true", help="give SLEPc only the solver that usually wins")
     parser.add_argument("--output", type=Path, help="write the tables here as well")
     options = parser.parse_args()
-    tables = {
-        "one-core": heading(
-            "case",
-            "SLEPc, s",
-            "its best solver",
-            "gpunep, s",
-            "our solver",
-            "floor, s",
-            "ratio",
-            "default options, s",
-            "their ratio",
-            "SLEPc, MB",
-            "gpunep, MB",
-            "largest difference",
-        ),
-        "regions": heading(
-            "request", "SLEPc, s", "gpunep, s", "factorizations", "solves", "ratio", "largest difference"
-        ),
-        "two-cores": heading("case", "SLEPc, s", "ranks × threads", "gpunep, s", "ranks × threads", "ratio"),
-        "newton": heading("method on gun", "SLEPc, s", "gpunep, s", "ratio", "largest difference"),
-    }
-    ratios, agreed = [], True
+    tables: dict[str, list[dict[str, Any]]] = defaultdict(list)
+    agreed = True
     for name in options.cases:
         print(name, file=sys.stderr)
-        scalars = "complex" if CASES[name][0] in ("gun", "dimer") else "real"
         with tempfile.TemporaryDirectory() as directory:
-            write_case(name, folder := Path(directory))
-
-            def both(method: str, mixes: list[tuple[int, int]], repeats: int) -> tuple[Report, Report, float]:
-                other = theirs(folder, method, scalars, repeats, mixes, options.quick)  # noqa: B023
-                mine = ours(folder, method, options.backend, repeats, mixes)  # noqa: B023
-                return mine, other, other["seconds"] / mine["seconds"]
-
-            repeats = options.repeats * 3 if name.endswith(("K", "gun")) else options.repeats
-            if name in WHOLE_REGIONS:
-                if "regions" in options.tables:
-                    mine, other, ratio = both("nleigs", [(1, 1)], repeats)
-                    agreed &= (gap := disagreement(name, mine, other)) <= CASES[name][3]
-                    counts = (
-                        f"{other['seconds']:.2f}",
-                        f"{mine['seconds']:.2f}",
-                        mine["factorizations"],
-                        mine["solves"],
-                    )
-                    tables["regions"].append(row(name, *counts, f"{ratio:.2f}", f"{gap:.0e}"))
-                continue
-            if "one-core" in options.tables:
-                mine, other, ratio = both("nleigs", [(1, 1)], repeats)
-                gap = disagreement(name, mine, other)
-                agreed &= gap <= CASES[name][3]
-                ratios += [ratio] * (name != "dimer")
-                times = (
-                    f"{other['seconds']:.2f}",
-                    other["solver"],
-                    f"{mine['seconds']:.2f}",
-                    mine["solver"],
-                    f"{mine['floor']:.2f}",
-                )
-                sizes = (round(report["memory"] / 1e6) for report in (other, mine))
-                default = ours(folder, "nleigs", options.backend, repeats, [(1, 1)], None)["seconds"]
-                ratio_cells = f"{ratio:.2f}", f"{default:.2f}", f"{other['seconds'] / default:.2f}"
-                tables["one-core"].append(row(name, *times, *ratio_cells, *sizes, f"{gap:.0e}"))
-            if "two-cores" in options.tables:
-                mine, other, ratio = both("nleigs", [(1, 2), (2, 1)], max(1, repeats // 2))
-                agreed &= disagreement(name, mine, other) <= CASES[name][3]
-                cells = (cell for report in (other, mine) for cell in (f"{report['seconds']:.2f}", report["mix"]))
-                tables["two-cores"].append(row(name, *cells, f"{ratio:.2f}"))
-            for method in ("slp", "rii", "narnoldi") if name == "gun" and "newton" in options.tables else ():
-                mine, other, ratio = both(method, [(1, 1)], 1)
-                gap = disagreement(name, mine, other)
-                tables["newton"].append(
-                    row(
-                        method,
-                        f"{other['seconds']:.1f}",
-                        f"{mine['seconds']:.1f}",
-                        f"{ratio:.2f}",
-                        f"{gap:.0e}",
-                    )
-                )
-    if ratios:
-        tables["one-core"] += [
-            "",
-            f"Geometric mean of the ratios, without dimer: {np.exp(np.mean(np.log(ratios))):.2f}.",
-        ]
-    text = "\n\n".join("\n".join(tables[table]) for table in options.tables) + "\n"
+            write_case(name, Path(directory))
+            case = Case(name, Path(directory), options)
+            case.run()
+        agreed &= case.agreed
+        for title, rows in case.rows.items():
+            tables[title] += rows
+    if "tdcpy" in options.tables:
+        tables["tdcpy"] = small_delay_systems()
+    text = "\n\n".join(table(with_means(rows)) for rows in tables.values()) + "\n"
     print(text)
     if options.output:
         options.output.write_text(text)

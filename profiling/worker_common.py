@@ -1,4 +1,4 @@
-"""What the two workers share. It needs only NumPy, since SLEPc's worker runs under the system Python."""
+"""What the two workers share. It needs only NumPy, since SLEPc's worker runs in another Python."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One case with SLEPc, timed from NEPCreate to the end of NEPSolve. Runs under the system Python."""
+"""One case with SLEPc, timed from NEPCreate to the end of NEPSolve. It runs in the Python of that build."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def functions(case: dict[str, Any]) -> list[Any]:
 
 def configure(nep: Any, case: dict[str, Any], job: dict[str, Any]) -> None:
     method, options = job["method"], PETSc.Options()
-    prefix = {"nleigs": "nep_nleigs_", "slp": "nep_slp_", "rii": "nep_rii_", "narnoldi": "nep_narnoldi_"}[method]
+    prefix = f"nep_{method}_"
     factorization, package = job["solver"].split()
     options[prefix + "ksp_type"], options[prefix + "pc_type"] = "preonly", factorization
     options[prefix + "pc_factor_mat_solver_type"] = package
@@ -65,8 +65,14 @@ def configure(nep: Any, case: dict[str, Any], job: dict[str, Any]) -> None:
     if case["family"] == "delay":
         options["nep_nleigs_interpolation_tol"] = 1e-13
     nep.setType(method)
-    nep.setDimensions(case["nev"])
     nep.setTolerances(case["tol"])
+    if method == "ciss":  # which is not told the count, and needs an ellipse round the interval
+        low, high = case["region"]["interval"]
+        nep.getRG().setType("ellipse")
+        nep.getRG().setEllipseParameters((low + high) / 2, (high - low) / 2, 0.1)
+        nep.setFromOptions()
+        return
+    nep.setDimensions(case["nev"])
     nep.setTarget(complex(*case["target"]) if case["target"][1] else case["target"][0])
     nep.setWhichEigenpairs(SLEPc.NEP.Which.TARGET_MAGNITUDE)
     if case["family"] in ("loaded_string", "dimer"):
@@ -106,7 +112,8 @@ def main() -> None:
         eigenvalues = np.array([nep.getEigenpair(i) for i in range(nep.getConverged())])
         nep.destroy()
     if comm.rank == 0:
-        report(seconds, eigenvalues, solver=job["solver"], version=".".join(map(str, SLEPc.Sys.getVersion())))
+        major, minor, _ = SLEPc.Sys.getVersion()
+        report(seconds, eigenvalues, name=f"{major}.{minor}, {job['solver']}")
 
 
 if __name__ == "__main__":

@@ -72,18 +72,18 @@ class _Taylor:
         clear = self.least_singular_values(w + _RADII[:, None] * CIRCLE[1::3]).min(axis=1) > self.noise
         return float(_RADII[clear.argmax()]) if clear.any() else 1.0
 
-    def multiple(self, copies: np.ndarray, real: bool) -> list[Root]:
+    def multiple(self, roots: np.ndarray, real: bool) -> list[Root]:
         """Rounding splits a defective eigenvalue, but hardly moves the mean of its copies."""
-        mean = complex(copies.mean())
-        error = self.enclosure(mean) + float(np.abs(copies - mean).max())
+        mean = complex(roots.mean())
+        error = self.enclosure(mean) + float(np.abs(roots - mean).max())
         if real and abs(mean.imag) <= error:
             mean = complex(mean.real)
         left, singular, right = np.linalg.svd(self.at(np.array(mean if mean.imag else mean.real)))
-        independent = int(np.clip(np.count_nonzero(singular <= 30 * self.noise), 1, len(copies)))
-        defective = independent < len(copies)
+        independent = int(np.clip(np.count_nonzero(singular <= 30 * self.noise), 1, len(roots)))
+        defective = independent < len(roots)
         return [
             Root(value=mean, right=right[j].conj(), left=left[:, j], error=error, defective=defective)
-            for j in -1 - np.arange(len(copies)) % independent
+            for j in -1 - np.arange(len(roots)) % independent
         ]
 
 

@@ -54,7 +54,7 @@ def _forms(
     if aids.derivatives is not None:
         derivatives = aids.derivatives(values)
     else:
-        derivatives = near.T.slope_at_each(values, [near.length(pair.value) for pair in pairs])
+        derivatives = near.T.derivative_at_each(values, [near.length(pair.value) for pair in pairs])
 
     uncancelled = near.T.uncancelled(values)
 

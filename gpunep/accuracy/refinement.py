@@ -66,9 +66,9 @@ def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length:
     ]
     left = _orthonormal(near, lefts, 3)
     offsets = _INEXACT_OFFSETS if solver.inexact else _OFFSETS
-    shift = solver.move_to_first((shift + offset * length for offset in offsets), "polishing", regular=False)
+    shift = solver.move_to_first((shift + offset * length for offset in offsets), "Newton refinement", regular=False)
     matrix = solver.matrix
-    derivative = near.T.slope(shift, length)
+    derivative = near.T.derivative(shift, length)
 
     def inverse_iteration(basis: Array, adjoint: bool) -> Array:
         images = space.stack([derivative.apply(x, adjoint) for x in _columns(basis)])
@@ -222,14 +222,14 @@ def _refined(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps:
 def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int) -> list[Pair]:
     start = cluster[0].value
     failures = 0
-    for left_over in reversed(range(sweeps)):
+    for remaining in reversed(range(sweeps)):
         center, cluster = _sweep(near, cluster)
         parts = groups(cluster)
         if len(parts) != 1:
             rooms = room_around(values_of(cluster), parts, near.radius)
             found: list[Pair] = []
             for part, room in zip(parts, rooms, strict=True):
-                members = _refined(replace(near, radius=room), request, [cluster[i] for i in part], left_over)
+                members = _refined(replace(near, radius=room), request, [cluster[i] for i in part], remaining)
                 found = merged(near.space, found, members)
             return found
         if abs(cluster[0].value - start) > near.radius:
@@ -250,7 +250,7 @@ def refined(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[
     except (SingularMatrixError, NotFiniteError):  # on a pole, or where T is singular all around
         return []
     except LinearSolveError:
-        # A direct solver that has served the cell fails here only because T is singular in more than one direction.
+        # A direct solver that has worked in the cell fails here only because T is singular in more than one direction.
         if near.solver.inexact:
             raise
         return []

@@ -42,13 +42,13 @@ class Verdict:
     crowds: list[np.ndarray] = field(default_factory=list)  # of candidates that need a closer look
 
 
-def _orthonormal(near: Neighbourhood, copies: list[Pair]) -> list[Pair] | None:
-    sided = all(pair.left is not None for pair in copies)
-    right = orthonormalize(near.space, [pair.vector for pair in copies])
-    left = orthonormalize(near.space, [pair.left for pair in copies]) if sided else right
-    if min(left.shape[1], right.shape[1]) < len(copies):
+def _orthonormal(near: Neighbourhood, members: list[Pair]) -> list[Pair] | None:
+    sided = all(pair.left is not None for pair in members)
+    right = orthonormalize(near.space, [pair.vector for pair in members])
+    left = orthonormalize(near.space, [pair.left for pair in members]) if sided else right
+    if min(left.shape[1], right.shape[1]) < len(members):
         return None
-    return [replace(pair, vector=right[:, j], left=left[:, j] if sided else None) for j, pair in enumerate(copies)]
+    return [replace(pair, vector=right[:, j], left=left[:, j] if sided else None) for j, pair in enumerate(members)]
 
 
 def _to_first_order(near: Neighbourhood, request: Request, candidates: list[Pair], aids: Aids) -> list[Pair]:
@@ -64,8 +64,8 @@ def _to_first_order(near: Neighbourhood, request: Request, candidates: list[Pair
     for group in groups(pairs):
         if len(group) > 1:
             # The estimates are the method's again, and not those that include rounding.
-            copies = [replace(pairs[i], error=candidates[i].error) for i in group]
-            apart = None if any(pair.doubtful for pair in copies) else _orthonormal(near, copies)
+            members = [replace(pairs[i], error=candidates[i].error) for i in group]
+            apart = None if any(pair.doubtful for pair in members) else _orthonormal(near, members)
             apart = None if apart is None else measured(near, request, apart, aids)
             if apart is None or any(pair.doubtful for pair in apart):
                 apart = [replace(pairs[i], doubtful=True) for i in group]
@@ -159,12 +159,12 @@ def resolve(
         if unsure and aids.with_left is not None and left_vectors_pay(pairs, aids.cost_of_left):
             pairs = _to_first_order(near, request, aids.with_left(candidates), aids)
     doubtful = [pair for pair in pairs if pair.doubtful]
-    left_over = _crowds_above_noise(near, doubtful) if zoom and len(doubtful) > _CROWD else []
-    taken = {id(pair) for crowd in left_over for pair in crowd}
+    deferred = _crowds_above_noise(near, doubtful) if zoom and len(doubtful) > _CROWD else []
+    taken = {id(pair) for crowd in deferred for pair in crowd}
     pairs = [pair for pair in pairs if id(pair) not in taken]
     lost: list[complex] = []
     if pairs and (request.refine or len(taken) < len(doubtful)):
         floor = max((pair.floor for pair in doubtful), default=0.0)
         wider = replace(near, radius=max(near.radius, min(widest, floor / _NEAREST)))
         pairs, lost = _counted(wider, request, monitor, pairs)
-    return Verdict(pairs=[pair for pair in pairs if pair.inside], lost=lost, crowds=list(map(values_of, left_over)))
+    return Verdict(pairs=[pair for pair in pairs if pair.inside], lost=lost, crowds=list(map(values_of, deferred)))

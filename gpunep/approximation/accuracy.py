@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunep.approximation.interpolant import ODD_POINTS, slopes_along
+from gpunep.approximation.interpolant import ODD_POINTS, difference_quotients
 from gpunep.backends.agreement import decision
 from gpunep.core.reasons import CellFailure, Reason
 from gpunep.problems import MatrixFunction
@@ -72,19 +72,19 @@ def require_narrow_range(points: np.ndarray, values: np.ndarray, weights: np.nda
     """
     scaled = values / sizes(values)
     weights = weights * (sizes(values) / sizes(values).max())
-    each, points = slopes_along(points, scaled, radius)
-    slopes = each @ weights
-    low, high = np.quantile(slopes, [ODD_POINTS, 1 - ODD_POINTS])
+    each, points = difference_quotients(points, scaled, radius)
+    rates = each @ weights
+    low, high = np.quantile(rates, [ODD_POINTS, 1 - ODD_POINTS])
     # Differences at the level of rounding say nothing of T′.
     if high > _LARGEST_RANGE * low and high * radius > 1e-9 * weights.sum():
-        vertical = _varies_along_real_axis(points, np.log(slopes + np.finfo(float).tiny))
+        vertical = _varies_along_real_axis(points, np.log(rates + np.finfo(float).tiny))
         raise CellFailure(Reason.RANGE, vertical)
 
 
 def common_growth(w: np.ndarray, values: np.ndarray) -> np.ndarray | None:
     """A quadratic q for which all functions over e^q(w) have a narrow range, if there is one.
 
-    A factor without zeros moves no eigenvalue, so a T that is huge all over a cell need not be followed up its slope.
+    A factor without zeros moves no eigenvalue, so a T that is huge all over a cell need not be followed as it grows.
     """
     levels = np.log(np.abs(values / sizes(values)) + np.finfo(float).tiny)
     harmonic = np.c_[(w * w).real, w.real, np.ones(len(w)), -(w * w).imag, -w.imag]

@@ -75,8 +75,8 @@ def _nearest_axis(direction: complex) -> complex:
 
 def _direction_of(cut: BranchCut, place: complex, radius: float) -> complex:
     """Along the cut its argument stays real."""
-    slope = complex((cut.value(place + 1e-3 * radius * _EIGHTHS) / _EIGHTHS).mean())
-    direction = slope.conjugate() / abs(slope)
+    derivative = complex((cut.value(place + 1e-3 * radius * _EIGHTHS) / _EIGHTHS).mean())
+    direction = derivative.conjugate() / abs(derivative)
     return _nearest_axis(direction) if abs(direction.real * direction.imag) < 1e-10 else direction
 
 
@@ -104,7 +104,7 @@ def refuse_known_cuts(T: MatrixFunction, cell: Cell) -> None:
 
 @decision
 def _suspects(t: np.ndarray, values: np.ndarray) -> list[tuple[int, int]]:
-    """The three steps, each with its function, that stand out most from the slopes on both sides."""
+    """The three steps, each with its function, that stand out most from the steps on both sides."""
     steps = np.diff(values / sizes(values), axis=0)
     kinks = np.pad(np.abs(np.diff(steps / np.diff(t)[:, None], axis=0)), ((1, 1), (0, 0)), mode="edge")
     oddness = np.minimum(kinks[1:], kinks[:-1]) * np.diff(t)[:, None] * (np.abs(steps) > 1e-9)
@@ -127,7 +127,7 @@ def _across(curve: Curve, t: float) -> np.ndarray:
 def _jump_between(
     samples: Samples, column: int, curve: Curve, ends: list[float], at_ends: list[complex]
 ) -> float | None:
-    """The parameter of a step that bisection neither shrinks, as on a slope, nor blows up, as beside a pole."""
+    """The parameter of a step that bisection neither shrinks, as where f is smooth, nor blows up, as beside a pole."""
     gaps = [abs(at_ends[1] - at_ends[0])]
     for _ in range(_BISECTIONS):
         middle = (ends[0] + ends[1]) / 2
@@ -184,7 +184,7 @@ def end_of_cut(T: MatrixFunction, cell: Cell, place: complex, direction: complex
 def _jumps(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Whether each function changes as much between the first two points as between the two that are farther apart.
 
-    On a slope it changes far less, and across a pole far more.
+    Where it is smooth it changes far less, and across a pole far more.
     """
     near = np.abs(values[0] - values[1])
     far = np.abs(values[2] - values[3])

@@ -12,7 +12,7 @@ from gpunep.problems.samples import Samples
 from gpunep.terms.base import Term
 
 _EPS = float(np.finfo(float).eps)
-# In radii: samples that are nearer to each other give no slope.
+# In radii: samples that are nearer to each other give no difference quotient.
 _SAME_POINT = 1e-9
 # A function may be flat or steep at this share of the samples, as at the zeros of its derivative or beside a pole.
 ODD_POINTS = 0.05
@@ -89,7 +89,7 @@ class Interpolant:
         return b, values, derivatives / self.radius
 
     @decision
-    def slopes(self, points: np.ndarray) -> np.ndarray:
+    def derivatives(self, points: np.ndarray) -> np.ndarray:
         """The coefficients of the terms in the approximation of T′, with a row for each point."""
         return np.array([self.at(z)[2] for z in points])
 
@@ -112,8 +112,8 @@ def _factors(exponent: np.ndarray, w: np.ndarray) -> np.ndarray:
     return np.exp(np.polyval(exponent, w))
 
 
-def slopes_along(points: np.ndarray, values: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """The size of each column's slope between successive points, and the later point of each such step."""
+def difference_quotients(points: np.ndarray, values: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each column's difference quotients from point to point, and the later point of each step."""
     steps = np.abs(np.diff(points))
     apart = steps > _SAME_POINT * radius
     return np.abs(np.diff(values, axis=0))[apart] / steps[apart, None], points[1:][apart]
@@ -122,14 +122,14 @@ def slopes_along(points: np.ndarray, values: np.ndarray, radius: float) -> tuple
 def block_scales(fit: Fit, C: np.ndarray, w: np.ndarray) -> np.ndarray:
     """For each bⱼ, a power of two as small as all that it and the later ones add to any function.
 
-    That is measured against the least slope of the function on the points w. Unscaled, the last blocks of the
+    That is measured against the least derivative of the function on the points w. Unscaled, the last blocks of the
     linearization weigh as much as the first though they hardly touch T, and a Krylov iteration spends about d steps
     on them before it sees the edge of the cell.
     """
     C = C[C[:, 1:].any(axis=1), 1:]
     C = C / np.abs(C).max(axis=1, keepdims=True, initial=0)
-    slopes = slopes_along(w, fit.values[:, 1:] @ C.T, 1.0)[0]
-    least = np.sort(slopes, axis=0)[int(ODD_POINTS * len(slopes))].clip(_EPS)
+    rates = difference_quotients(w, fit.values[:, 1:] @ C.T, 1.0)[0]
+    least = np.sort(rates, axis=0)[int(ODD_POINTS * len(rates))].clip(_EPS)
     tails = np.sqrt(np.cumsum(np.abs(C[:, ::-1]) ** 2, axis=1))[:, ::-1]
     shares = np.r_[1, (tails / least[:, None]).max(axis=0, initial=0)[:-1]].clip(_EPS, 1)
     # The two functions of a conjugate pair of poles define each other.

@@ -164,6 +164,13 @@ class Communicator:
         allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
         return threadpool_limits(max(1, min(allowed, cores // ranks)))
 
+    # These two make it an `MPIComm`, so that it can be passed to the public functions.
+    def Get_rank(self) -> int:
+        return self.rank
+
+    def Get_size(self) -> int:
+        return self.size
+
     def agree(self, value: T) -> T:
         """Rank 0's copy of what every rank computed, so that different CPUs cannot drift apart."""
         if self.mpi is None or self._deciding:

@@ -50,7 +50,7 @@ def _matrices() -> Iterator[tuple[str, Any]]:
     yield "complex dense", scipy.sparse.csr_array(diagonal + 1j * random.uniform(-0.05, 0.05, (_SIZE, _SIZE)))
 
 
-def _check(matrix: Any, backend: str, comm: Communicator) -> tuple[str, list[float]]:
+def _check(matrix: Any, backend: Any, comm: Communicator) -> tuple[str, list[float]]:
     """The solver in use, and the errors of a solve, an adjoint solve and eigenvalues against LAPACK on the CPU."""
     problem = SplitProblem([(matrix, 1), (scipy.sparse.eye_array(_SIZE), -z)], backend=backend, comm=comm)
     space, dense = matrix_function(problem).space, matrix.toarray() - _SHIFT * np.eye(_SIZE)

@@ -112,6 +112,8 @@ LINEAR: Table = {
     "linear_max_iterations": (integer, "gmres, bicgstab: iterations of one solve"),
     "restart": (integer, "gmres: iterations between restarts"),
     "ordering": (word, "pardiso: auto, minimum_degree, nested_dissection"),
+    "precision": (word, "cudss, pardiso: of the factors; auto, double, single"),
+    "distributed": (check_flag, "pardiso: factorize over all ranks"),
     "linear_options": (text, "petsc: its options, as in --linear-options='-pc_type lu'"),
     "multi_node": (check_flag, "cudss: factorize over all ranks"),
     "hybrid_memory": (check_flag, "cudss: keep the factors in host memory"),

@@ -120,7 +120,7 @@ def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals)
             _check_outputs(options, settings, inputs)
     with comm.guard():
         if "v0" in settings:
-            v0 = read_matrix(settings["v0"])
+            v0: Any = read_matrix(settings["v0"])
             v0 = v0.toarray() if scipy.sparse.issparse(v0) else v0
             arguments["v0"] = v0.ravel() if min(v0.shape) == 1 else v0
         blocks = file.read_rows(comm) if file else []

@@ -27,7 +27,7 @@ from gpunep.core.tasks import Part
 from gpunep.krylov.filter import Rational
 from gpunep.krylov.iteration import Ending, Invariant, Iteration
 from gpunep.krylov.policy import Assessment
-from gpunep.krylov.second_start import Watch, sees_no_copy
+from gpunep.krylov.second_start import Watch, confirms_multiplicities
 
 # The random part of a start vector from the user, which keeps every eigenvector within reach.
 _RANDOM_PART = 1e-2
@@ -46,7 +46,7 @@ _MOST_LOCKINGS = 30
 @dataclass(frozen=True, kw_only=True)
 class Standard:
     digits: float  # an eigenvalue is missed with a chance of about 10^−digits
-    copies: bool  # whether the holes round eigenvalues have to be covered
+    multiplicities: bool  # whether the holes round eigenvalues have to be covered
     dominance: float = np.inf  # the most by which the operator may exceed the least wanted of its eigenvalues
 
 
@@ -180,7 +180,7 @@ class Cover:
             typical=self._typical,
         )
         start = partial(self._random, 1, iteration.steps)
-        return sees_no_copy(iteration.krylov, status.ritz, status.choice.found, watch, start)
+        return confirms_multiplicities(iteration.krylov, status.ritz, status.choice.found, watch, start)
 
     def _defer(self, reason: Reason) -> Reason | None:
         """Leave the trouble to smaller cells, so as to go on with the rest. Returns the reason if that cannot be."""
@@ -236,10 +236,11 @@ class Cover:
         origin = iteration.operators[0].shift
         unit = iteration.operator.interpolant.radius
         function = replace(function, roots=origin + unit * function.roots, poles=origin + unit * function.poles)
-        # If there are fewer eigenvalues than were asked for, their copies are needed in any case.
-        copies = self._standard.copies or (self._selection.count is not None and status.choice.bound == np.inf)
+        # If there are fewer eigenvalues than were asked for, their multiplicities are needed in any case.
+        too_few = self._selection.count is not None and status.choice.bound == np.inf
+        multiplicities = self._standard.multiplicities or too_few
         function, holes, at_poles = with_holes(
-            function, position, self._selection, status.choice, iteration.operator.shift, copies
+            function, position, self._selection, status.choice, iteration.operator.shift, multiplicities
         )
         if status.choice.bound <= self._covered:
             holes = holes[(np.abs(holes.centers[:, None] - self._owed.centers) <= 2 * self._owed.radii).any(axis=1)]

@@ -42,12 +42,12 @@ class Holes:
 
 
 def with_holes(
-    function: Rational, position: int, selection: Selection, choice: Choice, shift: complex, copies: bool
+    function: Rational, position: int, selection: Selection, choice: Choice, shift: complex, multiplicities: bool
 ) -> tuple[Rational, Holes, np.ndarray]:
     """The filter with its holes, those that a further start vector has to cover, and its discarded roots at poles.
 
     Its first roots are the Ritz values from `position` on, and the others have been discarded. No start vector is
-    owed to the holes round poles, round the last eigenvalue, or without `copies` round any eigenvalue.
+    owed to the holes round poles, round the last eigenvalue, or without `multiplicities` round any eigenvalue.
     """
     roots = function.roots
     present = len(choice.values) - position
@@ -58,7 +58,7 @@ def with_holes(
     distances = np.abs(roots - shift)
     radii = np.where(at_pole, np.maximum(_POLE_HOLE * distances, 3 * to_poles), HOLE * distances)
 
-    owed = choice.decisive & copies
+    owed = choice.decisive & multiplicities
     excused = Holes(choice.values, HOLE * choice.distances)[choice.found & ~owed]
     explained = at_pole | np.r_[choice.wanted[position:], excused.hold(discarded)]
     inside = replace(selection.within, bound=choice.bound).meets(roots, np.zeros(len(roots)))[0]

@@ -144,7 +144,7 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
     return parts, gap
 
 
-def _blurred(task: Task, tol: float, choice: Choice, copies: bool, verdict: Verdict) -> list[Part]:
+def _too_coarse(task: Task, tol: float, choice: Choice, holes_covered: bool, verdict: Verdict) -> list[Part]:
     """Windows round the Ritz values that the cell sees far less sharply than their eigenvalues have to be seen.
 
     A value that is coarse by its own account may stand for any number of them, unless it is alone and its hole has been
@@ -155,18 +155,18 @@ def _blurred(task: Task, tol: float, choice: Choice, copies: bool, verdict: Verd
     parts = []
     for i in np.flatnonzero(choice.found):
         value = choice.values[i]
-        blur = choice.errors[i] + choice.perturbations[i]
+        uncertainty = choice.errors[i] + choice.perturbations[i]
         miss = error = 0.0
         if len(values):
             own = np.abs(values - value).argmin()
             miss, error = abs(values[own] - value), errors[own]
-            value = values[own] if miss <= blur else value
-        alone = np.count_nonzero(np.abs(choice.values - choice.values[i]) <= AROUND * blur) == 1
-        outside = task.cell.distance(choice.values[i : i + 1])[0] > blur
+            value = values[own] if miss <= uncertainty else value
+        alone = np.count_nonzero(np.abs(choice.values - choice.values[i]) <= AROUND * uncertainty) == 1
+        outside = task.cell.distance(choice.values[i : i + 1])[0] > uncertainty
         needed = error + tol * abs(value)
-        coarse = not (copies and choice.decisive[i] and alone) and blur > _COARSER * needed
-        blind = miss > 10 * (blur + needed)
-        width = max(blur, miss * blind)
+        coarse = not (holes_covered and choice.decisive[i] and alone) and uncertainty > _COARSER * needed
+        blind = miss > 10 * (uncertainty + needed)
+        width = max(uncertainty, miss * blind)
         if (coarse or blind) and width < _SMALL * task.cell.radius and not outside:
             parts.append(round_cluster(task, choice.values[i : i + 1], width))
     return parts
@@ -183,7 +183,7 @@ def _report(task: Task, selection: Selection, coverage: Coverage, verdict: Verdi
     parts = parts + coverage.parts + [round_cluster(task, crowd) for crowd in verdict.crowds]
     if task.may_zoom:
         tol = max(request.tol, selection.goals.relative)
-        parts += _blurred(task, tol, choice, request.copies, verdict)
+        parts += _too_coarse(task, tol, choice, request.multiplicities, verdict)
     lost = np.array(verdict.lost, complex)
     spurious = round_lost(task, lost[~_in_parts(lost, parts)])
     seen = np.sort(choice.keys[~choice.spurious])

@@ -101,12 +101,12 @@ class _Phase:
     @decision
     def _turn_between(self, curve: Curve, first: Sample, last: Sample) -> float | None:
         """The change of the argument, if the derivatives at both ends predict it."""
-        (t0, value0, slope0), (t1, value1, slope1) = first, last
+        (t0, value0, derivative0), (t1, value1, derivative1) = first, last
         width, middle = t1 - t0, complex(curve.point((t0 + t1) / 2))
-        predicted = width * (slope0 + slope1) / 2
+        predicted = width * (derivative0 + derivative1) / 2
         surprise = _wrapped(value1 - value0 - predicted)
         clear = width * curve.length <= 1.2 * np.abs(self.poles - middle).min(initial=np.inf)
-        if clear and abs(surprise) < 0.3 and abs(slope1 - slope0) * width < 1.5:
+        if clear and abs(surprise) < 0.3 and abs(derivative1 - derivative0) * width < 1.5:
             return (predicted + surprise).imag
         if width * curve.length < 1e-11 * (self.radius + abs(middle)) or width < 1e-12:
             raise CannotCount(f"an eigenvalue is too near the boundary, at z = {middle:.6g}; move the boundary")

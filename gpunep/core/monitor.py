@@ -8,6 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpunep.backends.meter import counted
+from gpunep.hints import (
+    ComplexArray,
+    RealArray,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,8 +24,8 @@ class Progress:
     iteration: int = 0
     linear_solves: int = 0
     converged: int = 0
-    eigenvalues: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
-    residuals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    eigenvalues: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
+    residuals: RealArray = field(default_factory=lambda: np.zeros(0))
     searched: float = 0.0
 
 

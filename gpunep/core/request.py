@@ -39,8 +39,8 @@ class Request:
     which: Any = "nearest"
     tol: float = 1e-8
     two_sided: bool = False
-    verify: bool = False  # whether to gather the evidence for `complete`
-    copies: bool = True  # whether every copy of a multiple eigenvalue must be found
+    verify: bool = False  # whether to bound the chance of a missed eigenvalue, for `complete`
+    multiplicities: bool = True  # whether each eigenvalue must be found with its full multiplicity
     ncv: int | None = None
     max_iterations: int | None = None
     v0: Array | None = None  # of a block, the sum of its columns

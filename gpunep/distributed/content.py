@@ -80,6 +80,8 @@ class LowRank:
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import gpunep
     >>> gpunep.LowRank(np.ones(5), np.arange(5))
     <LowRank 5 x 5 of rank 1>
     """
@@ -116,6 +118,8 @@ class LowRank:
 
         Examples
         --------
+        >>> import numpy as np
+        >>> import gpunep
         >>> gpunep.LowRank.from_local_rows(np.ones((4, 2)), np.ones((4, 2)))
         <LowRank 4 x 4 of rank 2>
         """

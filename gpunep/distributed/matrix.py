@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 
 from gpunep.backends import Backend, Communicator
@@ -14,16 +15,32 @@ from gpunep.distributed import petsc
 from gpunep.distributed.content import Action, LowRank, action_of, own_copy, read, require_same_values
 from gpunep.distributed.layout import Layout
 from gpunep.errors import ArgumentError, ArgumentTypeError, check_integer
+from gpunep.hints import (
+    BackendArray,
+    Matrix,
+    MPIComm,
+)
 
 
 class DistributedMatrix:
-    """A square matrix of which each rank holds a contiguous block of rows."""
+    """A square matrix of which each rank holds a contiguous block of rows.
+
+    Make one with `from_local_rows` or `from_local_action`, and use it as the matrix of a term.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> import gpunep
+    >>> gpunep.DistributedMatrix.from_local_rows(sp.eye_array(4))
+    <DistributedMatrix 4 x 4, here rows range(0, 4)>
+    """
 
     def __init__(self, content: Any, layout: Layout) -> None:
         self._content, self._layout = content, layout
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns of the whole matrix."""
         return self._layout.size, self._layout.size
 
     @property
@@ -31,31 +48,96 @@ class DistributedMatrix:
         """The rows of this rank."""
         return range(self._layout.start, self._layout.stop)
 
-    def local_rows(self) -> Any:
-        """A copy of this rank's rows, as a SciPy CSR array."""
+    def local_rows(self) -> scipy.sparse.csr_array:
+        """Copy this rank's rows to the host.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            With global column numbers.
+
+        Raises
+        ------
+        GpunepError
+            If the matrix is matrix-free.
+
+        Examples
+        --------
+        >>> import scipy.sparse as sp
+        >>> import gpunep
+        >>> gpunep.DistributedMatrix.from_local_rows(sp.eye_array(4)).local_rows().nnz
+        4
+        """
         if isinstance(self._content, Action):
             raise ArgumentTypeError("a matrix-free operator has no rows to read")
         return scipy.sparse.csr_array(host_array(self._content), copy=True)
 
     @classmethod
-    def from_local_rows(cls, block: Any, comm: Any = None) -> DistributedMatrix:
-        """From this rank's rows, with global column numbers. Blocks follow each other in rank order."""
+    def from_local_rows(cls, block: Matrix, comm: MPIComm | None = None) -> DistributedMatrix:
+        """Make it from this rank's rows. Collective.
+
+        Parameters
+        ----------
+        block : sparse matrix, array or linear operator
+            With all n columns, and perhaps no rows. The blocks follow each other in the order of the ranks. An operator
+            receives the whole vector.
+        comm : mpi4py communicator, optional
+            By default all ranks.
+
+        Returns
+        -------
+        DistributedMatrix
+            With a copy of the entries.
+
+        Raises
+        ------
+        GpunepError
+            If the blocks do not make a square matrix, or hold NaN or Inf.
+
+        Examples
+        --------
+        >>> import scipy.sparse as sp
+        >>> import gpunep
+        >>> gpunep.DistributedMatrix.from_local_rows(sp.eye_array(4)).row_range
+        range(0, 4)
+        """
         return cls._from_block(block, Communicator.of(comm), "the block of local rows")
 
     @classmethod
     def from_local_action(
         cls,
         rows: int,
-        matvec: Callable[[Any], Any],
-        rmatvec: Callable[[Any], Any] | None = None,
+        matvec: Callable[[BackendArray], BackendArray],
+        rmatvec: Callable[[BackendArray], BackendArray] | None = None,
         *,
-        dtype: Any = float,
-        comm: Any = None,
+        dtype: npt.DTypeLike = float,
+        comm: MPIComm | None = None,
     ) -> DistributedMatrix:
-        """A matrix-free operator that does its own communication.
+        """Make a matrix-free operator that does its own communication. Collective.
 
-        `matvec` and `rmatvec` (the adjoint) map this rank's `rows` entries of a vector, on the backend,
-        to this rank's entries of the product.
+        Parameters
+        ----------
+        rows : int
+            How many rows this rank has.
+        matvec : callable
+            Maps this rank's entries of a vector, on the backend, to its entries of the product.
+        rmatvec : callable, optional
+            The same for the adjoint. Left eigenvectors need it.
+        dtype : {float, complex}
+            Of the entries.
+        comm : mpi4py communicator, optional
+            By default all ranks.
+
+        Returns
+        -------
+        DistributedMatrix
+            It has no entries to read.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> gpunep.DistributedMatrix.from_local_action(4, lambda x: 2 * x).shape
+        (4, 4)
         """
         group = Communicator.of(comm)
         with group.guard():

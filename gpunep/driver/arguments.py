@@ -93,7 +93,7 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
     if not callable(given["convergence"]):
         check_choice("convergence", given["convergence"], CONVERGENCE_TESTS)
     settings["verify"] = settings["nev"] is None if given["verify"] is None else check_flag("verify", given["verify"])
-    settings["copies"] = given["verify"] is None or settings["verify"]
+    settings["multiplicities"] = given["verify"] is None or settings["verify"]
     settings["tol"], settings["seed"] = (
         check_fraction("tol", given["tol"]),
         check_integer("seed", given["seed"], 0),

@@ -51,7 +51,7 @@ def outcome_of_user_method(job: Job, answer: Any) -> Outcome:
     failure = job.monitor.stop_reason()
     if not failure and (verdict.lost or len(verdict.pairs) < (job.request.nev or 0)):
         failure = f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
-    unverified = "the method offers no evidence that nothing was missed"
+    unverified = "the method gives no bound on a missed eigenvalue"
     return Outcome(pairs=job.plane.adopt(verdict.pairs, local), failure=failure, unverified=unverified)
 
 
@@ -65,10 +65,10 @@ def _with_left_normalized(job: Job, pairs: list[Pair]) -> list[Pair]:
     space, pairs = job.space, list(pairs)
     near = replace(job.plane, radius=_extent(job.request, values_of(pairs)), fitted_poles=tuple(job.monitor.poles))
     for group in groups(pairs):
-        copies = [pairs[i] for i in group]
-        if not any(pair.defective for pair in copies):
-            left = space.stack([pair.left for pair in copies])
-            images = [job.T.slope(pair.value, near.length(pair.value)).apply(pair.vector) for pair in copies]
+        members = [pairs[i] for i in group]
+        if not any(pair.defective for pair in members):
+            left = space.stack([pair.left for pair in members])
+            images = [job.T.derivative(pair.value, near.length(pair.value)).apply(pair.vector) for pair in members]
             mixing = _dual(space.inner(left, space.stack(images)))
             for j, i in enumerate(group):
                 pairs[i] = replace(pairs[i], left=space.combine(left, mixing[:, j]))

@@ -17,7 +17,7 @@ from gpunep.regions.extent import is_bounded, radius_of
 from gpunep.storage.journal import Journal
 
 # These decide what the answer is. The others, such as the linear solver, may change between two runs.
-_DECISIVE = ("nev", "target", "region", "which", "tol", "two_sided", "verify", "copies", "convergence", "refine")
+_DECISIVE = ("nev", "target", "region", "which", "tol", "two_sided", "verify", "convergence", "refine")
 _OTHER_MATRICES = "its matrices or functions differ"
 
 
@@ -49,6 +49,7 @@ def is_same_problem(journal: Journal, stored: dict[str, Any], T: MatrixFunction,
 def open_checkpoint(path: Any, call: str, T: MatrixFunction, request: Request, method: Any) -> Journal:
     settings = {"the call": call, "method": type(method).__name__}
     settings |= {name: summary(getattr(request, name)) for name in _DECISIVE}
+    settings["copies"] = summary(request.multiplicities)  # under its name in the file format
     identity = identity_of(T, request)
 
     def difference(stored: dict[str, Any]) -> str:

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from gpunep.driver.options import CrossingOptions
 from gpunep.driver.solve import solve
 from gpunep.driver.sweep import made, with_defaults
 from gpunep.errors import ArgumentError, ArgumentTypeError, ConvergenceWarning, GpunepError, check_real
+from gpunep.hints import (
+    RealArray,
+)
 from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.problems import Problem, matrix_function
 from gpunep.regions import HalfPlane, Rectangle
@@ -128,7 +132,9 @@ class _Bracket:
         return float(steps[first]), float(errors[rising[first]] / abs(rates[rising[first]]))
 
 
-def critical_parameter(make_problem: Callable[[float], Problem], bracket: Any, **arguments: Any) -> Crossing:
+def critical_parameter(
+    make_problem: Callable[[float], Problem], bracket: Sequence[float] | RealArray, **arguments: Unpack[CrossingOptions]
+) -> Crossing:
     """The parameter at which stability changes, such as a flutter speed or a delay margin.
 
     Parameters
@@ -160,6 +166,8 @@ def critical_parameter(make_problem: Callable[[float], Problem], bracket: Any, *
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from gpunep import SplitProblem, critical_parameter, exp, z
     >>> def loop(tau):
     ...     return SplitProblem([(np.eye(1), z + exp(-tau * z))])
     >>> round(critical_parameter(loop, (1, 2)).parameter, 6)
@@ -170,8 +178,8 @@ def critical_parameter(make_problem: Callable[[float], Problem], bracket: Any, *
     for name in arguments.keys() & {"which", "checkpoint"}:
         raise ArgumentTypeError(f"critical_parameter takes no argument {name!r}")
     ends = _ends(bracket)
-    arguments = with_defaults({"nev": 2, "two_sided": True, "verify": True} | arguments, "critical_parameter")
-    search = _Bracket(make_problem, arguments)
+    settings = with_defaults({"nev": 2, "two_sided": True, "verify": True, **arguments}, "critical_parameter")
+    search = _Bracket(make_problem, settings)
     with keeping_orderings():
         first, point = map(search.at, ends)
         if first.unstable == point.unstable:
@@ -183,7 +191,7 @@ def critical_parameter(make_problem: Callable[[float], Problem], bracket: Any, *
         point = point if point.unstable else first
         moves = [math.inf] * _PATIENCE
         for _ in range(_MOST_STEPS):
-            allowed = arguments["tol"] * abs(point.parameter) + 4 * np.finfo(float).eps * abs(ends[1] - ends[0])
+            allowed = settings["tol"] * abs(point.parameter) + 4 * np.finfo(float).eps * abs(ends[1] - ends[0])
             step, noise = search.newton(point, stable, unstable) or (math.inf, 0.0)
             error = min(abs(unstable - stable), abs(step)) + noise
             # The derivative can be trusted once it comes from a problem nearby, which the third is.

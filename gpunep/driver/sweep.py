@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
 from gpunep.driver import arguments as checks
 from gpunep.driver.checkpoint import identity_of, is_same_problem, open_checkpoint
+from gpunep.driver.options import SweepOptions
 from gpunep.driver.progress import Bar
 from gpunep.driver.solve import solve
 from gpunep.driver.starts import seeds_from
@@ -166,11 +167,55 @@ class _Sweeper:
         return [self.results[point] for point in range(len(self.parameters))]
 
 
-def sweep(make_problem: Callable[[Any], Problem], parameters: Iterable[Any], **arguments: Any) -> Sweep:
-    """`solve(make_problem(p), **arguments)` for each parameter p, and the branches that the eigenvalues follow.
+def sweep(
+    make_problem: Callable[[Any], Problem], parameters: Iterable[Any], **arguments: Unpack[SweepOptions]
+) -> Sweep:
+    """Solve at each of a sequence of parameters, and follow the eigenvalues.
 
-    The points share their orderings, and each starts from the eigenvectors of those before it. `groups` share out
-    the points, `checkpoint` keeps the finished ones, and `progress` counts them. Under MPI every rank makes the call.
+    Parameters
+    ----------
+    make_problem : callable
+        The problem for a parameter.
+    parameters : iterable
+        Numbers, or anything else that `make_problem` takes. A smooth path in short steps is cheapest.
+    **arguments
+        Those of `solve`. Here `groups` share out the points, `checkpoint` keeps the finished ones, and `progress`
+        counts them.
+
+    Returns
+    -------
+    Sweep
+        A result for each parameter, and the branches.
+
+    Raises
+    ------
+    GpunepError
+        As `solve` does, with a note that names the parameter.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once at the end, if any point gave up.
+
+    See Also
+    --------
+    critical_parameter : Find the parameter at which stability changes.
+
+    Notes
+    -----
+    The points share their orderings, and each starts from the eigenvectors of up to seven neighbours.
+    Collective: under MPI every rank makes the call.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpunep
+    >>> def springs(k):
+    ...     return gpunep.SplitProblem([(np.diag([k, 2.5]), 1), (np.eye(2), -gpunep.z)])
+    >>> gpunep.sweep(springs, [1, 2, 3], nev=2).branches.real.round(6)
+    array([[1. , 2.5],
+           [2. , 2.5],
+           [3. , 2.5]])
     """
     if not callable(make_problem):
         raise ArgumentTypeError(f"make_problem must be a function of the parameter, not {make_problem!r}")
@@ -179,7 +224,7 @@ def sweep(make_problem: Callable[[Any], Problem], parameters: Iterable[Any], **a
     values: Any = parameters.copy() if isinstance(parameters, np.ndarray) else list(parameters)
     if not len(values):
         raise ArgumentError("parameters is empty; a sweep needs at least one")
-    results = _Sweeper(make_problem, values, arguments).run()
+    results = _Sweeper(make_problem, values, dict(arguments)).run()
     if failed := [point for point, result in enumerate(results) if not result.converged]:
         first = f"at the parameter {values[failed[0]]!r}, {results[failed[0]].reason}"
         warnings.warn(f"{len(failed)} of {len(values)} points gave up; {first}", ConvergenceWarning, stacklevel=2)

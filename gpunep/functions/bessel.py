@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import scipy.special
 
 from gpunep.errors import check_real
 from gpunep.functions.elementary import Applied, folded
-from gpunep.functions.function import Function
+from gpunep.functions.function import Function, Operand
 from gpunep.functions.singularities import Singularities
 from gpunep.functions.tree import Constant, operand, z
+from gpunep.hints import (
+    BackendArray,
+)
 
 # SciPy's name, and the a and b of 2 C′(w) = a C₍ᵥ₋₁₎(w) + b C₍ᵥ₊₁₎(w).
 KINDS = {
@@ -57,31 +60,181 @@ def bessel(name: str, order: Any, argument: Any) -> Any:
     return folded(Bessel(name, order, operand(argument)))
 
 
-def besselj(order: float, f: Any = z) -> Function:
-    """The Bessel function of the first kind, which has no cut if the order is an integer."""
+@overload
+def besselj(order: float, f: Operand = ...) -> Function: ...
+@overload
+def besselj(order: float, f: np.ndarray) -> BackendArray: ...
+def besselj(order: float, f: Any = z) -> Any:
+    """The Bessel function J of the first kind.
+
+    It is cut where its argument is negative, unless the order is an integer.
+
+    Parameters
+    ----------
+    order : float
+        Any real number.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> print(gpunep.besselj(0)(1).round(4))
+    0.7652
+    """
     return bessel("besselj", order, f)
 
 
-def bessely(order: float, f: Any = z) -> Function:
-    """The Bessel function of the second kind."""
+@overload
+def bessely(order: float, f: Operand = ...) -> Function: ...
+@overload
+def bessely(order: float, f: np.ndarray) -> BackendArray: ...
+def bessely(order: float, f: Any = z) -> Any:
+    """The Bessel function Y of the second kind.
+
+    It is cut where its argument is negative.
+
+    Parameters
+    ----------
+    order : float
+        Any real number.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> print(gpunep.bessely(0)(1).round(4))
+    0.0883
+    """
     return bessel("bessely", order, f)
 
 
-def besseli(order: float, f: Any = z) -> Function:
-    """The modified Bessel function of the first kind, which has no cut if the order is an integer."""
+@overload
+def besseli(order: float, f: Operand = ...) -> Function: ...
+@overload
+def besseli(order: float, f: np.ndarray) -> BackendArray: ...
+def besseli(order: float, f: Any = z) -> Any:
+    """The modified Bessel function I of the first kind.
+
+    It is cut where its argument is negative, unless the order is an integer.
+
+    Parameters
+    ----------
+    order : float
+        Any real number.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> print(gpunep.besseli(0)(1).round(4))
+    1.2661
+    """
     return bessel("besseli", order, f)
 
 
-def besselk(order: float, f: Any = z) -> Function:
-    """The modified Bessel function of the second kind."""
+@overload
+def besselk(order: float, f: Operand = ...) -> Function: ...
+@overload
+def besselk(order: float, f: np.ndarray) -> BackendArray: ...
+def besselk(order: float, f: Any = z) -> Any:
+    """The modified Bessel function K of the second kind.
+
+    It is cut where its argument is negative.
+
+    Parameters
+    ----------
+    order : float
+        Any real number.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> print(gpunep.besselk(0)(1).round(4))
+    0.421
+    """
     return bessel("besselk", order, f)
 
 
-def hankel1(order: float, f: Any = z) -> Function:
-    """The Hankel function J + iY."""
+@overload
+def hankel1(order: float, f: Operand = ...) -> Function: ...
+@overload
+def hankel1(order: float, f: np.ndarray) -> BackendArray: ...
+def hankel1(order: float, f: Any = z) -> Any:
+    """The Hankel function J + iY.
+
+    It is cut where its argument is negative.
+
+    Parameters
+    ----------
+    order : float
+        Any real number.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> print(gpunep.hankel1(0)(1).round(4))
+    (0.7652+0.0883j)
+    """
     return bessel("hankel1", order, f)
 
 
-def hankel2(order: float, f: Any = z) -> Function:
-    """The Hankel function J − iY."""
+@overload
+def hankel2(order: float, f: Operand = ...) -> Function: ...
+@overload
+def hankel2(order: float, f: np.ndarray) -> BackendArray: ...
+def hankel2(order: float, f: Any = z) -> Any:
+    """The Hankel function J − iY.
+
+    It is cut where its argument is negative.
+
+    Parameters
+    ----------
+    order : float
+        Any real number.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> print(gpunep.hankel2(0)(1).round(4))
+    (0.7652-0.0883j)
+    """
     return bessel("hankel2", order, f)

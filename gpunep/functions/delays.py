@@ -33,8 +33,8 @@ def _product(first: Delays, second: Delays) -> Delays:
 def _exponential(argument: Ratio | None) -> Delays | None:
     if argument is None or argument.poles or len(argument.numerator) != 2 or argument.numerator[0].imag:
         return None
-    slope, constant = argument.numerator.tolist()
-    return {-slope.real: Ratio(np.array([cmath.exp(constant)]), (), ())} if constant.real < 700 else None
+    rate, constant = argument.numerator.tolist()
+    return {-rate.real: Ratio(np.array([cmath.exp(constant)]), (), ())} if constant.real < 700 else None
 
 
 def delays_of(f: Function) -> Delays | None:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, overload
 
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 
 from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError, check_integer, check_number
-from gpunep.functions.function import Function
+from gpunep.functions.function import Function, Operand
 from gpunep.functions.singularities import BranchCut, Singularities
 from gpunep.functions.tree import Constant, Node, operand, z
+from gpunep.hints import (
+    BackendArray,
+)
 
 
 class Applied(Node):
@@ -48,7 +52,7 @@ class Elementary(Applied):
         return getattr(np, self.name)(self._inner(z))
 
     def derivative(self) -> Function:
-        return _SLOPES[self.name](self.argument) * self.argument.derivative()
+        return _DERIVATIVES[self.name](self.argument) * self.argument.derivative()
 
     def _matrix(self, H: np.ndarray) -> np.ndarray:
         return np.asarray(getattr(scipy.linalg, self.name + "m")(self.argument._matrix(H) + 0j), complex)
@@ -144,50 +148,245 @@ def _apply(name: str, argument: Any) -> Any:
     return folded(Elementary(name, operand(argument)))
 
 
-def exp(f: Any) -> Function:
-    """The exponential of a function or a number."""
+@overload
+def exp(f: Operand) -> Function: ...
+@overload
+def exp(f: np.ndarray) -> BackendArray: ...
+def exp(f: Any) -> Any:
+    """The exponential function.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.exp(-2 * gpunep.z)(0))
+    1.0
+    """
     return _apply("exp", f)
 
 
-def log(f: Any) -> Function:
-    """The natural logarithm, cut where f is real and negative."""
+@overload
+def log(f: Operand) -> Function: ...
+@overload
+def log(f: np.ndarray) -> BackendArray: ...
+def log(f: Any) -> Any:
+    """The natural logarithm, cut where its argument is negative.
+
+    It is the principal branch, and takes the value from above on the cut.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.log(gpunep.z - 1)(2))
+    0.0
+    """
     return _apply("log", f)
 
 
-def sqrt(f: Any) -> Function:
-    """The square root, cut where f is real and negative."""
+@overload
+def sqrt(f: Operand) -> Function: ...
+@overload
+def sqrt(f: np.ndarray) -> BackendArray: ...
+def sqrt(f: Any) -> Any:
+    """The square root, cut where its argument is negative.
+
+    It is the principal branch, and takes the value from above on the cut.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.sqrt(gpunep.z + 5)(4))
+    3.0
+    """
     return _apply("sqrt", f)
 
 
-def sin(f: Any) -> Function:
-    """The sine of a function or a number."""
+@overload
+def sin(f: Operand) -> Function: ...
+@overload
+def sin(f: np.ndarray) -> BackendArray: ...
+def sin(f: Any) -> Any:
+    """The sine.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.sin(gpunep.z)(0))
+    0.0
+    """
     return _apply("sin", f)
 
 
-def cos(f: Any) -> Function:
-    """The cosine of a function or a number."""
+@overload
+def cos(f: Operand) -> Function: ...
+@overload
+def cos(f: np.ndarray) -> BackendArray: ...
+def cos(f: Any) -> Any:
+    """The cosine.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.cos(gpunep.z)(0))
+    1.0
+    """
     return _apply("cos", f)
 
 
-def sinh(f: Any) -> Function:
-    """The hyperbolic sine of a function or a number."""
+@overload
+def sinh(f: Operand) -> Function: ...
+@overload
+def sinh(f: np.ndarray) -> BackendArray: ...
+def sinh(f: Any) -> Any:
+    """The hyperbolic sine.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.sinh(gpunep.z)(0))
+    0.0
+    """
     return _apply("sinh", f)
 
 
-def cosh(f: Any) -> Function:
-    """The hyperbolic cosine of a function or a number."""
+@overload
+def cosh(f: Operand) -> Function: ...
+@overload
+def cosh(f: np.ndarray) -> BackendArray: ...
+def cosh(f: Any) -> Any:
+    """The hyperbolic cosine.
+
+    Parameters
+    ----------
+    f : Function, callable, number or array
+        The argument.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.cosh(gpunep.z)(0))
+    1.0
+    """
     return _apply("cosh", f)
 
 
-def phi(k: int, f: Any = z) -> Function:
-    """φₖ(f), where φ₀ = exp and φₖ(w) = (φₖ₋₁(w) − 1/(k−1)!)/w, for k up to 100."""
+@overload
+def phi(k: int, f: Operand = ...) -> Function: ...
+@overload
+def phi(k: int, f: np.ndarray) -> BackendArray: ...
+def phi(k: int, f: Any = z) -> Any:
+    """The function φₖ of exponential integrators and distributed delays.
+
+    φ₀ is exp, and φₖ(w) = (φₖ₋₁(w) − 1/(k−1)!)/w. It is evaluated without cancellation near w = 0.
+
+    Parameters
+    ----------
+    k : int
+        The order, from 0 to 100.
+    f : Function, callable, number or array
+        The argument. By default z.
+
+    Returns
+    -------
+    Function or ndarray
+        The composition, which for a number is constant and acts as a number; or for an array, the values.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.phi(2)(0))
+    0.5
+    """
     if check_integer("the order of phi", k, 0) > 100:
         raise ArgumentError(f"the order of phi must be at most 100, not {k}")
+    if getattr(f, "shape", ()):
+        return phi(k)(f)
     return folded(Phi(int(k), operand(f))) if k else exp(f)
 
 
-def rational(numerator: Sequence[complex], denominator: Sequence[complex] = (1,)) -> Function:
-    """A quotient of polynomials, given by their coefficients with the highest power first."""
+def rational(numerator: npt.ArrayLike, denominator: npt.ArrayLike = (1,)) -> Function:
+    """A quotient of polynomials.
+
+    Parameters
+    ----------
+    numerator, denominator : sequence of complex
+        The coefficients, with the highest power first.
+
+    Returns
+    -------
+    Function
+        Its poles are known to the solver.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> float(gpunep.rational([1, 0], [1, -1])(2))
+    2.0
+    """
 
     def polynomial(name: str, coefficients: Any) -> Function:
         if np.ndim(coefficients) > 1 or np.size(coefficients) == 0:
@@ -200,7 +399,7 @@ def rational(numerator: Sequence[complex], denominator: Sequence[complex] = (1,)
     return polynomial("numerator", numerator) / polynomial("denominator", denominator)
 
 
-_SLOPES: dict[str, Callable[[Function], Function]] = {
+_DERIVATIVES: dict[str, Callable[[Function], Function]] = {
     "exp": exp,
     "log": lambda g: 1 / g,
     "sqrt": lambda g: 0.5 / sqrt(g),

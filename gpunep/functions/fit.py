@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import scipy.optimize
 
 from gpunep.errors import ArgumentError, ArgumentTypeError, check_fraction
@@ -115,7 +116,7 @@ def _as_function(found: _Fractions, center: complex, radius: float, size: float)
     return add([Constant(0), *terms, *(c * ((z - center) / radius) ** k for k, c in enumerate(polynomial.tolist()))])
 
 
-def fit(points: Any, values: Any, *, tol: float) -> Function:
+def fit(points: npt.ArrayLike, values: npt.ArrayLike, *, tol: float) -> Function:
     """A rational function of the lowest degree that follows a table.
 
     Parameters
@@ -145,6 +146,8 @@ def fit(points: Any, values: Any, *, tol: float) -> Function:
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from gpunep import fit
     >>> omega = np.linspace(1, 3, 50)
     >>> permittivity = fit(omega, 1 + 2 / (4 - omega**2 - 0.1j * omega), tol=1e-10)
     >>> len(permittivity.poles())

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import operator
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError
 from gpunep.functions.ratio import Ratio
 from gpunep.functions.singularities import BranchCut, Singularities
+from gpunep.hints import (
+    BackendArray,
+    ComplexArray,
+)
 
 # How to build a sum, a product and so on. Those are subclasses of Function, so `operators.py` supplies them.
 OPERATIONS: dict[str, Callable[[Any, Any], Function]] = {}
@@ -27,8 +32,18 @@ _WORTH_AN_ARRAY, _AS_SINGLY = 16, 1e-12
 class Function:
     """A function of one complex variable.
 
-    A subclass defines `evaluate`. It may also define `derivative`, which is otherwise numerical;
-    `matrix`, which otherwise diagonalizes; and `poles` and `branch_cuts`, which otherwise are found by approximation.
+    Build one from ``gpunep.z``, numbers, ``+ - * / **`` and the named functions, such as `exp`. NumPy's functions of
+    the same names work too. Call it with a number or an array for its values, or with a Function for the composition.
+
+    A subclass defines `evaluate`. It may also define `derivative`, which is otherwise numerical; `matrix`, which
+    otherwise diagonalizes; and `poles` and `branch_cuts`, which otherwise are found by approximation.
+
+    Examples
+    --------
+    >>> from gpunep import exp, z
+    >>> f = exp(-z) / (z - 2)
+    >>> float(f(0))
+    -0.5
     """
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -54,9 +69,36 @@ class Function:
             delattr(cls, "__call__")
 
     def evaluate(self, z: np.ndarray) -> Any:
-        """The values at an array of complex points."""
+        """Compute the values. A subclass has to define this.
+
+        Parameters
+        ----------
+        z : ndarray of complex
+            Points, in any shape.
+
+        Returns
+        -------
+        ndarray
+            The values, in the same shape.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> class Tanh(gpunep.Function):
+        ...     def evaluate(self, z):
+        ...         return np.tanh(z)
+        >>> float((1 + Tanh())(0))
+        1.0
+        """
         raise ArgumentTypeError(f"{type(self).__name__} must define evaluate(z)")
 
+    @overload
+    def __call__(self, z: Function) -> Function: ...
+    @overload
+    def __call__(self, z: complex) -> complex: ...
+    @overload
+    def __call__(self, z: np.ndarray | Sequence[complex]) -> BackendArray: ...
     def __call__(self, z: Any) -> Any:
         if isinstance(z, Function):
             return self._compose(z)
@@ -66,11 +108,46 @@ class Function:
         return (values if np.iscomplexobj(z) or values.imag.any() else values.real)[()]
 
     def derivative(self) -> Function:
-        """The derivative, as a function."""
+        """Differentiate the function.
+
+        Returns
+        -------
+        Function
+            Exact for the built-in functions, and otherwise numerical.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> float((gpunep.z**3).derivative()(2))
+        12.0
+        """
         return NumericalDerivative(self)
 
-    def matrix(self, H: Any) -> np.ndarray:
-        """The matrix function f(H) of a small square matrix."""
+    def matrix(self, H: npt.ArrayLike) -> BackendArray:
+        """Compute the matrix function f(H).
+
+        Parameters
+        ----------
+        H : array_like
+            A small square matrix.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape.
+
+        Raises
+        ------
+        GpunepError
+            If f is singular at an eigenvalue of H, or has to diagonalize a nearly defective H.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> gpunep.exp(gpunep.z).matrix([[0, 1], [0, 0]])
+        array([[1., 1.],
+               [0., 1.]])
+        """
         H = np.asarray(H)
         if H.ndim != 2 or H.shape[0] != H.shape[1]:
             raise ArgumentError(f"a matrix function needs a square matrix, not shape {H.shape}")
@@ -80,16 +157,39 @@ class Function:
             raise ArgumentError(f"{self!r} is singular at an eigenvalue of the matrix") from error
         return value if np.iscomplexobj(H) or value.imag.any() else value.real
 
-    def poles(self) -> np.ndarray:
-        """The poles that are known, each repeated by its order."""
+    def poles(self) -> ComplexArray:
+        """List the poles that are known.
+
+        Returns
+        -------
+        ndarray of complex
+            Each as often as its order.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> (1 / (gpunep.z - 2) ** 2).poles()
+        array([2.+0.j, 2.+0.j])
+        """
         if type(self)._singularities is Function._singularities:
             return np.zeros(0, complex)
         return np.array(self._singularities().poles, dtype=complex)
 
     def branch_cuts(self) -> tuple[BranchCut, ...]:
-        """The cuts that are known. Each has a `name`, `branch_points` and `points()`.
+        """List the branch cuts that are known.
 
-        A subclass returns those of other functions, or rational functions that are negative on its cuts.
+        A subclass returns the cuts of other functions, or rational functions that are negative on its own cuts.
+
+        Returns
+        -------
+        tuple
+            Each cut has a ``name``, ``branch_points`` and ``points()``.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> gpunep.sqrt(gpunep.z - 4).branch_cuts()[0].branch_points.real
+        array([4.])
         """
         return () if type(self)._singularities is Function._singularities else self._singularities().cuts
 
@@ -134,34 +234,34 @@ class Function:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(z)"
 
-    def __add__(self, other: Any) -> Function:
+    def __add__(self, other: Operand) -> Function:
         return OPERATIONS["+"](self, other)
 
-    def __radd__(self, other: Any) -> Function:
+    def __radd__(self, other: Operand) -> Function:
         return OPERATIONS["+"](other, self)
 
-    def __sub__(self, other: Any) -> Function:
+    def __sub__(self, other: Operand) -> Function:
         return OPERATIONS["-"](self, other)
 
-    def __rsub__(self, other: Any) -> Function:
+    def __rsub__(self, other: Operand) -> Function:
         return OPERATIONS["-"](other, self)
 
-    def __mul__(self, other: Any) -> Function:
+    def __mul__(self, other: Operand) -> Function:
         return OPERATIONS["*"](self, other)
 
-    def __rmul__(self, other: Any) -> Function:
+    def __rmul__(self, other: Operand) -> Function:
         return OPERATIONS["*"](other, self)
 
-    def __truediv__(self, other: Any) -> Function:
+    def __truediv__(self, other: Operand) -> Function:
         return OPERATIONS["/"](self, other)
 
-    def __rtruediv__(self, other: Any) -> Function:
+    def __rtruediv__(self, other: Operand) -> Function:
         return OPERATIONS["/"](other, self)
 
-    def __pow__(self, other: Any) -> Function:
+    def __pow__(self, other: Operand) -> Function:
         return OPERATIONS["**"](self, other)
 
-    def __rpow__(self, other: Any) -> Function:
+    def __rpow__(self, other: Operand) -> Function:
         return OPERATIONS["**"](other, self)
 
     def __neg__(self) -> Function:
@@ -169,6 +269,10 @@ class Function:
 
     def __pos__(self) -> Function:
         return self
+
+
+# What can stand for a function in arithmetic, and as the argument of a named one.
+Operand: TypeAlias = Function | complex | Callable[[complex], complex]
 
 
 class Opaque(Function):

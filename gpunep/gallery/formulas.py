@@ -9,6 +9,10 @@ import numpy as np
 from gpunep.errors import ArgumentError, check_integer, check_real
 from gpunep.functions import exp, z
 from gpunep.gallery.stencil import Rows
+from gpunep.hints import (
+    BackendName,
+    MPIComm,
+)
 from gpunep.problems import SplitProblem
 
 
@@ -28,8 +32,40 @@ def delay_terms(n: int, dim: int, tau: float, comm: Any) -> list[tuple[Any, Any]
     ]
 
 
-def delay(n: int = 1000, dim: int = 1, *, tau: float = 0.001, backend: str = "auto", comm: Any = None) -> SplitProblem:
-    """T = A − λI + e^(−τλ)B: the heat equation with delayed feedback on (0, π)^dim, with n points a side."""
+def delay(
+    n: int = 1000, dim: int = 1, *, tau: float = 0.001, backend: BackendName = "auto", comm: MPIComm | None = None
+) -> SplitProblem:
+    """The heat equation with delayed feedback, T = A − λI + exp(−τλ)B. Collective.
+
+    Parameters
+    ----------
+    n : int
+        The number of finite-difference points along each side of (0, π)^dim.
+    dim : {1, 2, 3}
+        The dimension.
+    tau : float
+        The delay.
+    backend : {"auto", "cpu", "cuda"}
+        Where the matrices and vectors are kept. "auto" takes CUDA if there is a usable GPU, or what the variable
+        ``GPUNEP_BACKEND`` says.
+    comm : mpi4py communicator, optional
+        The ranks that share the rows. By default all of them, if the program runs under MPI.
+
+    Returns
+    -------
+    SplitProblem
+        Real and symmetric, of order n^dim.
+
+    References
+    ----------
+    Campos and Roman, ACM Trans. Math. Softw. 47 (2021), doi:10.1145/3447544.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.gallery.delay(10, dim=3).n
+    1000
+    """
     if check_integer("dim", dim) > 3:
         raise ArgumentError(f"dim must be 1, 2 or 3, not {dim}")
     return SplitProblem(
@@ -46,9 +82,39 @@ def loaded_string_terms(n: int, kappa: float, mass: float, comm: Any) -> list[tu
 
 
 def loaded_string(
-    n: int = 1000, *, kappa: float = 1.0, mass: float = 1.0, backend: str = "auto", comm: Any = None
+    n: int = 1000, *, kappa: float = 1.0, mass: float = 1.0, backend: BackendName = "auto", comm: MPIComm | None = None
 ) -> SplitProblem:
-    """T = A − λB + λ/(λ − κ/m) C: a string of n linear elements whose end carries a mass on a spring."""
+    """A string whose end carries a mass on a spring, T = A − λB + λ/(λ − κ/m) C. Collective.
+
+    Parameters
+    ----------
+    n : int
+        The number of linear elements.
+    kappa : float
+        The stiffness of the spring.
+    mass : float
+        A positive number.
+    backend : {"auto", "cpu", "cuda"}
+        Where the matrices and vectors are kept. "auto" takes CUDA if there is a usable GPU, or what the variable
+        ``GPUNEP_BACKEND`` says.
+    comm : mpi4py communicator, optional
+        The ranks that share the rows. By default all of them, if the program runs under MPI.
+
+    Returns
+    -------
+    SplitProblem
+        Real and symmetric, with a pole at κ/m.
+
+    References
+    ----------
+    Betcke, Higham, Mehrmann, Schröder and Tisseur, ACM Trans. Math. Softw., doi:10.1145/2427023.2427024.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.solve(gpunep.gallery.loaded_string(), target=5).eigenvalues.real.round(3)
+    array([4.482])
+    """
     if check_real("mass", mass) <= 0:
         raise ArgumentError(f"mass must be positive, not {mass}")
     terms = loaded_string_terms(check_integer("n", n), check_real("kappa", kappa), mass, comm)

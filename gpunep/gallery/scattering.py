@@ -13,6 +13,11 @@ import numpy as np
 from gpunep.errors import check_integer
 from gpunep.functions import Function, z
 from gpunep.gallery.stencil import Rows
+from gpunep.hints import (
+    BackendName,
+    MPIComm,
+    RealArray,
+)
 from gpunep.problems import SplitProblem
 
 _EV = 1.97327  # ħc / 100 nm
@@ -25,8 +30,26 @@ _HALF_WIDTH, _HALF_HEIGHT, _LAYER = 3.3, 2.2, 0.8
 _CENTER, _CORE, _SHELL, _GLASS = 1.1, 0.8, 1.0, 2.0
 
 
-def dimer_grid(n: int = 20_000) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates (x, y) of `dimer(n)`; an eigenvector reshapes to (len(y), len(x))."""
+def dimer_grid(n: int = 20_000) -> tuple[RealArray, RealArray]:
+    """The coordinates of the unknowns of `dimer`.
+
+    Parameters
+    ----------
+    n : int
+        As given to `dimer`.
+
+    Returns
+    -------
+    x, y : ndarray
+        An eigenvector reshapes to ``(len(y), len(x))``.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> x, y = gpunep.gallery.dimer_grid(600)
+    >>> len(x), len(y)
+    (30, 20)
+    """
     rows = max(2, round((check_integer("n", n) * _HALF_HEIGHT / _HALF_WIDTH) ** 0.5))
     columns = max(2, round(n / rows))
     return np.linspace(-_HALF_WIDTH, _HALF_WIDTH, columns + 2)[1:-1], np.linspace(
@@ -63,6 +86,35 @@ def dimer_terms(n: int, comm: Any) -> list[tuple[Any, Any]]:
     return [(A0, 1), (A1, -(z**2)), (rows.matrix({0: covered(_SHELL) - covered(_CORE)}), -(z**2) * gold())]
 
 
-def dimer(n: int = 20_000, *, backend: str = "auto", comm: Any = None) -> SplitProblem:
-    """T = A₀ − ω²A₁ − ω²ε(ω)A₂ with about n unknowns: the Helmholtz equation by finite differences."""
+def dimer(n: int = 20_000, *, backend: BackendName = "auto", comm: MPIComm | None = None) -> SplitProblem:
+    """The resonances of two gold-coated disks, T = A₀ − ω²A₁ − ω²ε(ω)A₂. Collective.
+
+    It is the Helmholtz equation by finite differences, with an absorbing layer. Campos and Roman's matrices of this
+    name are not published, so this is a problem of the same kind, with other eigenvalues.
+
+    Parameters
+    ----------
+    n : int
+        About so many unknowns.
+    backend : {"auto", "cpu", "cuda"}
+        Where the matrices and vectors are kept. "auto" takes CUDA if there is a usable GPU, or what the variable
+        ``GPUNEP_BACKEND`` says.
+    comm : mpi4py communicator, optional
+        The ranks that share the rows. By default all of them, if the program runs under MPI.
+
+    Returns
+    -------
+    SplitProblem
+        Complex symmetric and rational. Lengths are in units of 100 nm.
+
+    References
+    ----------
+    The gold data are from Rakić et al., Appl. Opt. 37 (1998).
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.gallery.dimer(600).n
+    600
+    """
     return SplitProblem(dimer_terms(n, comm), backend=backend, comm=comm)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 from gpunep.errors import check_choice
 from gpunep.regions import Interval, Polygon, Rectangle
@@ -20,6 +20,27 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def settings(name: str) -> dict[str, Any]:
-    """The arguments of `solve` that Campos and Roman use for the problem of this name."""
+def settings(name: Literal["delay", "loaded_string", "gun", "dimer"]) -> dict[str, Any]:
+    """The arguments of `~gpunep.solve` that Campos and Roman use for a problem of the gallery.
+
+    Parameters
+    ----------
+    name : {"delay", "loaded_string", "gun", "dimer"}
+        The problem.
+
+    Returns
+    -------
+    dict
+        With ``nev``, ``target``, ``region`` and ``tol``.
+
+    References
+    ----------
+    Campos and Roman, ACM Trans. Math. Softw. 47 (2021), doi:10.1145/3447544.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> len(gpunep.solve(gpunep.gallery.delay(), **gpunep.gallery.settings("delay")))
+    5
+    """
     return dict(SETTINGS[check_choice("gallery problem", name, SETTINGS)])

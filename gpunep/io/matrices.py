@@ -9,7 +9,7 @@ import os
 import zipfile
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -18,6 +18,7 @@ from gpunep.backends import Communicator
 from gpunep.distributed import petsc
 from gpunep.distributed.layout import Layout
 from gpunep.errors import ArgumentError, ArgumentTypeError, BackendError, GpunepError
+from gpunep.hints import BackendArray, FilePath, PETScMatrix
 from gpunep.io import containers
 from gpunep.io.market import read_clean_market, read_clean_rows, read_market
 from gpunep.io.petsc import is_petsc, read_petsc
@@ -96,17 +97,41 @@ def file_and_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return Path(source), None
 
 
-def read_matrix(source: Any, name: str | None = None) -> Any:
-    """A SciPy CSR array, or a NumPy array if the file is dense, in double precision. A vector is one column.
+def read_matrix(source: FilePath | PETScMatrix, name: str | None = None) -> scipy.sparse.csr_array | BackendArray:
+    """Read a matrix from a file, whose format is told from its content. Any rank may do so alone.
 
-    Reads Matrix Market, MATLAB, NumPy, SciPy and PETSc binary files, also compressed with gzip, bzip2 or zip.
-    A variable in a file is `name`, or follows a colon: "gun.mat:K"; a member of a MATLAB struct or cell is
-    named as there: "model.mat:S.K", "model.mat:coeffs{2}". A petsc4py matrix gives its local rows.
+    Parameters
+    ----------
+    source : str, Path or petsc4py matrix
+        A Matrix Market, MATLAB, NumPy, SciPy or PETSc binary file, which may be compressed with gzip, bzip2 or zip. A
+        variable's name may follow a colon, as in "gun.mat:K". A petsc4py matrix gives its local rows.
+    name : str, optional
+        The variable in the file. A member of a MATLAB struct or cell is named as there: "S.K", "coeffs{2}".
+
+    Returns
+    -------
+    scipy.sparse.csr_array or ndarray
+        In double precision, and dense if the file is. A vector is one column.
+
+    Raises
+    ------
+    GpunepError
+        If the file is missing, damaged or ambiguous. The message names the cause.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpunep
+    >>> np.savez("model.npz", K=np.eye(3), M=np.ones((3, 3)))
+    >>> gpunep.io.read_matrix("model.npz:K").shape
+    (3, 3)
     """
     if petsc.is_matrix(source):
         petsc.checked_ranks(source, "the source")
         if not scipy.sparse.issparse(rows := petsc.local_part(source, "the source")):
-            raise ArgumentError(f"a PETSc matrix of type {source.getType()} has no rows to read; use it as a term")
+            raise ArgumentError(
+                f"a PETSc matrix of type {cast(PETScMatrix, source).getType()} has no rows to read; use it as a term"
+            )
         return _checked(rows)
     if not isinstance(source, str | os.PathLike):
         raise ArgumentTypeError(f"read_matrix needs a path or a petsc4py matrix, not {type(source).__name__}")

@@ -120,7 +120,7 @@ def starts_for(watch: Watch, best_block: int) -> int:
     return max(1, min(best_block, int(watch.digits / _LEAST_SHARE)))
 
 
-def sees_no_copy(
+def confirms_multiplicities(
     krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, start: Callable[[int], Array]
 ) -> bool:
     """`found` marks the Ritz values whose copies are sought. The iteration is left as it was."""

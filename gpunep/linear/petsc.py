@@ -25,7 +25,7 @@ from gpunep.errors import ArgumentError, ArgumentTypeError, BackendError, Linear
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
-from gpunep.linear.protocol import Factorization
+from gpunep.linear.protocol import Factorization, LinearSolver
 
 _PREFIXES = (f"gpunep{number}_" for number in itertools.count())
 _OUT_OF_MEMORY, _UNKNOWN_TYPE, _NO_SUCH_SOLVER = 55, 86, 92  # PETSc's error codes
@@ -236,20 +236,30 @@ class _Iterative:
 
 
 @dataclass(frozen=True)
-class PETSc:
-    """`options` are PETSc's own, as on its command line or as a dictionary. They decide how T(σ) is solved with.
+class PETSc(LinearSolver):
+    """Any of PETSc's linear solvers, on the host. It needs petsc4py.
 
-    With an LU or Cholesky factorization and no `ksp_type` it is a direct solver, and is checked as the others are.
-    Where PETSc's own factorization fails for lack of pivoting, SuperLU takes over.
+    Parameters
+    ----------
+    options : str or dict
+        PETSc's own, as on its command line. With an LU or Cholesky factorization and no ``ksp_type`` it is a direct
+        solver, and is checked as the others are. Where PETSc's own factorization fails for lack of pivoting, SuperLU
+        takes over.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.linear.PETSc("-ksp_type gmres -pc_type hypre").options
+    {'ksp_type': 'gmres', 'pc_type': 'hypre'}
     """
 
-    options: Any = "-pc_type lu"
+    options: str | Mapping[str, object] = "-pc_type lu"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "options", _parsed(self.options))
 
     def analyse(self, matrix: ShiftedMatrix) -> Factorization:
-        options = self.options
+        options = _parsed(self.options)
         if matrix.matrix_free:
             raise ArgumentError("the linear solver PETSc needs the entries of T, which is matrix-free; use gmres")
         if options.get("pc_type") in ("lu", "cholesky"):

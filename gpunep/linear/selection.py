@@ -45,7 +45,7 @@ def select_solver(choice: Any) -> LinearSolver:
 def analyse(solver: LinearSolver, matrix: ShiftedMatrix) -> Factorization:
     """A solver that needs entries is given the sparse part of a T with low-rank terms."""
     iterates = getattr(
-        solver, "needs_only_products", isinstance(solver, Automatic) and matrix.preconditioner is not None
+        solver, "_needs_only_products", isinstance(solver, Automatic) and matrix.preconditioner is not None
     )
     return (
         solver.analyse(matrix) if matrix.assembled or matrix.matrix_free or iterates else with_low_rank(solver, matrix)

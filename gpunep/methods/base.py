@@ -12,9 +12,24 @@ from gpunep.problems import Problem, matrix_function
 
 class Method(ABC):
     def run(self, problem: Problem, request: Request) -> Outcome:
-        """The call that every method answers, a user's own too."""
+        """Answer the call that `solve` makes to every method. Collective.
+
+        Your own method may pass its arguments on to this, and return what it gets.
+
+        Parameters
+        ----------
+        problem : SplitProblem or CallbackProblem
+            The matrix function T.
+        request : object
+            As `solve` has passed it.
+
+        Returns
+        -------
+        object
+            The pairs, in a form that only `solve` reads.
+        """
         T = matrix_function(problem)
-        return self.find(request.job_for(T) if isinstance(request, RunningRequest) else Job.begin(request, T))
+        return self._find(request.job_for(T) if isinstance(request, RunningRequest) else Job.begin(request, T))
 
     @abstractmethod
-    def find(self, job: Job) -> Outcome: ...
+    def _find(self, job: Job) -> Outcome: ...

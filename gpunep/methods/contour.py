@@ -24,7 +24,7 @@ from gpunep.errors import ArgumentError, check_integer
 from gpunep.linear.direct.checked import LARGE
 from gpunep.methods.base import Method
 from gpunep.methods.moments import Sketch, compare, estimate, quadrature
-from gpunep.methods.nleigs import NLEIGS
+from gpunep.methods.nleigs import default_cell_solver
 from gpunep.problems.replicas import Replica, replicated
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
@@ -39,7 +39,7 @@ def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
     """By the argument principle. Determinants would gather a large T to one rank, so there NLEIGS counts if it can."""
     if job.space.comm.size > 1 and job.space.size >= LARGE:
         counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
-        search = Search(counting, NLEIGS().cell_solver())
+        search = Search(counting, default_cell_solver())
         search.cover(Task(cell=task.cell, whole=task.whole))
         if not ((outcome := search.outcome()).failure or outcome.unverified):
             return int(is_counted(task.cell, values_of(outcome.pairs)).sum())
@@ -50,10 +50,33 @@ def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Contour(Method):
-    """
-    block_size: the number of random right-hand sides; it grows for an eigenvalue with more copies.
-    nodes, max_nodes: the first quadrature rule, and the last before the region is split.
-    groups: share the nodes out over this many groups of ranks, each with its own copy of T.
+    """The contour integral method, with block moments.
+
+    It takes 50 to 500 factorizations for each cell, which are independent of each other. Its list is complete if two
+    quadrature rules agree, and a second count gives the same number.
+
+    Parameters
+    ----------
+    block_size : int
+        The number of random right-hand sides. It grows where a multiplicity demands.
+    nodes : int
+        Of the first quadrature rule. At least 4.
+    max_nodes : int
+        Of the last rule before the region is divided. At least twice `nodes`.
+    groups : int
+        So many groups of ranks, each with its own copy of T, share out the nodes.
+
+    References
+    ----------
+    Beyn, Linear Algebra Appl. 436 (2012), doi:10.1016/j.laa.2011.03.030.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> problem = gpunep.gallery.delay(100)
+    >>> result = gpunep.solve(problem, nev=2, region=gpunep.Interval(0, 20), method=gpunep.Contour())
+    >>> result.eigenvalues.real.round(2)
+    array([ 7.84, 12.89])
     """
 
     block_size: int = 12
@@ -118,13 +141,13 @@ class Contour(Method):
                 report = replace(report, unverified=str(error))
         return replace(report, interrupted=monitor.stopped)
 
-    def find(self, job: Job) -> Outcome:
+    def _find(self, job: Job) -> Outcome:
         job.monitor.poles += job.T.singularities.poles
         # The groups of the solve share out the nodes, and not the cells.
         team = job.team if self.groups == 1 else None
         job = replace(job, team=None)
         with replicated(job.T, self.groups) if team is None else nullcontext(team.replica) as replica:
             solver = job.plane.solver if replica.count == 1 else job.new_solver(replica.T)
-            outcome = search_anywhere(job, partial(self._solve_cell, replica, solver), NLEIGS().cell_solver())
+            outcome = search_anywhere(job, partial(self._solve_cell, replica, solver), default_cell_solver())
             solver.release()  # while its group of ranks still exists
         return outcome

@@ -11,7 +11,7 @@ from gpunep.core.pairs import Outcome
 from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError, check_fraction, check_integer
 from gpunep.methods.base import Method
-from gpunep.methods.nleigs import NLEIGS
+from gpunep.methods.nleigs import default_cell_solver
 from gpunep.methods.pencil import PencilSolver
 from gpunep.problems import MatrixFunction
 from gpunep.regions import Interval, Rectangle
@@ -21,9 +21,30 @@ from gpunep.search.plan import search_anywhere
 
 @dataclass(frozen=True, kw_only=True)
 class Interpol(Method):
-    """
-    degree: a fixed degree; by default it follows from `interpolation_tol`.
-    max_degree: the degree beyond which the interval is split.
+    """Krylov–Schur on the linearization of a Chebyshev interpolant of T.
+
+    The region must be an Interval or a thin Rectangle, with no singularity near it.
+
+    Parameters
+    ----------
+    degree : int, optional
+        A fixed degree, with which no list is called complete. By default it follows from `interpolation_tol`.
+    interpolation_tol : float
+        The error of each function, relative to its size.
+    max_degree : int
+        The degree beyond which the interval is divided.
+
+    References
+    ----------
+    Campos and Roman, ACM Trans. Math. Softw. 47 (2021), doi:10.1145/3447544.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> problem = gpunep.gallery.delay(100)
+    >>> result = gpunep.solve(problem, nev=2, region=gpunep.Interval(0, 20), method=gpunep.Interpol())
+    >>> result.eigenvalues.real.round(2)
+    array([ 7.84, 12.89])
     """
 
     degree: int | None = None
@@ -40,7 +61,7 @@ class Interpol(Method):
         real = real and not sum(cell.bounds[2:])  # on the real axis
         return chebyshev_interpolant(T, cell, real, self.degree, self.interpolation_tol, self.max_degree)
 
-    def find(self, job: Job) -> Outcome:
+    def _find(self, job: Job) -> Outcome:
         region = job.request.region
         if not isinstance(region, Interval | Rectangle):
             raise ArgumentError(
@@ -51,5 +72,5 @@ class Interpol(Method):
                 raise ArgumentError(
                     f"no polynomial can follow the pole at {narrow(pole):.6g} in the region; use nleigs"
                 )
-        outcome = search_anywhere(job, PencilSolver(interpolate=self._interpolate), NLEIGS().cell_solver())
+        outcome = search_anywhere(job, PencilSolver(interpolate=self._interpolate), default_cell_solver())
         return outcome if self.degree is None else replace(outcome, unverified="a fixed degree need not resolve T")

@@ -52,10 +52,10 @@ def _noise(near: Neighbourhood, cell: Cell) -> float:
     """Rounding moves the eigenvalues by about this part of the cell, from one node to the next."""
     space, solver, x = near.space, near.solver, near.random(53)
     shift = factorize_near(near, cell, cell.point_near(cell.center) + 1.3e-4 * cell.radius)
-    slope = near.T.slope(shift, near.length(shift))
+    derivative = near.T.derivative(shift, near.length(shift))
     for _ in range(2):
-        x = space.normalized(solver.solve(slope.apply(x)))
-    floor = EPS * solver.matrix.rounding_form(x, x) / max(space.norm(slope.apply(x)) * cell.radius, 1e-300)
+        x = space.normalized(solver.solve(derivative.apply(x)))
+    floor = EPS * solver.matrix.rounding_form(x, x) / max(space.norm(derivative.apply(x)) * cell.radius, 1e-300)
     return min(_MOST_NOISE, max(_LEAST_NOISE, floor, 10 * solver.tolerance * solver.inexact))
 
 

@@ -38,9 +38,33 @@ def _extended(projection: Projection, deflation: Deflation) -> SmallProblem:
 
 @dataclass(frozen=True, kw_only=True)
 class NArnoldi(NewtonMethod):
-    """Projects T on the corrections of residual inverse iteration. It restarts at `ncv` vectors, or at 12.
+    """The nonlinear Arnoldi method.
 
-    lag: steps between new shifts; 0 keeps the target, and None moves the shift when convergence is slow.
+    It projects T on the corrections of residual inverse iteration, and restarts at `ncv` vectors, by default 12.
+
+    Parameters
+    ----------
+    start : {"interpolant", "tangent"}
+        Start values come from a run of NLEIGS, so that no eigenvalue is skipped; or from the linear problem at the
+        target, which needs no approximation of T but can miss eigenvalues.
+    deflation_threshold : float, optional
+        The backward error below which an iteration goes on without deflation. By default it does so when it stagnates.
+    lag : int, optional
+        The steps between new shifts; 0 keeps the target. By default the shift moves when convergence is slow.
+
+    References
+    ----------
+    Voss, BIT 44 (2004), doi:10.1023/B:BITN.0000039424.56697.8b.
+
+    Deflation: Effenberger, SIAM J. Matrix Anal. Appl. 34 (2013), doi:10.1137/120885644.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> problem = gpunep.gallery.delay(100)
+    >>> result = gpunep.solve(problem, nev=2, region=gpunep.Interval(0, 20), method=gpunep.NArnoldi())
+    >>> result.eigenvalues.real.round(2)
+    array([ 7.84, 12.89])
     """
 
     lag: int | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 from gpunep.backends import Array
 from gpunep.core.job import Job
@@ -13,7 +14,7 @@ from gpunep.core.pairs import Outcome
 from gpunep.core.request import Request
 from gpunep.errors import check_choice, check_fraction
 from gpunep.methods.base import Method
-from gpunep.methods.nleigs import NLEIGS
+from gpunep.methods.nleigs import find_by_nleigs
 from gpunep.newton.convergence import Iterate
 from gpunep.newton.deflation import Deflation
 from gpunep.newton.sequence import one_after_another
@@ -22,13 +23,9 @@ from gpunep.newton.starts import FromTangent, Scouted
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonMethod(Method):
-    """
-    start: "interpolant" takes start values from an NLEIGS run, so that no eigenvalue is skipped;
-        "tangent" from the linear problem at the target, which needs no approximation of T.
-    deflation_threshold: the backward error below which an iteration goes on without deflation.
-    """
+    """Finds one pair after another, with deflation. The subclasses describe the options."""
 
-    start: str = "interpolant"
+    start: Literal["interpolant", "tangent"] = "interpolant"
     deflation_threshold: float | None = None
 
     def __post_init__(self) -> None:
@@ -42,6 +39,6 @@ class NewtonMethod(Method):
     ) -> Iterator[Iterate]:
         """The method itself: ever better eigenpairs of the deflated problem."""
 
-    def find(self, job: Job) -> Outcome:
-        starts = Scouted(job, NLEIGS().find) if self.start == "interpolant" else FromTangent(job)
+    def _find(self, job: Job) -> Outcome:
+        starts = Scouted(job, find_by_nleigs) if self.start == "interpolant" else FromTangent(job)
         return one_after_another(job, starts, self._iterates, type(self).__name__, self.deflation_threshold or 0.0)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from gpunep.errors import (
     check_fraction,
     check_integer,
     check_number,
+)
+from gpunep.hints import (
+    BackendArray,
 )
 from gpunep.krylov.iteration import Settings
 from gpunep.methods.base import Method
@@ -36,18 +39,49 @@ def _points(name: str, values: Any) -> tuple[complex, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class NLEIGS(Method):
-    """
-    full_basis: store Krylov vectors in full, and not in the compact TOAR form.
-    shifts: cycle through these shifts (rational Krylov), each with its own factorization.
-    singularities: points from which to take the poles, or "aaa"; by default the function trees tell.
-    interpolation_tol: the error of each function, relative to its size.
-    max_degree: the degree, apart from known poles, beyond which the region is split.
-    max_projected: a bound on the order of the projected problem, without the locked pairs.
+    """The default method: Krylov–Schur on the linearization of a rational approximation of T.
+
+    It needs one factorization for each cell, and mostly one in all.
+
+    Parameters
+    ----------
+    full_basis : bool
+        Store the Krylov vectors in full, and not in the compact TOAR form.
+    shifts : sequence of complex, optional
+        Cycle through these (rational Krylov), each with its own factorization. Those outside the cell are left out. By
+        default the one shift is the target.
+    singularities : sequence of complex or "aaa", optional
+        Points from which to take the poles of the approximation, or "aaa" to find them by the AAA algorithm. By default
+        the functions tell.
+    interpolation_tol : float
+        The error of each function, relative to its size.
+    max_degree : int
+        The degree, besides known poles, beyond which the region is divided.
+    max_projected : int, optional
+        A bound on the order of the projected problem, without the locked pairs. At least 4.
+
+    References
+    ----------
+    Güttel, Van Beeumen, Meerbergen and Michiels, SIAM J. Sci. Comput. 36 (2014), doi:10.1137/130935045.
+
+    TOAR: Lu, Su and Bai, SIAM J. Matrix Anal. Appl. 37 (2016), doi:10.1137/151005142.
+
+    Krylov–Schur: Stewart, SIAM J. Matrix Anal. Appl. 23 (2001), doi:10.1137/S0895479800371529.
+
+    AAA: Nakatsukasa, Sète and Trefethen, SIAM J. Sci. Comput. 40 (2018), doi:10.1137/16M1106122.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> problem = gpunep.gallery.delay(100)
+    >>> result = gpunep.solve(problem, nev=2, region=gpunep.Interval(0, 20), method=gpunep.NLEIGS(shifts=[5, 15]))
+    >>> result.eigenvalues.real.round(2)
+    array([ 7.84, 12.89])
     """
 
     full_basis: bool = False
-    shifts: Any = None
-    singularities: Any = None
+    shifts: Sequence[complex] | BackendArray | None = None
+    singularities: Sequence[complex] | BackendArray | Literal["aaa"] | None = None
     interpolation_tol: float = 1e-14
     max_degree: int = 60
     max_projected: int | None = None
@@ -66,12 +100,25 @@ class NLEIGS(Method):
             object.__setattr__(self, "singularities", _points("singularities", self.singularities))
 
     def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool) -> Interpolant:
-        given = np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
+        given: Any = (
+            np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
+        )
         return rational_interpolant(T, cell, real, given, self.interpolation_tol, self.max_degree)
 
-    def cell_solver(self, rough: bool = False) -> PencilSolver:
+    def _cell_solver(self, rough: bool = False) -> PencilSolver:
         settings = Settings(full_basis=self.full_basis, max_projected=self.max_projected)
-        return PencilSolver(interpolate=self._interpolate, settings=settings, shifts=self.shifts or (), rough=rough)
+        shifts = () if self.shifts is None else tuple(self.shifts)
+        return PencilSolver(interpolate=self._interpolate, settings=settings, shifts=shifts, rough=rough)
 
-    def find(self, job: Job, rough: bool = False) -> Outcome:
-        return search_anywhere(job, self.cell_solver(rough), NLEIGS().cell_solver())
+    def _find(self, job: Job, rough: bool = False) -> Outcome:
+        return search_anywhere(job, self._cell_solver(rough), default_cell_solver())
+
+
+def default_cell_solver() -> PencilSolver:
+    """For the searches that only prepare a solve or check it, whatever its method is."""
+    return NLEIGS()._cell_solver()
+
+
+def find_by_nleigs(job: Job, rough: bool = False) -> Outcome:
+    """With the default options. `rough` gives unchecked Ritz pairs, as start values."""
+    return NLEIGS()._find(job, rough)

@@ -41,7 +41,7 @@ _ROUGH_DIGITS, _DIGITS, _VERIFIED_DIGITS = 2.0, 3.0, 6.0
 # The goal for Ritz residuals: for start values, at most, and at most for `complete`. Eigenvalues closer than
 # the residual look like one.
 _ROUGH_GOAL, _GOAL, _VERIFIED_GOAL = 1e-3, 1e-6, 1e-9
-# A larger residual would spoil what is found after locking.
+# A larger residual in a locked vector would make the eigenvalues that are found after it inaccurate.
 _LOOSEST = 1e-5
 # Without symmetry the goal is lower by this, so that the checks on T pass with no left vector.
 _MARGIN = 100.0
@@ -67,7 +67,7 @@ _ATTEMPTS = (_Attempt(0.0, 1e5), _Attempt(0.0113, 1e7), _Attempt(0.29, 1e12))
 def first_shifts(
     request: Request, task: Task, given: tuple[complex, ...], present: complex | None, bound: float
 ) -> list[complex]:
-    """The target serves those who want the eigenvalues near it; anything else is best seen from the centre."""
+    """The shift is the target if the eigenvalues near it are wanted, and otherwise the centre of what is sought."""
     cell = task.cell
     near = [shift for shift in given if cell.distance(np.array([shift]))[0] <= 0.1 * cell.radius]
     if near:
@@ -91,7 +91,7 @@ def first_shifts(
 
 def _length_of_rounding(solver: ShiftedSolver, interpolant: Interpolant) -> float:
     """The size of T over that of T′. In a cell that is far too large, it is far smaller at the shift than elsewhere."""
-    row = interpolant.slopes(np.array([solver.shift]))[0]
+    row = interpolant.derivatives(np.array([solver.shift]))[0]
     derivative = ShiftedMatrix(TermSet(interpolant.terms, solver.T.space), row).norm
     return min(interpolant.stiffness * interpolant.radius, solver.matrix.norm / (derivative or 1e-300))
 
@@ -168,7 +168,7 @@ class _CellProblem:
         settings = replace(self.settings, purifications=_PURIFICATIONS if attempt.move else 0)
         standard = Standard(
             digits=_ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS,
-            copies=request.copies,
+            multiplicities=request.multiplicities,
             dominance=np.inf if transpose else attempt.dominance,
         )
         known = None
@@ -183,7 +183,7 @@ class _CellProblem:
     def _derivatives(self, points: np.ndarray) -> Iterator[ShiftedMatrix]:
         """The derivative of the interpolant saves four calls of a callback for each pair."""
         terms = TermSet(self.interpolant.terms, self.near.space)
-        return (ShiftedMatrix(terms, row) for row in self.interpolant.slopes(points))
+        return (ShiftedMatrix(terms, row) for row in self.interpolant.derivatives(points))
 
     def verdict(self, selection: Selection, attempt: _Attempt, coverage: Coverage) -> Verdict:
         """What the rule for a pair makes of the Ritz pairs."""
@@ -232,7 +232,7 @@ class _CellProblem:
             if self.interpolant.degree > 1 and (focus := round_shift(task, shifts[0], reach)) is not None:
                 return Report(failure=Reason.ROUNDING, focus=focus)
         else:
-            # What spoils every shift is a cluster of eigenvalues, which the nearest shift has seen best.
+            # Only a cluster of eigenvalues makes every shift ill-conditioned. The shift nearest to it locates it best.
             distance, shift = min(nearest, key=lambda entry: entry[0])
             sharp = [pair for pair in coverage.pairs if pair.perturbation < _SHARP * cell.radius and not self.rough]
             pairs = self.verdict(selection, attempt, replace(coverage, pairs=sharp)).pairs

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -22,16 +23,42 @@ _SCALAR_STEP = 1e-6
 
 @dataclass(frozen=True, kw_only=True)
 class RII(NewtonMethod):
-    """x ← x − T(σ)⁻¹T(λ)x, with λ from a scalar equation.
+    """Residual inverse iteration.
 
-    hermitian: use xᴴT(λ)x = 0, which needs no solves (None: if T is Hermitian).
-    lag: steps between new shifts; 0 keeps the target, and None moves the shift when convergence is slow.
-    inner_tolerance: "constant" or "decreasing", for iterative linear solvers.
+    Each step is x ← x − T(σ)⁻¹T(λ)x, with λ from a scalar equation. It tolerates inexact linear solves.
+
+    Parameters
+    ----------
+    start : {"interpolant", "tangent"}
+        Start values come from a run of NLEIGS, so that no eigenvalue is skipped; or from the linear problem at the
+        target, which needs no approximation of T but can miss eigenvalues.
+    deflation_threshold : float, optional
+        The backward error below which an iteration goes on without deflation. By default it does so when it stagnates.
+    hermitian : bool, optional
+        Take xᴴT(λ)x = 0 as the scalar equation, which needs no solves. By default if T is Hermitian.
+    lag : int, optional
+        The steps between new shifts; 0 keeps the target. By default the shift moves when convergence is slow.
+    inner_tolerance : {"constant", "decreasing"}
+        Of an iterative linear solver, from step to step.
+
+    References
+    ----------
+    Neumaier, SIAM J. Numer. Anal. 22 (1985), doi:10.1137/0722055.
+
+    Deflation: Effenberger, SIAM J. Matrix Anal. Appl. 34 (2013), doi:10.1137/120885644.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> problem = gpunep.gallery.delay(100)
+    >>> result = gpunep.solve(problem, nev=2, region=gpunep.Interval(0, 20), method=gpunep.RII(lag=2))
+    >>> result.eigenvalues.real.round(2)
+    array([ 7.84, 12.89])
     """
 
     hermitian: bool | None = None
     lag: int | None = None
-    inner_tolerance: str = "constant"
+    inner_tolerance: Literal["constant", "decreasing"] = "constant"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,11 +79,12 @@ class RII(NewtonMethod):
             if hermitian:
                 # The border is not Hermitian, so the equation is taken on T itself.
                 x = deflation.eigenvector(value, u)
-                matrices = near.T.at(value), near.T.slope(value, deflation.length)
+                matrices = near.T.at(value), near.T.derivative(value, deflation.length)
                 top, bottom = (complex(space.inner(x, matrix.apply(x))) for matrix in matrices)
             else:
                 top, bottom = (
-                    complex(space.inner(u, inverse(deflation.apply(value, u, slope)))) for slope in (False, True)
+                    complex(space.inner(u, inverse(deflation.apply(value, u, derivative))))
+                    for derivative in (False, True)
                 )
             step = top / bottom if bottom else 0j
             step = complex(step.real) if hermitian and not value.imag else step

@@ -17,9 +17,32 @@ from gpunep.newton.shift import move_near
 
 @dataclass(frozen=True, kw_only=True)
 class SLP(NewtonMethod):
-    """Each step factorizes T(λ), and subtracts from λ the smallest μ with T(λ)x = μT′(λ)x.
+    """The method of successive linear problems.
 
-    With `two_sided`, the last linear problem is also solved from the left.
+    Each step factorizes T(λ), and subtracts from λ the smallest μ with T(λ)x = μT′(λ)x. It converges quadratically, and
+    suits a few eigenvalues that have to be accurate to rounding.
+
+    Parameters
+    ----------
+    start : {"interpolant", "tangent"}
+        Start values come from a run of NLEIGS, so that no eigenvalue is skipped; or from the linear problem at the
+        target, which needs no approximation of T but can miss eigenvalues.
+    deflation_threshold : float, optional
+        The backward error below which an iteration goes on without deflation. By default it does so when it stagnates.
+
+    References
+    ----------
+    Ruhe, SIAM J. Numer. Anal. 10 (1973), doi:10.1137/0710059.
+
+    Deflation: Effenberger, SIAM J. Matrix Anal. Appl. 34 (2013), doi:10.1137/120885644.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> problem = gpunep.gallery.delay(100)
+    >>> result = gpunep.solve(problem, nev=2, region=gpunep.Interval(0, 20), method=gpunep.SLP())
+    >>> result.eigenvalues.real.round(2)
+    array([ 7.84, 12.89])
     """
 
     def _iterates(

@@ -3,7 +3,7 @@
 The eigenvectors of several similar problems span those of the next far better than any of them is one, so Rayleigh–Ritz
 on their span V may leave nothing to converge. T(σ)⁻¹R(λ)x is both a pair's residual in the linearization and the vector
 that V lacks. A pair is locked only by the test that Ritz pairs have to pass, and the random vector that follows has to
-give all the evidence, as in a cold start.
+give the whole bound on a missed eigenvalue, as in a cold start.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ _MOST_VECTORS = 96
 # In radii: how far from the cell a seed may have been, and a Ritz value may be.
 _SEED_NEAR, _RITZ_NEAR = 0.3, 1e-3
 # A correction gains about so many digits, as measured on band diagrams. Converging k values from a random vector
-# takes some k + 12 more solves than the evidence alone does, so no more are spent on corrections.
+# takes some k + 12 more solves than that bound alone does, so no more are spent on corrections.
 _DIGITS_A_SOLVE, _SPARE_SOLVES = 1.3, 12
 # Vectors that are nearer to dependent than this belong to a defective eigenvalue, which cannot be locked so.
 _MOST_CONDITION = 1e4
@@ -71,8 +71,8 @@ class _Projected:
         """Without repeats, and with the vectors of a multiple eigenvalue orthogonal."""
         kept: list[SmallPair] = []
         for value, y in pairs:
-            copies = [other for there, other in kept if abs(there - value) <= CLOSE * self.fit.radius]
-            rest = y - sum(other * np.vdot(other, y) for other in copies)
+            members = [other for there, other in kept if abs(there - value) <= CLOSE * self.fit.radius]
+            rest = y - sum(other * np.vdot(other, y) for other in members)
             if np.linalg.norm(rest) > _NEW:
                 kept.append((value, rest / np.linalg.norm(rest)))
         return kept

@@ -55,10 +55,10 @@ def is_stuck(step: Step, last: Step, length: float) -> bool:
 
 def _measure(near: Neighbourhood, value: complex, x: Array, error: float, length: float, tol: float) -> Step:
     matrix = near.T.at(value)
-    images = matrix.apply(x), near.T.slope(value, length).apply(x), matrix.magnitude(abs(x))
-    residual, slope, rounding = map(math.sqrt, near.space.dots((v, v) for v in images).real)
+    images = matrix.apply(x), near.T.derivative(value, length).apply(x), matrix.magnitude(abs(x))
+    residual, derivative, rounding = map(math.sqrt, near.space.dots((v, v) for v in images).real)
     size = matrix.norm if residual <= tol * matrix.norm else size_near(near.T, value, matrix.norm, near.length(value))
-    return Step(backward_error=residual / (size or 1e-300), error=error, floor=EPS * rounding / (slope or 1e-300))
+    return Step(backward_error=residual / (size or 1e-300), error=error, floor=EPS * rounding / (derivative or 1e-300))
 
 
 def _lifted(near: Neighbourhood, deflation: Deflation, start: Pair, label: int) -> Array:

@@ -101,24 +101,24 @@ class Deflation:
     def _overlaps(self, v: Array) -> np.ndarray:
         return self._embed.T @ self.space.inner(self.pair.X, v)
 
-    def border(self, z: complex, slope: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def border(self, z: complex, derivative: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """(a, B) with A(z) = a Xᴴ, or their derivatives."""
         zeta, identity = narrow((z - self.center) / self.unit), np.eye(self.size)
         a = B = q = dq = 0 * identity
         for i, power in enumerate(self._powers):
-            a = a + (i * zeta ** max(i - 1, 0) if slope else zeta**i) * power
-            B = B + power @ self._gram @ (dq if slope else q)
+            a = a + (i * zeta ** max(i - 1, 0) if derivative else zeta**i) * power
+            B = B + power @ self._gram @ (dq if derivative else q)
             q, dq = (
                 q @ self._scaled + zeta**i * identity,
                 dq @ self._scaled + i * zeta ** max(i - 1, 0) * identity,
             )
-        return (a / self.unit, B / self.unit) if slope else (a, B)
+        return (a / self.unit, B / self.unit) if derivative else (a, B)
 
-    def _differences(self, z: complex, slope: bool) -> np.ndarray:
+    def _differences(self, z: complex, derivative: bool) -> np.ndarray:
         """Φ with U(z) = [AᵢX] Φ. φᵢ is the top-right block of fᵢ([[H, I], [0, zI]]); a third block gives φᵢ′."""
         if self._cached is None or self._cached[0] != z:
             self._cached = z, self._both_differences(z)
-        return self._cached[1][slope]
+        return self._cached[1][derivative]
 
     @decision
     def _both_differences(self, z: complex) -> list[np.ndarray]:
@@ -146,29 +146,29 @@ class Deflation:
         inverse[far] = np.linalg.inv(gaps[far])
         return inverse
 
-    def coupling(self, z: complex, t: np.ndarray, slope: bool = False) -> Array:
+    def coupling(self, z: complex, t: np.ndarray, derivative: bool = False) -> Array:
         """U(z) t, or U′(z) t."""
         if self.pair.terms:
-            return self.space.combine(self.pair.images, self._differences(z, slope) @ t)
+            return self.space.combine(self.pair.images, self._differences(z, derivative) @ t)
         # The short formula U(z) = T(z) X (z − H)⁻¹, which tends to T′ X at an eigenvalue of H.
         near = self._near(z, _CONFLUENT)
         inverse, matrix = self._far_inverse(z, near), self.T.at(z)
-        if slope:
-            first = self.T.slope(z, self.length).apply(self._times_x(inverse @ t))
+        if derivative:
+            first = self.T.derivative(z, self.length).apply(self._times_x(inverse @ t))
             return first - matrix.apply(self._times_x(inverse @ inverse @ t / self.unit))
         image = matrix.apply(self._times_x(inverse @ t))
         if near.any():
             middle = (z + sum(np.diag(self.H)[near].tolist()) / int(near.sum())) / 2
-            image = image + self.T.slope(middle, self.length).apply(self._times_x(self.unit * near * t))
+            image = image + self.T.derivative(middle, self.length).apply(self._times_x(self.unit * near * t))
         return image
 
-    def apply(self, z: complex, u: Array, slope: bool = False) -> Array:
+    def apply(self, z: complex, u: Array, derivative: bool = False) -> Array:
         x, t = self.space.split_small(u)
-        top = (self.T.slope(z, self.length) if slope else self.T.at(z)).apply(x)
+        top = (self.T.derivative(z, self.length) if derivative else self.T.at(z)).apply(x)
         if not self.size:
             return top
-        a, B = self.border(z, slope)
-        return self.space.append_small(top + self.coupling(z, t, slope), a @ self._overlaps(x) + B @ t)
+        a, B = self.border(z, derivative)
+        return self.space.append_small(top + self.coupling(z, t, derivative), a @ self._overlaps(x) + B @ t)
 
     def inverse(self, solver: ShiftedSolver) -> Callable[..., Array]:
         """Solves with the extended matrix at the solver's shift, through the Schur complement."""
@@ -197,19 +197,19 @@ class Deflation:
         """The inverse times the derivative at the solver's shift σ. Its eigenvalues are about 1/(σ − λ)."""
         inverse, shift = self.inverse(solver), solver.shift
         assert shift is not None
-        return lambda u: inverse(self.apply(shift, u, slope=True))
+        return lambda u: inverse(self.apply(shift, u, derivative=True))
 
     def projected(self, V: Array) -> Callable[[complex, bool], tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The blocks VᴴU(z), A(z)V and B(z), or their derivatives, as a function of z."""
         space = self.space
         overlaps, images = self._overlaps(V), space.inner(V, self.pair.images) if self.pair.terms else None
 
-        def blocks(z: complex, slope: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            a, B = self.border(z, slope)
+        def blocks(z: complex, derivative: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            a, B = self.border(z, derivative)
             if images is not None:
-                return images @ self._differences(z, slope), a @ overlaps, B
+                return images @ self._differences(z, derivative), a @ overlaps, B
             return (
-                space.inner(V, space.stack([self.coupling(z, e, slope) for e in np.eye(self.size)])),
+                space.inner(V, space.stack([self.coupling(z, e, derivative) for e in np.eye(self.size)])),
                 a @ overlaps,
                 B,
             )

@@ -29,9 +29,9 @@ def _with_left_vector(near: Neighbourhood, request: Request, pair: Pair, label: 
     space = near.space
     if not request.two_sided or solver.shift is None or near.T.at(pair.value).symmetric:
         return pair
-    slope = near.T.slope(solver.shift, near.length(pair.value))
+    derivative = near.T.derivative(solver.shift, near.length(pair.value))
     start = pair.vector + 0.1 * space.normalized(near.random(43, label))
-    left = dominant_pair(space, lambda y: solver.solve(slope.apply(y, True), True), start, 1e-2 * request.tol)[1]
+    left = dominant_pair(space, lambda y: solver.solve(derivative.apply(y, True), True), start, 1e-2 * request.tol)[1]
     return replace(pair, left=left)
 
 

@@ -68,7 +68,7 @@ def _nearest_free(values: np.ndarray, claimed: set[int], value: complex, reach: 
 
 
 class Scouted(Starts):
-    """The Ritz pairs of NLEIGS. Where copies are waived, first those of a short run, good to three digits."""
+    """The Ritz pairs of NLEIGS. Where multiplicities are waived, first those of a short run, good to three digits."""
 
     def __init__(self, job: Job, scout: Callable[[Job, bool], Outcome]) -> None:
         self.request = job.request
@@ -76,7 +76,7 @@ class Scouted(Starts):
         tol = max(job.request.tol, _SCOUTING_TOL)
         self._job = job.asking(two_sided=False, tol=tol, convergence="backward", refine=False)
         self._scout = scout
-        self._starts = self._run_scout(rough=not job.request.copies)
+        self._starts = self._run_scout(rough=not job.request.multiplicities)
         if self._starts:
             local = job.plane.around(*_spread(values_of(self._starts), errors_of(self._starts), job.request.target))
             self.near = replace(local, fitted_poles=tuple(job.monitor.poles))
@@ -187,15 +187,15 @@ def hidden_neighbour(near: Neighbourhood, found: list[Pair], target: complex) ->
     reach = _NEIGHBOURHOOD * min(length, abs(value - target) + 0.1 * length)
     if solver.shift is None or abs(solver.shift - value) > 0.1 * length:
         return None
-    slope = near.T.slope(solver.shift, length)
-    images = [solver.solve(slope.apply(pair.vector)) for pair in found if abs(pair.value - value) <= 3 * reach]
+    derivative = near.T.derivative(solver.shift, length)
+    images = [solver.solve(derivative.apply(pair.vector)) for pair in found if abs(pair.value - value) <= 3 * reach]
     basis = TallBasis(near.space, len(images) + 1, np.result_type(*(image.dtype for image in images)), explicit=True)
     for image in images:
         basis.append(image)
     rank, x = basis.rank, near.random(41, len(found))
     for _ in range(3):
         basis.truncate(rank)
-        h = basis.append(solver.solve(slope.apply(x)))
+        h = basis.append(solver.solve(derivative.apply(x)))
         if basis.rank == rank:
             return None
         x = basis.columns[:, rank].copy()

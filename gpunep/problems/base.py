@@ -47,11 +47,11 @@ class MatrixFunction(ABC):
         """T at one point after the other."""
 
     @abstractmethod
-    def slope(self, z: complex, length: float) -> ShiftedMatrix:
+    def derivative(self, z: complex, length: float) -> ShiftedMatrix:
         """T′(z). A numerical derivative takes steps that are small beside `length`."""
 
-    def slope_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
-        return map(self.slope, points, lengths)
+    def derivative_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
+        return map(self.derivative, points, lengths)
 
     def uncancelled(self, points: np.ndarray) -> list[ShiftedMatrix] | None:
         """Matrices whose rounding errors are those of T, if more is known of them than its values show."""
@@ -129,10 +129,12 @@ class Problem:
 
     @property
     def n(self) -> int:
+        """The order of T."""
         return self._space.size
 
     @property
     def backend(self) -> str:
+        """Where the matrices and vectors are kept: "cpu" or "cuda"."""
         return self._space.backend.name
 
     @property
@@ -141,7 +143,33 @@ class Problem:
         return range(self._space.layout.start, self._space.layout.stop)
 
     def at(self, z: complex) -> ShiftedMatrix:
-        """T(z), as linear solvers receive it."""
+        """Evaluate T at a point. Collective.
+
+        Parameters
+        ----------
+        z : complex
+            Any point at which T is finite.
+
+        Returns
+        -------
+        matrix
+            T(z) as linear solvers receive it, with ``shape``, ``dtype``, ``symmetric``, ``hermitian``, ``row_range``,
+            ``local_rows()`` and ``apply(x, adjoint=False)`` for this rank's rows on the backend. ``T @ x`` takes a
+            vector or columns, whole or this rank's rows, and is collective too.
+
+        Raises
+        ------
+        GpunepError
+            If T(z) holds NaN or Inf.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0]), 1), (np.eye(2), -gpunep.z)])
+        >>> problem.at(0.5) @ np.ones(2)
+        array([0.5, 1.5])
+        """
         with self._space.backend.active():
             return self._function.at(check_number("z", z))
 

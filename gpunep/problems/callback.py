@@ -15,6 +15,11 @@ from gpunep.distributed.layout import Layout
 from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, check_integer, user_code
+from gpunep.hints import (
+    BackendName,
+    Matrix,
+    MPIComm,
+)
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.problems.base import MatrixFunction, Problem
 from gpunep.terms.base import Term
@@ -89,7 +94,7 @@ class Callback(MatrixFunction):
             return None
         return ShiftedMatrix(self._evaluate("preconditioner", z), [1])
 
-    def slope(self, z: complex, length: float) -> ShiftedMatrix:
+    def derivative(self, z: complex, length: float) -> ShiftedMatrix:
         if self._sources["derivative"] is not None:
             return ShiftedMatrix(self._evaluate("derivative", z), [1])
         # Fourth order, and along the real direction so that real problems stay real.
@@ -119,10 +124,41 @@ class Callback(MatrixFunction):
 
 
 class CallbackProblem(Problem):
-    """T(z) = function(z), any kind of n × n matrix; z is always passed as a complex number.
+    """The eigenvalue problem for a T(z) that a function assembles.
 
-    `derivative(z)` gives T′(z), which is otherwise numerical. `preconditioner` is a matrix near T, or a
-    function of z that gives one; the linear systems are then solved iteratively.
+    Parameters
+    ----------
+    n : int
+        The order of T.
+    function : callable
+        Takes a complex z, and returns T(z) as any matrix that `SplitProblem` takes. It must be analytic in the region
+        but for poles.
+    derivative : callable, optional
+        Returns T′(z). Without it, a derivative takes four more calls of `function`.
+    preconditioner : matrix or callable, optional
+        A matrix near T, or a function of z that returns one. The linear systems are then solved by GMRES.
+    backend : {"auto", "cpu", "cuda"}
+        Where the matrices and vectors are kept. "auto" takes CUDA if there is a usable GPU, or what the variable
+        ``GPUNEP_BACKEND`` says.
+    comm : mpi4py communicator, optional
+        The ranks that share the rows. By default all of them, if the program runs under MPI.
+
+    Raises
+    ------
+    GpunepError
+        If `n` is not a positive integer, or a function is not callable. Its own errors show during the solve.
+
+    Notes
+    -----
+    Collective: under MPI every rank makes the call. They also call `function` together.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpunep
+    >>> problem = gpunep.CallbackProblem(2, lambda z: np.array([[z - 1, 1], [0, np.exp(z) - 2]]))
+    >>> gpunep.solve(problem, region=gpunep.Interval(0, 1.5)).eigenvalues.real.round(6)
+    array([0.693147, 1.      ])
     """
 
     _function: Callback
@@ -130,12 +166,12 @@ class CallbackProblem(Problem):
     def __init__(
         self,
         n: int,
-        function: Callable[[complex], Any],
-        derivative: Callable[[complex], Any] | None = None,
+        function: Callable[[complex], Matrix],
+        derivative: Callable[[complex], Matrix] | None = None,
         *,
-        preconditioner: Any = None,
-        backend: str = "auto",
-        comm: Any = None,
+        preconditioner: Matrix | Callable[[complex], Matrix] | None = None,
+        backend: BackendName = "auto",
+        comm: MPIComm | None = None,
     ) -> None:
         with (group := Communicator.of(comm)).guard():
             n = check_integer("n", n)

@@ -16,7 +16,7 @@ from gpunep.linear.selection import analyse
 from gpunep.problems.base import MatrixFunction
 
 # The growth of rounding errors from which a shift is as good as singular. One that replaces such a shift is asked
-# for less, at which the cloud that rounding makes of a multiple eigenvalue converges as one Ritz value.
+# for less, at which the cluster that rounding makes of a multiple eigenvalue converges as one Ritz value.
 _NOISY, _QUIET = 1e12, 1e9
 
 

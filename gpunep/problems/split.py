@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -16,13 +16,21 @@ from gpunep.distributed.matrix import DistributedMatrix, distribute
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, user_code
 from gpunep.functions import Function, as_function
+from gpunep.functions.function import Operand
 from gpunep.functions.removable import continued
 from gpunep.functions.singularities import Singularities
 from gpunep.functions.tree import is_built_in
+from gpunep.hints import (
+    BackendName,
+    Matrix,
+    MPIComm,
+)
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.problems.base import MatrixFunction, Problem
 from gpunep.terms.base import Term
 from gpunep.terms.intake import as_given, make_term
+
+Terms: TypeAlias = Iterable[tuple[Matrix, Operand | str]]
 
 
 def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
@@ -105,24 +113,24 @@ class SplitForm(MatrixFunction):
         with user_code("a matrix function"):
             return np.array([function._matrix(H) for function in self.functions])
 
-    def values(self, points: np.ndarray, slope: bool = False) -> np.ndarray:
+    def values(self, points: np.ndarray, derivative: bool = False) -> np.ndarray:
         """fᵢ or fᵢ′, with a row for each point. Not all need be finite."""
 
         def evaluate() -> np.ndarray:
             values = np.empty((len(points), len(self.functions)), complex)
-            for i, function in enumerate(self._derivatives if slope else self._continued):
+            for i, function in enumerate(self._derivatives if derivative else self._continued):
                 with user_code(f"the function of term {i + 1}"), np.errstate(all="ignore"):
                     values[:, i] = function.evaluate(points)
             return values
 
         return self.space.comm.decide(evaluate)
 
-    def coefficients(self, points: Iterable[complex], slope: bool = False) -> np.ndarray:
+    def coefficients(self, points: Iterable[complex], derivative: bool = False) -> np.ndarray:
         """The values, which must be finite."""
         z = np.array(list(points), complex)
-        values = self.values(z, slope)
+        values = self.values(z, derivative)
         for j, i in np.argwhere(~np.isfinite(values))[:1]:
-            what = "the derivative of " * slope
+            what = "the derivative of " * derivative
             raise NotFiniteError(
                 f"{what}the function of term {i + 1}, {self.functions[i]!r}, is NaN or Inf at z = {z[j]}"
             )
@@ -131,11 +139,11 @@ class SplitForm(MatrixFunction):
     def at_each(self, points: Iterable[complex]) -> Iterator[ShiftedMatrix]:
         return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points))
 
-    def slope(self, z: complex, length: float) -> ShiftedMatrix:
-        return next(self.slope_at_each([z], [length]))
+    def derivative(self, z: complex, length: float) -> ShiftedMatrix:
+        return next(self.derivative_at_each([z], [length]))
 
-    def slope_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
-        return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points, slope=True))
+    def derivative_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
+        return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points, derivative=True))
 
     def uncancelled(self, points: np.ndarray) -> list[ShiftedMatrix]:
         def magnitudes() -> np.ndarray:
@@ -169,15 +177,46 @@ def split_form(terms: Any, space: Space) -> SplitForm:
 
 
 class SplitProblem(Problem):
-    """T(z) = Σ fᵢ(z) Aᵢ, from a sequence of (matrix, function). The matrices are copied.
+    """The eigenvalue problem for T(z) = Σ fᵢ(z) Aᵢ.
 
-    Under MPI a plain matrix is the whole matrix on every rank, and a DistributedMatrix is this rank's
-    rows. Messages count the terms from one.
+    Prefer it to `CallbackProblem`: it is faster, its singularities can be seen, and it allows unbounded regions.
+
+    Parameters
+    ----------
+    terms : iterable of (matrix, function)
+        A matrix is sparse or dense, from SciPy, NumPy, CuPy or petsc4py; a linear operator; a `LowRank`; or a
+        `DistributedMatrix`. Its entries are copied. A function is a number, a `Function`, a string such as
+        ``"exp(-2*z)"``, or any callable of one complex number.
+    backend : {"auto", "cpu", "cuda"}
+        Where the matrices and vectors are kept. "auto" takes CUDA if there is a usable GPU, or what the variable
+        ``GPUNEP_BACKEND`` says.
+    comm : mpi4py communicator, optional
+        The ranks that share the rows. By default all of them, if the program runs under MPI.
+
+    Raises
+    ------
+    GpunepError
+        If a matrix is not square, holds NaN or Inf, or differs in shape from the others or between ranks. Messages
+        count the terms from one.
+
+    Notes
+    -----
+    Collective: under MPI every rank makes the call. A plain matrix is then the whole matrix on every rank, and a
+    `DistributedMatrix` is this rank's rows.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from gpunep import SplitProblem, exp, z
+    >>> A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(100, 100))
+    >>> I = sp.eye_array(100)
+    >>> SplitProblem([(A, 1), (I, -z), (I, 0.5 * exp(-z))]).n
+    100
     """
 
     _function: SplitForm
 
-    def __init__(self, terms: Iterable[tuple[Any, Any]], *, backend: str = "auto", comm: Any = None) -> None:
+    def __init__(self, terms: Terms, *, backend: BackendName = "auto", comm: MPIComm | None = None) -> None:
         with (group := Communicator.of(comm)).guard():
             matrices, functions = _read_terms(terms)
         if group.size > 1:

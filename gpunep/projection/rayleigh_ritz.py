@@ -66,4 +66,4 @@ class Projection:
 
     def with_derivative(self, z: complex, length: float) -> tuple[np.ndarray, np.ndarray]:
         """A numerical derivative takes steps that are small beside the length."""
-        return self._of(self.T.at(z)), self._of(self.T.slope(z, length))
+        return self._of(self.T.at(z)), self._of(self.T.derivative(z, length))

@@ -68,7 +68,25 @@ class Box(Region):
 
 @dataclass(frozen=True)
 class Interval(Box):
-    """The real numbers from a to b, which may be infinite. It selects eigenvalues that are real up to their error."""
+    """A part of the real axis. It selects the eigenvalues that are real up to their error estimate.
+
+    Parameters
+    ----------
+    a, b : float
+        Its ends, which may be infinite.
+
+    Raises
+    ------
+    GpunepError
+        Unless a < b.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpunep
+    >>> gpunep.Interval(0, np.inf).contains(1e9)
+    True
+    """
 
     a: float
     b: float
@@ -93,7 +111,29 @@ class Interval(Box):
 
 @dataclass(frozen=True)
 class Rectangle(Box):
-    """The points with real part in [re_min, re_max] and imaginary part in [im_min, im_max]. Ends may be infinite."""
+    """A closed rectangle with its sides along the axes.
+
+    With infinite ends it is a strip, a quadrant, or a half-plane in any of the four directions.
+
+    Parameters
+    ----------
+    re_min, re_max : float
+        The range of the real part.
+    im_min, im_max : float
+        The range of the imaginary part.
+
+    Raises
+    ------
+    GpunepError
+        If either range is empty or a point. For a real range, use `Interval`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpunep
+    >>> gpunep.Rectangle(-np.inf, np.inf, 0, np.inf).contains(3 + 1j)
+    True
+    """
 
     re_min: float
     re_max: float
@@ -110,7 +150,27 @@ class Rectangle(Box):
 
 @dataclass(frozen=True)
 class HalfPlane(Box):
-    """The points with a real part of at least `re_min`. With −∞ it is the whole plane."""
+    """The points to the right of a vertical line, and on it.
+
+    A system with solutions exp(λt) is stable if ``HalfPlane()`` holds no eigenvalue. For the other three directions,
+    use a `Rectangle` with infinite ends.
+
+    Parameters
+    ----------
+    re_min : float
+        The least real part. With −∞ it is the whole plane.
+
+    Raises
+    ------
+    GpunepError
+        If `re_min` is +∞ or NaN.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.HalfPlane(-0.5).contains(100j)
+    True
+    """
 
     re_min: float = 0.0
 

@@ -1,4 +1,4 @@
-"""A cell: the part of a region that one interpolant and one shift are to serve."""
+"""A cell: the part of a region that is solved with one interpolant and one shift."""
 
 from __future__ import annotations
 

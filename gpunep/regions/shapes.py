@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from gpunep.errors import ArgumentError, ArgumentTypeError, check_number, check_real
+from gpunep.hints import (
+    FlagArray,
+)
 from gpunep.regions.curves import Arc, Curve, Segment, nearest_points, polygon_edges
 
 
@@ -49,8 +52,29 @@ class Region(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
 
+    @overload
+    def contains(self, z: complex) -> bool: ...
+    @overload
+    def contains(self, z: np.ndarray | Sequence[complex]) -> FlagArray: ...
     def contains(self, z: Any) -> Any:
-        """Whether z, a number or an array, lies in the region or, to rounding, on its boundary."""
+        """Test whether points lie in the region or, to rounding, on its boundary.
+
+        Parameters
+        ----------
+        z : complex or array_like
+            The points.
+
+        Returns
+        -------
+        bool or ndarray of bool
+            In the shape of `z`.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> gpunep.Disk(0, 1).contains([0.5j, 2])
+        array([ True, False])
+        """
         points = np.asarray(z, dtype=complex).ravel()
         finite = np.isfinite(points)
         points = np.where(finite, points, self.center)
@@ -73,7 +97,26 @@ def apart(low: float, high: float) -> bool:
 
 @dataclass(frozen=True)
 class Disk(Region):
-    """The points within `radius` of `center`."""
+    """A closed disc, as a region in which to seek eigenvalues.
+
+    Parameters
+    ----------
+    center : complex
+        Its centre, which is the default target.
+    radius : float
+        Its radius.
+
+    Raises
+    ------
+    GpunepError
+        If the radius is not positive.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.Disk(1 + 1j, 2).contains(0)
+    True
+    """
 
     center: complex
     radius: float
@@ -92,7 +135,26 @@ class Disk(Region):
 
 @dataclass(frozen=True)
 class Ellipse(Region):
-    """An ellipse with semi-axes along the real and the imaginary direction."""
+    """A closed ellipse with its axes along the real and the imaginary direction.
+
+    Parameters
+    ----------
+    center : complex
+        Its centre, which is the default target.
+    re_radius, im_radius : float
+        Its semi-axes.
+
+    Raises
+    ------
+    GpunepError
+        If a semi-axis is not positive.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.Ellipse(0, 10, 1).contains(9)
+    True
+    """
 
     center: complex
     re_radius: float
@@ -114,7 +176,28 @@ class Ellipse(Region):
 
 @dataclass(frozen=True)
 class Ring(Region):
-    """The points between two circles; `angles=(first, last)`, in radians, takes a sector anticlockwise."""
+    """The points between two circles, or a sector of them.
+
+    Parameters
+    ----------
+    center : complex
+        Of both circles.
+    inner, outer : float
+        Their radii. The inner one may be 0.
+    angles : (float, float), optional
+        The sector runs anticlockwise from the first to the second, in radians.
+
+    Raises
+    ------
+    GpunepError
+        Unless 0 ≤ inner < outer, and the angles differ by at most 2π.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.Ring(0, 1, 2, angles=(0, 3.14)).contains(1.5j)
+    True
+    """
 
     center: complex
     inner: float
@@ -162,9 +245,26 @@ def _cross(a: Any, b: Any) -> Any:
 
 @dataclass(frozen=True)
 class Polygon(Region):
-    """A simple polygon. Vertices are complex numbers or (re, im) pairs, in either direction."""
+    """A closed polygon, whose centroid is the default target.
 
-    vertices: Any
+    Parameters
+    ----------
+    vertices : sequence
+        At least three complex numbers or (re, im) pairs, in either direction.
+
+    Raises
+    ------
+    GpunepError
+        If it crosses itself, or has no area.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.Polygon([0, 4, 4j]).contains(1 + 1j)
+    True
+    """
+
+    vertices: Iterable[complex | Sequence[float]]
 
     def __post_init__(self) -> None:
         if isinstance(self.vertices, str) or not isinstance(self.vertices, Iterable):

@@ -9,7 +9,7 @@ from gpunep.results.result import Result
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Crossing:
-    """Where stability changes.
+    """What `critical_parameter` returns: where stability changes.
 
     Attributes
     ----------
@@ -19,6 +19,14 @@ class Crossing:
         An estimate of its absolute error.
     result : Result
         The rightmost eigenvalues there. The first is on the edge of the half-plane, within its error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpunep import SplitProblem, critical_parameter, exp, z
+    >>> crossing = critical_parameter(lambda tau: SplitProblem([(np.eye(1), z + exp(-tau * z))]), (1, 2))
+    >>> crossing.result.eigenvalues.imag.round(6)
+    array([ 1., -1.])
     """
 
     parameter: float

@@ -1,4 +1,4 @@
-"""First-order perturbation: with YᴴT′(λ)X = I, the slopes of an eigenvalue are the eigenvalues of −Yᴴ(∂T/∂p)X."""
+"""First-order perturbation: with YᴴT′(λ)X = I, the derivatives of an eigenvalue are the eigenvalues of −Yᴴ(∂T/∂p)X."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ def _splitting(small: np.ndarray) -> np.ndarray:
     return np.sort_complex(np.linalg.eigvals(-small))
 
 
-def slopes_of(result: Record, change: MatrixFunction, space: Space) -> np.ndarray:
-    slopes, X, Y = np.zeros(len(result), complex), result.eigenvectors, result.left_eigenvectors
+def derivatives_of(result: Record, change: MatrixFunction, space: Space) -> np.ndarray:
+    derivatives, X, Y = np.zeros(len(result), complex), result.eigenvectors, result.left_eigenvectors
     assert Y is not None
-    for copies in equal_values(result.eigenvalues, result.error_estimates):
-        matrix = change.at(result.eigenvalues[copies[0]])
-        images = space.stack([matrix.apply(X[:, j]) for j in copies])
-        slopes[copies] = _splitting(space.inner(space.stack([Y[:, j] for j in copies]), images))
-    return slopes
+    for group in equal_values(result.eigenvalues, result.error_estimates):
+        matrix = change.at(result.eigenvalues[group[0]])
+        images = space.stack([matrix.apply(X[:, j]) for j in group])
+        derivatives[group] = _splitting(space.inner(space.stack([Y[:, j] for j in group]), images))
+    return derivatives

@@ -99,9 +99,9 @@ def _draw_spectrum(axes: Any, result: Record, trace: Trace) -> None:
     ):
         if len(points):
             axes.plot(points.real, points.imag, linestyle="none", label=label, **style)
-    for copies in (group for group in equal_values(values, result.error_estimates) if len(group) > 1):
-        place = values[copies[0]].real, values[copies[0]].imag
-        axes.annotate(f"×{len(copies)}", place, xytext=(5, 5), textcoords="offset points", color="tab:red")
+    for multiple in (group for group in equal_values(values, result.error_estimates) if len(group) > 1):
+        place = values[multiple[0]].real, values[multiple[0]].imag
+        axes.annotate(f"×{len(multiple)}", place, xytext=(5, 5), textcoords="offset points", color="tab:red")
     count = f"{len(result)} eigenvalue{'s' * (len(result) != 1)}"
     axes.set(xlabel="Re λ", ylabel="Im λ", title=count + ", not converged" * (not result.converged))
     axes.set(xlim=view[:2], ylim=view[2:])

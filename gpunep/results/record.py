@@ -10,6 +10,12 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.base import host_array
 from gpunep.distributed.space import Space
+from gpunep.hints import (
+    BackendArray,
+    ComplexArray,
+    FlagArray,
+    RealArray,
+)
 from gpunep.regions import Region
 from gpunep.results.stats import Stats
 
@@ -31,13 +37,15 @@ class Trace:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    eigenvalues: np.ndarray
-    eigenvectors: Array
-    left_eigenvectors: Array | None
-    backward_errors: np.ndarray
-    error_estimates: np.ndarray
-    near_boundary: np.ndarray  # True for an eigenvalue that may lie just outside the region
-    defective: np.ndarray  # True for the copies of an eigenvalue that has fewer eigenvectors
+    """`Result` describes the fields."""
+
+    eigenvalues: ComplexArray
+    eigenvectors: BackendArray
+    left_eigenvectors: BackendArray | None
+    backward_errors: RealArray
+    error_estimates: RealArray
+    near_boundary: FlagArray
+    defective: FlagArray
     converged: bool
     complete: bool | None
     reason: str

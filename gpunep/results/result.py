@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from gpunep.backends import Array, Communicator, select_backend
 from gpunep.backends.agreement import agreeing
@@ -17,20 +14,73 @@ from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
 from gpunep.distributed.vectors import as_given, local_vector
 from gpunep.errors import ArgumentError, check_number
-from gpunep.problems.split import split_form
-from gpunep.results.derivatives import slopes_of
+from gpunep.hints import (
+    BackendArray,
+    BackendName,
+    ComplexArray,
+    FilePath,
+    MPIComm,
+    Vector,
+)
+from gpunep.problems.split import Terms, split_form
+from gpunep.results.derivatives import derivatives_of
 from gpunep.results.plotting import plot_record
 from gpunep.results.record import Record
 from gpunep.results.storage import on_backend, opened, packed, read_record, save_records, unpacked
 from gpunep.storage.pickles import is_versioned, shallow_copy, versioned
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
-    """Eigenpairs, best first. Under MPI the methods but `plot` are collective, and the vectors are this rank's rows."""
+    """The eigenpairs that `solve` has found, best first, and how far they can be trusted.
 
-    # Looks for copies of the last eigenvalue beyond nev. It holds the problem, and is neither saved nor pickled.
-    _lacks_copies: Callable[[], bool] | None = None
+    ``len(result)`` is their number, and ``print(result)`` gives a table. Any rank may read the attributes alone.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray of complex
+        The same on all ranks. Each is listed as often as its algebraic multiplicity.
+    eigenvectors : array
+        A unit column for each eigenvalue: this rank's rows, as a NumPy or CuPy array. Real if all columns are.
+    left_eigenvectors : array or None
+        Likewise, scaled to yᴴT′(λ)x = 1. None unless `two_sided` was set.
+    backward_errors : ndarray of float
+        ‖T(λ)x‖ / Σ abs(fᵢ(λ)) ‖Aᵢ‖∞ on the true T. Each is at most `tol`.
+    error_estimates : ndarray of float
+        Of the absolute error of each eigenvalue, rounding included.
+    near_boundary : ndarray of bool
+        True for an eigenvalue that is within its error of the region's boundary, and so may lie outside.
+    defective : ndarray of bool
+        True for an eigenvalue with fewer eigenvectors than its multiplicity. Its vectors then repeat.
+    converged : bool
+        False if the solver gave up. The pairs that it returns are good all the same.
+    complete : bool or None
+        True if no wanted eigenvalue is missing: the list is all of the region, or its `nev` best. The chance that this
+        is wrong is about 1e-6. False if some part could not be searched, or an eigenvalue is `near_boundary`. None if
+        the search was not verified; see `verify` in `solve`.
+    reason : str
+        Why the solve ended, and why the list is not complete if it is not.
+    stats : mapping
+        What the solve cost this rank, by attribute or by key: ``method``, ``backend``, ``linear_solver``,
+        ``transport``, ``ranks``, ``arithmetic``, ``iterations``, ``linear_solves`` (right-hand sides), ``solve_calls``,
+        ``factorizations``, ``degree``, ``cells``, ``seconds``, ``times`` by phase, and diagnostic ``counters``.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> result = gpunep.solve(gpunep.gallery.loaded_string(100), region=gpunep.Interval(4, 100))
+    >>> result
+    <Result: 3 eigenvalues, converged=True, complete=True>
+    >>> result.eigenvalues.real.round(2)
+    array([63.72, 24.22,  4.48])
+    """
+
+    # Checks whether nev cuts through a multiple eigenvalue. It holds the problem, and is neither saved nor pickled.
+    _is_cut_short: Callable[[], bool] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         space = self._space
@@ -45,7 +95,7 @@ class Result(Record):
             space = Space(Layout.even(state["order"], SERIAL), select_backend(state["backend"], SERIAL))
             with space.backend.active():
                 state = unpacked(state["data"], list(map(space.backend.to_device, state["vectors"])), space)
-        vars(self).update(state, _lacks_copies=None)
+        vars(self).update(state, _is_cut_short=None)
 
     __copy__ = shallow_copy
 
@@ -58,12 +108,47 @@ class Result(Record):
         """The rows of the vectors that this rank holds."""
         return range(self._space.layout.start, self._space.layout.stop)
 
-    def gather_eigenvectors(self) -> np.ndarray:
-        """The n × k eigenvectors, on the host of every rank."""
+    def gather_eigenvectors(self) -> BackendArray:
+        """Collect the eigenvectors on the host of every rank. Collective.
+
+        Returns
+        -------
+        ndarray
+            Of shape (n, k).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> result.gather_eigenvectors().shape
+        (3, 2)
+        """
         return self._space.gather(self.eigenvectors)
 
-    def gather_left_eigenvectors(self) -> np.ndarray:
-        """The n × k left eigenvectors, scaled to yᴴT′(λ)x = 1, on the host of every rank."""
+    def gather_left_eigenvectors(self) -> BackendArray:
+        """Collect the left eigenvectors on the host of every rank. Collective.
+
+        Returns
+        -------
+        ndarray
+            Of shape (n, k), scaled to yᴴT′(λ)x = 1.
+
+        Raises
+        ------
+        GpunepError
+            If the solve was not `two_sided`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> result.gather_left_eigenvectors().shape
+        (3, 2)
+        """
         return self._space.gather(self._left())
 
     def _left(self) -> Array:
@@ -71,11 +156,34 @@ class Result(Record):
             raise ArgumentError("this result has no left eigenvectors; solve with two_sided=True")
         return self.left_eigenvectors
 
-    def resolvent(self, z: complex, v: Any) -> Array:
-        """Σ xᵢ (yᵢᴴv)/(z − λᵢ): the part of T(z)⁻¹v that these eigenvalues contribute.
+    def resolvent(self, z: complex, v: Vector) -> BackendArray:
+        """Apply the part of T(z)⁻¹ that these eigenvalues contribute, Σ xᵢ yᵢᴴ/(z − λᵢ). Collective.
 
-        A whole vector gives a whole one, and this rank's rows give this rank's rows. A NumPy vector gives
-        a NumPy vector, and one on the backend stays there.
+        Parameters
+        ----------
+        z : complex
+            Any point but an eigenvalue.
+        v : array
+            A whole vector or this rank's rows, on the host or on the backend.
+
+        Returns
+        -------
+        array
+            Of the same kind as `v`.
+
+        Raises
+        ------
+        GpunepError
+            If the solve was not `two_sided`, or an eigenvalue is defective.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> result.resolvent(0, np.ones(3)).real[:2].round(6)
+        array([1. , 0.5])
         """
         space, left, gaps = self._space, self._left(), check_number("z", z) - self.eigenvalues
         if self.defective.any():
@@ -89,10 +197,32 @@ class Result(Record):
             image = space.combine(self.eigenvectors, space.inner(left, local) / gaps)
             return as_given(space, image, v, whole)
 
-    def derivatives(self, terms: Iterable[tuple[Any, Any]]) -> np.ndarray:
-        """dλ/dp for each eigenvalue, where `terms` gives ∂T/∂p as SplitProblem takes them.
+    def derivatives(self, terms: Terms) -> ComplexArray:
+        """Compute dλ/dp for each eigenvalue, by first-order perturbation theory. Collective.
 
-        The copies of a multiple eigenvalue get the slopes of the branches into which it splits, in ascending order.
+        Parameters
+        ----------
+        terms : iterable of (matrix, function)
+            ∂T/∂p, as `SplitProblem` takes T.
+
+        Returns
+        -------
+        ndarray of complex
+            A semisimple eigenvalue gets the derivatives of the branches into which it splits, in ascending order.
+
+        Raises
+        ------
+        GpunepError
+            If the solve was not `two_sided`, an eigenvalue is defective, or `nev` cuts through a multiple eigenvalue.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> result.derivatives([(np.diag([5.0, 7.0, 9.0]), 1)]).real.round(6)
+        array([5., 7.])
         """
         if self.left_eigenvectors is None:
             raise ArgumentError(
@@ -103,29 +233,60 @@ class Result(Record):
             raise ArgumentError(
                 f"the eigenvalue {value:.6g} is defective, so it moves like a root and has no derivative"
             )
-        if self._trace.last_is_cut or (self._lacks_copies is not None and self._lacks_copies()):
+        if self._trace.last_is_cut or (self._is_cut_short is not None and self._is_cut_short()):
             value = self.eigenvalues[-1]
             raise ArgumentError(f"nev leaves out copies of {value:.6g}, and its derivatives need them all; change nev")
         with self._space.backend.active(), agreeing(self._space.comm):
-            return slopes_of(self, split_form(terms, self._space), self._space)
+            return derivatives_of(self, split_form(terms, self._space), self._space)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one .npz file, atomically, that `load_result` reads on any number of ranks."""
+    def save(self, path: FilePath) -> None:
+        """Write one .npz file, atomically, that `load_result` reads on any number of ranks. Collective.
+
+        Parameters
+        ----------
+        path : str or Path
+            Rank 0 writes it.
+
+        Raises
+        ------
+        GpunepError
+            If it cannot be written. An earlier file then stays as it was.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> result.save("modes.npz")
+        """
         save_records({"": self}, {}, path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None, *, axes: Any = None) -> Any:
-        """Draw the spectrum and the convergence.
+    def plot(self, path: FilePath | None = None, *, axes: Axes | Iterable[Axes] | None = None) -> Figure:
+        """Draw the spectrum and the convergence. Any rank may do so alone.
+
+        The first panel has the region, the target, the eigenvalues with their multiplicities, the interpolation nodes,
+        and the poles of T and of its interpolant.
 
         Parameters
         ----------
         path : str or Path, optional
-            Where to write the figure. Any rank may ask, and no rank waits for another.
+            Where to write the figure.
         axes : Axes or pair of Axes, optional
             Where to draw the spectrum and, if there is a second, the convergence.
 
         Returns
         -------
         matplotlib.figure.Figure
+            It needs the extra ``plot``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> figure = result.plot("spectrum.png")
         """
         return plot_record(self, self._trace, path, axes)
 
@@ -156,8 +317,38 @@ def space_of(result: Result) -> Space:
     return result._space
 
 
-def load_result(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Result:
-    """A saved result, with its vectors split evenly over the ranks."""
+def load_result(path: FilePath, *, backend: BackendName = "auto", comm: MPIComm | None = None) -> Result:
+    """Read what `Result.save` has written, in this or any earlier release. Collective.
+
+    Parameters
+    ----------
+    path : str or Path
+        The .npz file.
+    backend : {"auto", "cpu", "cuda"}
+        Where the eigenvectors are put.
+    comm : mpi4py communicator, optional
+        The ranks over which their rows are split evenly. By default all.
+
+    Returns
+    -------
+    Result
+        As it was saved.
+
+    Raises
+    ------
+    GpunepError
+        If the file is missing, damaged, or from a later release.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpunep
+    >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+    >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+    >>> result.save("modes.npz")
+    >>> len(gpunep.load_result("modes.npz"))
+    2
+    """
     group = Communicator.of(comm)
     with opened(path, group, "result") as archive:
         fields = read_record(archive, "", group)

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 import numbers
-import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpunep.backends import Communicator
+from gpunep.hints import (
+    BackendName,
+    ComplexArray,
+    FilePath,
+    MPIComm,
+)
 from gpunep.results.plotting import drawing
 from gpunep.results.result import Result
 from gpunep.results.storage import on_backend, opened, read_array, read_record, require_version, save_records
 from gpunep.storage.text import from_json, to_json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -46,13 +56,35 @@ def _revived(data: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sweep:
-    """`branches` has a row for each parameter and a column for each eigenvalue followed, NaN where it is absent."""
+    """What `sweep` returns: a result for each parameter, and the branches that the eigenvalues follow.
 
-    parameters: Any
+    Attributes
+    ----------
+    parameters : list or ndarray
+        As they were given.
+    results : list of Result
+        One for each parameter.
+    branches : ndarray of complex
+        A row for each parameter and a column for each eigenvalue that is followed; NaN where it is absent.
+
+    Notes
+    -----
+    Eigenvalues are joined if their eigenvectors are alike and they lie where the branch was predicted to go. So
+    branches pass through crossings. Where the steps are too long for that, one ends and another begins.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> path = gpunep.sweep(lambda m: gpunep.gallery.loaded_string(50, mass=m), [1, 2, 3], nev=2, target=20)
+    >>> path
+    <Sweep: 3 points, 2 branches>
+    """
+
+    parameters: list[Any] | np.ndarray
     results: list[Result]
-    branches: np.ndarray
+    branches: ComplexArray
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one .npz file, atomically, that `load_sweep` reads on any number of ranks.
 
         Parameters
@@ -64,12 +96,18 @@ class Sweep:
         -----
         Numbers, strings, arrays and containers of them come back as they were. Any other parameter is saved as its
         repr, with a warning.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> path = gpunep.sweep(lambda m: gpunep.gallery.loaded_string(50, mass=m), [1, 2, 3], nev=2, target=20)
+        >>> path.save("path.npz")
         """
         others = {"sweep_version": FORMAT_VERSION, "parameters": to_json(_plain(self.parameters))}
         results = {f"{point}/": result for point, result in enumerate(self.results)}
         save_records(dict(results), others | {"branches": self.branches}, path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None, *, axes: Any = None) -> Any:
+    def plot(self, path: FilePath | None = None, *, axes: Axes | Iterable[Axes] | None = None) -> Figure:
         """Draw the branches' real parts and, unless they are noise, their imaginary parts.
 
         Parameters
@@ -82,6 +120,13 @@ class Sweep:
         Returns
         -------
         matplotlib.figure.Figure
+            It needs the extra ``plot``. Any rank may draw it alone.
+
+        Examples
+        --------
+        >>> import gpunep
+        >>> path = gpunep.sweep(lambda m: gpunep.gallery.loaded_string(50, mass=m), [1, 2, 3], nev=2, target=20)
+        >>> figure = path.plot("branches.png")
         """
         numeric = all(isinstance(parameter, numbers.Real) for parameter in self.parameters)
         x = np.array(self.parameters, float) if numeric else np.arange(len(self.results))
@@ -97,20 +142,35 @@ class Sweep:
         return f"<Sweep: {len(self.results)} points, {self.branches.shape[1]} branches>"
 
 
-def load_sweep(path: str | os.PathLike[str], *, backend: str = "auto", comm: Any = None) -> Sweep:
-    """Read what `Sweep.save` has written.
+def load_sweep(path: FilePath, *, backend: BackendName = "auto", comm: MPIComm | None = None) -> Sweep:
+    """Read what `Sweep.save` has written. Collective.
 
     Parameters
     ----------
     path : str or Path
+        The .npz file.
     backend : {"auto", "cpu", "cuda"}
         Where the eigenvectors are put.
     comm : mpi4py communicator, optional
-        The ranks over which they are split evenly. Each makes the call.
+        The ranks over which their rows are split evenly. By default all.
 
     Returns
     -------
     Sweep
+        With its results and branches.
+
+    Raises
+    ------
+    GpunepError
+        If the file is missing, damaged, or from a later release.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> path = gpunep.sweep(lambda m: gpunep.gallery.loaded_string(50, mass=m), [1, 2, 3], nev=2, target=20)
+    >>> path.save("path.npz")
+    >>> gpunep.load_sweep("path.npz").parameters
+    [1, 2, 3]
     """
     group = Communicator.of(comm)
     with opened(path, group, "sweep") as archive:

@@ -26,7 +26,7 @@ _OF_THE_CELL = (CellFailure, NotAnalytic, NotFiniteError, LinearSolveError, CutE
 
 
 class Dispatcher:
-    """A checkpoint's pairs whose evidence is not trusted give a warm start. Those of version 1 are also `inherited`."""
+    """Pairs of a checkpoint that may not be complete give a warm start. Those of version 1 are also `inherited`."""
 
     def __init__(self, job: Job, solver: CellSolver) -> None:
         self._solver = solver

@@ -113,7 +113,7 @@ def unpacked(data: dict[str, Any], vectors: list[Array], monitor: Monitor) -> Re
 
 
 def unproven(journal: Journal, request: Request, space: Space) -> Iterator[tuple[list[Pair], bool]]:
-    """The pairs of each cell whose evidence is not trusted, and whether that is for being of version 1.
+    """The pairs of each cell that is not trusted to be complete, and whether that is for being of version 1.
 
     If not, they are those of a T that differs by rounding.
     """

@@ -41,7 +41,7 @@ def next_radius(covered: float, estimate: float) -> float:
 
 
 def smaller_radius(covered: float, radius: float) -> float | None:
-    """For a disc that no interpolant serves; None if it is better divided."""
+    """For a disc on which the interpolation failed; None if it is better divided."""
     smaller = max(0.3 * radius, _LEAST_GROWTH * covered) if not covered else (covered * radius) ** 0.5
     return max(smaller, _LEAST_GROWTH * covered) if radius > 1.01 * _LEAST_GROWTH * covered else None
 

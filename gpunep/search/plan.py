@@ -38,6 +38,8 @@ _OVERLAP = 0.02
 _TALL = 12.0
 # In lengths 1/τ: no approximation of the usual degree follows e^(−τz) along a taller cell.
 _TALLEST_CELL = 170.0
+# In lengths 1/τ: from here on e^(−τz) is below rounding, and a box of any height may be one cell.
+_VANISHED = 36.0
 # In lengths 1/τ: the first look for the rightmost reaches so far from the target, which is one easy cell.
 _FIRST_BOX = 4.0
 # In lengths 1/τ: the last strip keeps so far from the chains of a neutral system.
@@ -60,8 +62,9 @@ def _cover_parts(search: Search, region: Region, parts: list[Region], bounds: Bo
     for part in parts:
         if search.interruption:
             return
-        low, high = turned(sides_of(part), 1 / bounds.turn)[2:]
-        pieces = 2 ** math.ceil(math.log2(max(1.0, bounds.delay * (high - low) / _TALLEST_CELL)))
+        left, _, low, high = turned(sides_of(part), 1 / bounds.turn)
+        height = bounds.delay * (high - low) if bounds.delay * left < _VANISHED else 0.0
+        pieces = 2 ** math.ceil(math.log2(max(1.0, height / _TALLEST_CELL)))
         search.cover(replace(root_task(part), share=1 / len(parts)), least_pieces=pieces)
         if mirror:
             above = [pair for pair in search.pairs if pair.value.imag > pair.error and part.contains(pair.value)]

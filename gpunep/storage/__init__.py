@@ -1,1 +1,1 @@
-"""Files that a kill at any moment cannot spoil."""
+"""Files that a kill at any moment cannot corrupt."""

@@ -41,7 +41,7 @@ def test_a_refused_transposed_solve_costs_one(monkeypatch, comm):
 
 
 def test_a_symmetric_matrix_gets_two_by_two_pivots_before_matching(monkeypatch):
-    monkeypatch.setattr(machine, "spoil", lambda job, x: x if job.blocks else x[::-1])
+    monkeypatch.setattr(machine, "corrupt", lambda job, x: x if job.blocks else x[::-1])
     A = sp.diags_array([1.0, 1.0], offsets=[-2, 2], shape=(40, 40))
     problem = SplitProblem([(A, 1), (sp.eye_array(40), -z)])
     result = with_warnings(lambda: solve(problem, 2, target=0.1))[0]
@@ -51,7 +51,7 @@ def test_a_symmetric_matrix_gets_two_by_two_pivots_before_matching(monkeypatch):
 
 def test_matching_is_tried_on_distributed_rows_before_they_are_gathered(monkeypatch):
     require_transport("nccl")
-    monkeypatch.setattr(machine, "spoil", lambda job, x: x if job.pivoting else x[::-1])
+    monkeypatch.setattr(machine, "corrupt", lambda job, x: x if job.pivoting else x[::-1])
     assert with_warnings(solved)[0].linear_solver == "cudss multi-node with matching"
 
 

@@ -70,7 +70,7 @@ def test_hybrid_memory_leaves_room_for_the_basis(monkeypatch, comm):
 
 
 def test_hybrid_memory_avoids_the_ordering_that_it_refuses(monkeypatch):
-    monkeypatch.setattr(machine, "spoil", lambda job, x: x[::-1])
+    monkeypatch.setattr(machine, "corrupt", lambda job, x: x[::-1])
     with pytest.raises(GpunepError, match="is wrong.*matching") as caught:
         solved(linear_solver=linear.CuDSS(hybrid_memory=True))
     assert "global" not in str(caught.value) and "NOT_SUPPORTED" not in str(caught.value)

@@ -30,20 +30,20 @@ def test_the_solver_follows_the_transport(comm):
 
 
 def test_an_inexact_solution_is_refined(monkeypatch):
-    monkeypatch.setattr(machine, "spoil", lambda job, x: x * (1 + 1e-6 * np.cos(np.arange(len(x)))))
+    monkeypatch.setattr(machine, "corrupt", lambda job, x: x * (1 + 1e-6 * np.cos(np.arange(len(x)))))
     assert "escalations" not in solved().counters
 
 
 @pytest.mark.parametrize("cured_by, name", [(1, "matching"), (2, "global pivoting")])
 def test_a_wrong_solution_escalates(monkeypatch, cured_by, name):
-    monkeypatch.setattr(machine, "spoil", lambda job, x: x if job.pivoting >= cured_by else x[::-1])
+    monkeypatch.setattr(machine, "corrupt", lambda job, x: x if job.pivoting >= cured_by else x[::-1])
     with pytest.warns(RuntimeWarning, match="falls back from cudss"):
         assert name in solved().linear_solver
 
 
-@pytest.mark.parametrize("spoil", [lambda job, x: x[::-1], lambda job, x: np.conj(x), lambda job, x: 0 * x])
-def test_a_solution_that_stays_wrong_is_an_error(monkeypatch, spoil):
-    monkeypatch.setattr(machine, "spoil", spoil)
+@pytest.mark.parametrize("corrupt", [lambda job, x: x[::-1], lambda job, x: np.conj(x), lambda job, x: 0 * x])
+def test_a_solution_that_stays_wrong_is_an_error(monkeypatch, corrupt):
+    monkeypatch.setattr(machine, "corrupt", corrupt)
     with pytest.raises(GpunepError, match=r"factorization of T\(σ\) is wrong.*matching.*global pivoting"):
         solved()
 
@@ -143,5 +143,5 @@ def test_the_doctor(capsys, comm):
 def test_the_doctor_sees_a_wrong_cudss(monkeypatch):
     from gpunep.cli import main
 
-    monkeypatch.setattr(machine, "spoil", lambda job, x: x[::-1])
+    monkeypatch.setattr(machine, "corrupt", lambda job, x: x[::-1])
     assert main(["doctor"]) == 1

@@ -144,7 +144,7 @@ class Cudss:
                 b[:, first : first + part.shape[1]] += part
             x = self.factors[job.data].solve(b[:, :-1].T, "T" if job.transposed else "N").T
             for own, column in zip(columns(job.x), x, strict=True):
-                own[:] = (machine.spoil(job, column) if machine.spoil else column)[job.first : job.first + rows]
+                own[:] = (machine.corrupt(job, column) if machine.corrupt else column)[job.first : job.first + rows]
 
 
 class Nccl:

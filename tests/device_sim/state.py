@@ -62,7 +62,7 @@ class Machine:
         self.factors_fit = True  # without hybrid memory
         self.factor_bytes = 1 << 20  # cuDSS's estimate for double precision
         self.packed_blocks = False  # whether cuDSS ignores the leading dimension of a distributed block
-        self.spoil = None  # spoil(job, x) makes cuDSS's solutions wrong
+        self.corrupt = None  # corrupt(job, x) makes cuDSS's solutions wrong
         self.refuse = None  # refuse(job) gives a status with which cuDSS fails, or 0
         self.nccl_starts = True
         self.has_libgomp = True

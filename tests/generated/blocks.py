@@ -66,8 +66,8 @@ def delayed_convection(random):
     tau = random.uniform(0.3, 1)
     roots = lambert_roots(plain.roots.real, gain, tau, BRANCHES)
     terms = [*plain.terms, (gain * np.eye(plain.n), lambda w, exp: exp(-tau * w))]
-    slopes = np.abs(1 + gain * tau * np.exp(-tau * roots))
-    return Block(terms, roots, (plain.slack[0] + 30 * EPS * (1 + np.abs(roots))) / np.minimum(1, slopes), True)
+    rates = np.abs(1 + gain * tau * np.exp(-tau * roots))
+    return Block(terms, roots, (plain.slack[0] + 30 * EPS * (1 + np.abs(roots))) / np.minimum(1, rates), True)
 
 
 def flutter(random):

@@ -27,6 +27,7 @@ EXPECTED = {
     "dimer_modes.py": "all 4 eigenvalues",
     "local_rows.py": "122.905",
     "matrix_free.py": "all 3 eigenvalues",
+    "typed.py": "delay margin 1.5708",
     "resolvent.py": "0.0001 from an eigenvalue, the modes give the response to .e-0[56]",
 }
 

@@ -26,9 +26,9 @@ def derivative(w):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("slope", [derivative, None], ids=["derivative", "numerical"])
-def test_callback_and_split_forms_agree(method, slope):
-    result = solve(CallbackProblem(N, function, slope), method=method, **SETTINGS)
+@pytest.mark.parametrize("rate", [derivative, None], ids=["derivative", "numerical"])
+def test_callback_and_split_forms_agree(method, rate):
+    result = solve(CallbackProblem(N, function, rate), method=method, **SETTINGS)
     np.testing.assert_allclose(result.eigenvalues, nearest(EXACT, 13, 2), rtol=1e-8)
     assert reference.backward_errors(TERMS, result.eigenvalues, result.gather_eigenvectors()).max() <= 1e-8
 

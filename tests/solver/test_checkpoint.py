@@ -158,7 +158,7 @@ def rod(form, nudged):
 
 
 @pytest.mark.parametrize("form", ["sparse", "dense", "complex", "low rank", "callback"])
-def test_after_a_change_of_one_ulp_no_evidence_is_trusted(shared_path, form):
+def test_after_a_change_of_one_ulp_no_list_is_trusted(shared_path, form):
     exact = np.linalg.eigvalsh(1e3 * reference.laplacian(40).toarray())[:3]
     arguments = {"region": Interval(0, 1.1 * exact[-1]), "checkpoint": shared_path / "cells"}
     solves = []

@@ -128,8 +128,8 @@ def test_the_blocks_of_the_deflated_problem(wrap):
         return reference.evaluate(terms, w)[0] @ X @ (deflation.unit * t / (w - a[:2] ** 2))
 
     np.testing.assert_allclose(space.gather(deflation.coupling(point, t)), coupling(point), rtol=1e-10)
-    slope = (coupling(point + 1e-4) - coupling(point - 1e-4)) / 2e-4
-    np.testing.assert_allclose(space.gather(deflation.coupling(point, t, slope=True)), slope, rtol=1e-6)
+    derivative = (coupling(point + 1e-4) - coupling(point - 1e-4)) / 2e-4
+    np.testing.assert_allclose(space.gather(deflation.coupling(point, t, derivative=True)), derivative, rtol=1e-6)
     near.solver.move(point)
     u = space.append_small(space.random(1), t)
     assert space.norm(deflation.inverse(near.solver)(deflation.apply(point, u)) - u) < 1e-11

@@ -24,15 +24,15 @@ def unlike_processors(comm, monkeypatch):
     """On the last rank, the last bits of what these functions return are random."""
     random = np.random.default_rng(0)
 
-    def blurred(value):
+    def perturbed(value):
         if isinstance(value, tuple):
-            return tuple(map(blurred, value))
+            return tuple(map(perturbed, value))
         if getattr(value, "dtype", np.dtype(int)).kind not in "fc":
             return value
         return value * (1 + 2.3e-16 * random.integers(-1, 2, np.shape(value)))
 
     def other(function):
-        return lambda *arguments, **options: blurred(function(*arguments, **options))
+        return lambda *arguments, **options: perturbed(function(*arguments, **options))
 
     if comm.size > 1 and comm.rank == comm.size - 1:
         for module, names in ROUNDED.items():

@@ -141,10 +141,10 @@ def test_derivatives_by_a_gain_and_a_delay(method):
     result = solve(SplitProblem(terms), region=Disk(3, 11), two_sided=True, method=method)
     values = result.eigenvalues
     delayed = np.exp(-tau * values)
-    slope = 1 + tau * b * delayed
-    np.testing.assert_allclose(result.derivatives([(identity, exp(-tau * z))]), delayed / slope, rtol=1e-6)
+    rate = 1 + tau * b * delayed
+    np.testing.assert_allclose(result.derivatives([(identity, exp(-tau * z))]), delayed / rate, rtol=1e-6)
     by_delay = result.derivatives([(identity, -b * z * exp(-tau * z))])
-    np.testing.assert_allclose(by_delay, -b * values * delayed / slope, rtol=1e-6)
+    np.testing.assert_allclose(by_delay, -b * values * delayed / rate, rtol=1e-6)
 
 
 @pytest.mark.core
@@ -154,9 +154,9 @@ def test_the_derivatives_of_a_double_eigenvalue_are_those_of_its_branches(method
     X, change = np.eye(30) + 0.1 * random.normal(size=(30, 30)), random.normal(size=(30, 30))
     A = X @ np.diag([1.0, 2, 2, *range(5, 32)]) @ np.linalg.inv(X)
     small, problem = np.linalg.solve(X, change @ X), SplitProblem([(A, 1), (np.eye(30), -z)])
-    slopes = solve(problem, 3, two_sided=True, method=method).derivatives([(change, 1)])
-    assert slopes[0] == pytest.approx(small[0, 0], rel=1e-6)
-    assert_same(slopes[1:], np.linalg.eigvals(small[1:3, 1:3]), rtol=1e-6)
+    rates = solve(problem, 3, two_sided=True, method=method).derivatives([(change, 1)])
+    assert rates[0] == pytest.approx(small[0, 0], rel=1e-6)
+    assert_same(rates[1:], np.linalg.eigvals(small[1:3, 1:3]), rtol=1e-6)
     with pytest.raises(GpunepError, match="nev leaves out copies of 2"):
         solve(problem, 2, two_sided=True, method=method).derivatives([(change, 1)])
 

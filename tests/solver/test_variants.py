@@ -72,12 +72,12 @@ def nonsymmetric():
 @pytest.mark.core
 @pytest.mark.parametrize("method", ["nleigs", NLEIGS(full_basis=True), "slp", "rii", "narnoldi", "contour"], ids=str)
 def test_left_eigenvectors(method):
-    terms, slope = nonsymmetric()
+    terms, derivative = nonsymmetric()
     result = solve(SplitProblem(terms), 3, region=Disk(4, 3), two_sided=True, tol=1e-11, method=method)
     X, Y = result.gather_eigenvectors(), result.gather_left_eigenvectors()
     assert len(result) == 3 and reference.backward_errors(terms, result.eigenvalues, Y, adjoint=True).max() <= 1e-11
     for value, x, y in zip(result.eigenvalues, X.T, Y.T, strict=True):
-        assert y.conj() @ slope(value) @ x == pytest.approx(1, abs=1e-10)
+        assert y.conj() @ derivative(value) @ x == pytest.approx(1, abs=1e-10)
 
 
 @pytest.mark.parametrize("method", ["nleigs", "slp"])

@@ -40,11 +40,11 @@ def test_matrix_functions(f):
 def test_phi_does_not_cancel(k):
     points = np.array([0, 1e-9, -0.5j, 2.5, -7, 19 + 3j, -40])
     with mpmath.workdps(40):
-        expected, slopes = (
+        expected, rates = (
             [complex(mpmath.hyp1f1(1 + d, k + 1 + d, w) / mpmath.factorial(k + d)) for w in points] for d in (0, 1)
         )
     np.testing.assert_allclose(phi(k, z)(points), expected, rtol=1e-12)
-    np.testing.assert_allclose(phi(k, z).derivative()(points), slopes, rtol=1e-11)
+    np.testing.assert_allclose(phi(k, z).derivative()(points), rates, rtol=1e-11)
 
 
 def test_real_arguments_give_real_values_where_they_can():

@@ -13,6 +13,7 @@ from scipy.linalg import get_lapack_funcs
 from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import LinearSolver
 
 _MOST_SIGN_CHANGES = 200
 
@@ -134,16 +135,32 @@ class _SymmetricTridiagonalFactors(_TridiagonalFactors):
 
 
 @dataclass(frozen=True)
-class Dense:
-    """LU with partial pivoting on the host. On several ranks it gathers the matrix to one."""
+class Dense(LinearSolver):
+    """LAPACK's LU with partial pivoting on the host. On several ranks it gathers the matrix to one.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.Dense()
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         return Checked(matrix, [_strategy("dense", _DenseFactors)])
 
 
 @dataclass(frozen=True)
-class Banded:
-    """LAPACK's banded and tridiagonal solvers. On several ranks it gathers the matrix to one."""
+class Banded(LinearSolver):
+    """LAPACK's banded and tridiagonal solvers on the host. On several ranks it gathers the matrix to one.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.Banded()
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         lower, upper, _ = matrix.band

@@ -15,6 +15,7 @@ from gpunep.linear.direct.gather import Funnel
 from gpunep.linear.direct.orderings import Ordering
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import LinearSolver
 
 _ANALYSE, _FACTORIZE, _SOLVE = 1, 2, 3
 _ORDERING, _FORWARD, _WORKSPACE, _DISTRIBUTION, _ANALYSIS = 7, 9, 14, 18, 28  # ICNTL
@@ -102,8 +103,17 @@ class _Factors:
 
 
 @dataclass(frozen=True)
-class MUMPS:
-    """Multifrontal LU or LDLᵀ over all ranks. The matrix stays distributed; vectors pass through rank 0."""
+class MUMPS(LinearSolver):
+    """Multifrontal LU or LDLᵀ over all ranks, on the host.
+
+    The matrix stays distributed, and the vectors pass through rank 0. It needs the extra ``mumps``.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.linear.MUMPS()
+    MUMPS()
+    """
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         cause = "the factors of MUMPS failed their check"

@@ -19,6 +19,7 @@ from gpunep.linear.direct.checked import PRECISIONS, Checked, HostFactors, Preci
 from gpunep.linear.direct.gather import gathered_pattern
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import LinearSolver
 
 # Indices into iparm, counted from zero.
 _ORDERING, _PERMUTATION, _PIVOT_EXPONENT, _SCALING = 1, 4, 9, 10
@@ -155,7 +156,7 @@ class _Factors(HostFactors):
 
 
 @dataclass(frozen=True)
-class Pardiso:
+class Pardiso(LinearSolver):
     """Intel MKL's supernodal LU or LDLᵀ on the host, on one rank or over all of them.
 
     Parameters
@@ -175,6 +176,7 @@ class Pardiso:
 
     Examples
     --------
+    >>> import gpunep
     >>> gpunep.linear.Pardiso(precision="single")
     Pardiso(ordering='auto', precision='single', distributed=None)
     """
@@ -203,7 +205,6 @@ class Pardiso:
         return [quick] * suits + [plain, matched]
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        """Prepare to factorize matrices like this one, as `LinearSolver` asks."""
         own = self._on_one_rank(matrix)
         gathered = [*own, PIVOTING]
         if matrix.space.comm.size == 1 or self.distributed is False or not matrix.assembled:

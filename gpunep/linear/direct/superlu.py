@@ -14,6 +14,7 @@ import scipy.sparse.linalg
 from gpunep.errors import SingularMatrixError
 from gpunep.linear.direct.checked import Checked, HostFactors, Strategy
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
+from gpunep.linear.protocol import LinearSolver
 
 
 def has_symmetric_pattern(rows: Any) -> bool:
@@ -78,8 +79,16 @@ PIVOTING = Strategy("superlu with partial pivoting", partial(_Factors, True), or
 
 
 @dataclass(frozen=True)
-class SuperLU:
-    """Sparse LU on the host. On several ranks it gathers the matrix to one."""
+class SuperLU(LinearSolver):
+    """SciPy's sparse LU on the host. On several ranks it gathers the matrix to one.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.SuperLU()
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
 
     _gives_pivots = True
 

@@ -16,7 +16,7 @@ from gpunep.distributed.space import Space, conjugate
 from gpunep.errors import BackendError, LinearSolveError, check_integer, check_real
 from gpunep.linear.direct.choice import factorize_rows
 from gpunep.linear.matrix import ShiftedMatrix
-from gpunep.linear.protocol import Factorization
+from gpunep.linear.protocol import Factorization, LinearSolver
 
 
 def _product(matrix: HaloMatrix, x: Array, adjoint: bool) -> Array:
@@ -136,10 +136,26 @@ class _Hierarchy:
 
 
 @dataclass(frozen=True)
-class AMG:
-    """One V-cycle, with `sweeps` Chebyshev steps on either side and a direct solve below `coarse_size` rows.
+class AMG(LinearSolver):
+    """A preconditioner: one V-cycle of smoothed aggregation multigrid.
 
-    Only that coarsest level may be gathered to one rank.
+    It suits elliptic problems with few eigenvalues beyond the shift, and needs the extra ``amg``.
+
+    Parameters
+    ----------
+    sweeps : int
+        The Chebyshev steps before and after each coarse correction.
+    coarse_size : int
+        A level with fewer rows goes to a direct solver. Only that level may be gathered to one rank.
+    strength : float
+        The threshold for a strong connection, as in PyAMG.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.GMRES(gpunep.linear.AMG(coarse_size=50))
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
     """
 
     sweeps: int = 2

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +16,10 @@ from gpunep.backends.meter import count
 from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import Space, is_complex
 from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_integer
+from gpunep.hints import (
+    BackendArray,
+    Matrix,
+)
 from gpunep.linear.direct.choice import Direct
 from gpunep.linear.iterative.amg import AMG
 from gpunep.linear.iterative.preconditioners import BlockJacobi, Given, Identity, Jacobi
@@ -113,10 +117,18 @@ class _Iteration:
             self._factors.release()
 
 
+Preconditioner: TypeAlias = (
+    Literal["auto", "jacobi", "ilu", "block-lu", "amg", "lu", "none"]
+    | LinearSolver
+    | Matrix
+    | Callable[[BackendArray], BackendArray]
+)
+
+
 @dataclass(frozen=True)
-class _KrylovSolver:
-    needs_only_products = True
-    preconditioner: Any = "auto"
+class _KrylovSolver(LinearSolver):
+    _needs_only_products = True
+    preconditioner: Preconditioner = "auto"
     tolerance: float | None = None
     max_iterations: int = 2000
 
@@ -133,7 +145,27 @@ class _KrylovSolver:
 
 @dataclass(frozen=True)
 class GMRES(_KrylovSolver):
-    """Restarted GMRES. By default it restarts after 40 steps, or later if the vectors are short."""
+    """Restarted GMRES on the distributed matrix, with a right preconditioner.
+
+    Parameters
+    ----------
+    preconditioner : str, object, matrix or callable
+        "auto", "jacobi", "ilu", "block-lu", "amg", "lu" or "none"; a `Jacobi`, `BlockJacobi`, `AMG` or any linear
+        solver; or your approximate inverse, as a matrix, an operator or a function of this rank's rows.
+    tolerance : float, optional
+        For the true relative residual. By default a hundredth of the solve's `tol`, kept between 1e-13 and 1e-9.
+    max_iterations : int
+        Of one solve. If they do not suffice, it raises.
+    restart : int, optional
+        The steps between restarts. By default 40, or more if the vectors are short.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.GMRES("ilu", restart=30)
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
 
     restart: int | None = None
 
@@ -169,7 +201,27 @@ class GMRES(_KrylovSolver):
 
 @dataclass(frozen=True)
 class BiCGStab(_KrylovSolver):
-    """BiCGStab, which needs few vectors. After a breakdown it starts again from the true residual."""
+    """BiCGStab on the distributed matrix, which needs few vectors.
+
+    After a breakdown it starts again from the true residual.
+
+    Parameters
+    ----------
+    preconditioner : str, object, matrix or callable
+        "auto", "jacobi", "ilu", "block-lu", "amg", "lu" or "none"; a `Jacobi`, `BlockJacobi`, `AMG` or any linear
+        solver; or your approximate inverse, as a matrix, an operator or a function of this rank's rows.
+    tolerance : float, optional
+        For the true relative residual. By default a hundredth of the solve's `tol`, kept between 1e-13 and 1e-9.
+    max_iterations : int
+        Of one solve. If they do not suffice, it raises.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.BiCGStab("ilu")
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
 
     def _cycle(
         self, space: Space, apply: Operator, precondition: Operator, b: Array, goal: float, budget: int

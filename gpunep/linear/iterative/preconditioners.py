@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import scipy.sparse.linalg
 
@@ -15,6 +15,7 @@ from gpunep.errors import LinearSolveError, check_choice, check_fraction, check_
 from gpunep.linear.direct.choice import factorize_rows
 from gpunep.linear.direct.superlu import superlu
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
+from gpunep.linear.protocol import LinearSolver
 from gpunep.terms.intake import make_term
 
 
@@ -50,8 +51,16 @@ class _Diagonal(Identity):
 
 
 @dataclass(frozen=True)
-class Jacobi:
-    """The inverse of the diagonal."""
+class Jacobi(LinearSolver):
+    """A preconditioner: the inverse of the diagonal.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.GMRES(gpunep.linear.Jacobi())
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
 
     def analyse(self, matrix: ShiftedMatrix) -> _Diagonal:
         return _Diagonal()
@@ -86,10 +95,27 @@ class _Blocks:
 
 
 @dataclass(frozen=True)
-class BlockJacobi:
-    """Each rank's diagonal block, by incomplete ("ilu") or complete ("lu") factors."""
+class BlockJacobi(LinearSolver):
+    """A preconditioner: factors of each rank's diagonal block.
 
-    factorization: str = "ilu"
+    Parameters
+    ----------
+    factorization : {"ilu", "lu"}
+        Incomplete factors, which are computed on the host, or complete ones.
+    drop_tolerance : float
+        Of the incomplete factors, as in SciPy's ``spilu``.
+    fill_factor : float
+        A bound on their entries over those of the block.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> solver = gpunep.linear.GMRES(gpunep.linear.BlockJacobi("lu"))
+    >>> len(gpunep.solve(gpunep.gallery.delay(12, dim=2), nev=2, linear_solver=solver))
+    2
+    """
+
+    factorization: Literal["ilu", "lu"] = "ilu"
     drop_tolerance: float = 1e-4
     fill_factor: float = 10.0
 

@@ -26,7 +26,7 @@ from gpunep.linear.direct.checked import PRECISIONS, Checked, Precision, Strateg
 from gpunep.linear.direct.cuda.cudss_setup import Pivoting, Setup, multi_node_obstacle
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
-from gpunep.linear.protocol import BLOCK
+from gpunep.linear.protocol import BLOCK, LinearSolver
 
 # A column of a block and the same column alone differ by rounding, and by the order of sums. A wrong stride does more.
 _SAME_COLUMN = 1e-2
@@ -193,7 +193,7 @@ class _Factors:
 
 
 @dataclass(frozen=True)
-class CuDSS:
+class CuDSS(LinearSolver):
     """NVIDIA's sparse LU, LDLᵀ or LDLᴴ, on one GPU or over all ranks.
 
     Parameters
@@ -213,6 +213,7 @@ class CuDSS:
 
     Examples
     --------
+    >>> import gpunep
     >>> gpunep.linear.CuDSS(precision="single")
     CuDSS(multi_node=None, hybrid_memory=None, precision='single')
     """
@@ -254,6 +255,5 @@ class CuDSS:
         return Checked(matrix, [*first, *shared, *gathered], "the factors over all ranks failed their check")
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
-        """Prepare to factorize matrices like this one, as `LinearSolver` asks."""
         require_cuda(matrix, "cudss")
         return self._checked(matrix)

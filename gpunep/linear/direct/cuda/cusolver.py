@@ -14,7 +14,7 @@ from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.cuda.cudss import require_cuda
 from gpunep.linear.direct.lapack import signed_pivots
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
-from gpunep.linear.protocol import BLOCK
+from gpunep.linear.protocol import BLOCK, LinearSolver
 
 
 class _Factors:
@@ -62,8 +62,15 @@ class _Factors:
 
 
 @dataclass(frozen=True)
-class CuSolver:
-    """Dense LU with partial pivoting on the device. On several ranks it gathers the matrix to one."""
+class CuSolver(LinearSolver):
+    """Dense LU with partial pivoting on the device. On several ranks it gathers the matrix to one.
+
+    Examples
+    --------
+    >>> import gpunep
+    >>> gpunep.linear.CuSolver()
+    CuSolver()
+    """
 
     def analyse(self, matrix: ShiftedMatrix) -> Checked:
         require_cuda(matrix, "cusolver")
