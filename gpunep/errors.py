@@ -78,10 +78,10 @@ class ConvergenceWarning(UserWarning):
 
     Examples
     --------
-    >>> import gpunep
     To treat it as an error:
 
     >>> import warnings
+    >>> import gpunep
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", gpunep.ConvergenceWarning)
     ...     result = gpunep.solve(gpunep.gallery.delay(50), nev=2)

@@ -43,6 +43,11 @@ class Space:
     def __reduce__(self) -> tuple[Any, ...]:
         return Space, (self.layout, self.backend)
 
+    @property
+    def is_split(self) -> bool:
+        """Whether there is more than one rank."""
+        return self.comm.size > 1
+
     def serial(self, size: int) -> Space:
         """A space on this rank alone."""
         return Space(Layout((0, size), SERIAL), self.backend)

@@ -214,9 +214,9 @@ def solve(
 
     Examples
     --------
-    >>> import numpy as np
     The roots of λ + exp(−λ) = 0 with Re λ ≥ −1:
 
+    >>> import numpy as np
     >>> from gpunep import HalfPlane, SplitProblem, exp, solve, z
     >>> result = solve(SplitProblem([(np.eye(1), z + exp(-z))]), region=HalfPlane(-1))
     >>> result.eigenvalues.round(5)

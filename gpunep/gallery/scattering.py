@@ -40,8 +40,10 @@ def dimer_grid(n: int = 20_000) -> tuple[RealArray, RealArray]:
 
     Returns
     -------
-    x, y : ndarray
-        An eigenvector reshapes to ``(len(y), len(x))``.
+    x : ndarray
+        Of the columns of the grid.
+    y : ndarray
+        Of its rows. An eigenvector reshapes to ``(len(y), len(x))``.
 
     Examples
     --------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -79,11 +80,11 @@ class Iteration:
         """The eigenvectors with these coordinates. This ends the iteration."""
         return (self._whole or self.basis).extract(coordinates)
 
-    def _goes_whole(self, troubled: bool) -> bool:
-        """A small operator is taken whole once the steps have cost as much, unless the user has chosen the basis."""
+    def _goes_whole(self, saving: float) -> bool:
+        """Take the operator as a dense matrix if that saves steps, unless the user has chosen the basis."""
         order = self.operator.space.size * self.operator.degree
         chosen = self.constrained or self.settings.full_basis or len(self.operators) > 1
-        if chosen or order > whole.LARGEST or not (troubled or self.steps >= whole.cost_in_steps(order)):
+        if chosen or not whole.pays(order, saving):
             return False
         count("whole_linearizations")
         with phase("dense"):
@@ -144,7 +145,8 @@ class Iteration:
                 return Ending.ABANDONED
             crowded = full and (crowded or max(mark.wanted, krylov.locked) > self._capacity - 2)
             slow = not krylov.open or policy.is_stalled(marks, patience)
-            if self._goes_whole(crowded or slow):
+            # The forecast is rough, so it is trusted only as far as the steps that have been taken.
+            if self._goes_whole(math.inf if crowded or slow else min(self.steps, policy.steps_to_go(marks))):
                 continue
             if crowded or slow:
                 return Ending.CROWDED if crowded else Ending.SLOW

@@ -55,7 +55,7 @@ def basis_size(wanted: int, width: int) -> int:
     return max(2 * wanted, wanted + 15, min(2 * wanted + 40, _ROOMY // width))
 
 
-def _steps_to_go(marks: list[Mark]) -> float:
+def steps_to_go(marks: list[Mark]) -> float:
     """At the speed since the last test; zero if that is not known."""
     then, now = marks[-2:] if len(marks) > 1 else marks * 2
     if then.steps == now.steps or bool(then.pending) != bool(now.pending):
@@ -70,7 +70,7 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: int) -> int:
     With r steps to go and a test that costs c steps, gaps of √(rc) lose as much in tests as in steps too many.
     """
     mark, cost = marks[-1], _TEST_COST * size * size / entries
-    balanced = math.sqrt(min(_steps_to_go(marks), size) * (cost + _LEAST_TEST_COST / entries))
+    balanced = math.sqrt(min(steps_to_go(marks), size) * (cost + _LEAST_TEST_COST / entries))
     by_cost = max(cost, min(balanced, _PATIENCE / 2))
     at_full_speed = int(mark.shortfall / (2 + max(1, mark.pending)) / 1.5) + (mark.pending > 2)
     return max(1, min(size // 4, int(by_cost)), min(4, at_full_speed))

@@ -9,13 +9,14 @@ from gpunep.backends.agreement import decision
 from gpunep.krylov.linearization import Linearization
 
 # Up to this order, which takes a few seconds, that is cheaper than dividing a cell.
-LARGEST = 1000
+_LARGEST = 1000
 # It costs as much as so many steps, and as many more as the cube of its order in this unit.
 _LEAST_STEPS, _UNIT = 30, 80
 
 
-def cost_in_steps(order: int) -> float:
-    return _LEAST_STEPS + (order / _UNIT) ** 3
+def pays(order: int, steps: float) -> bool:
+    """Whether the dense matrix costs no more than so many Krylov steps."""
+    return order <= _LARGEST and steps >= _LEAST_STEPS + (order / _UNIT) ** 3
 
 
 @decision

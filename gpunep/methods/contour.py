@@ -37,7 +37,7 @@ _BESIDE_POLE = 1e-3
 
 def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
     """By the argument principle. Determinants would gather a large T to one rank, so there NLEIGS counts if it can."""
-    if job.space.comm.size > 1 and job.space.size >= LARGE:
+    if job.space.is_split and job.space.size >= LARGE:
         counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
         search = Search(counting, default_cell_solver())
         search.cover(Task(cell=task.cell, whole=task.whole))

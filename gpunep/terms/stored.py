@@ -58,7 +58,7 @@ class StoredTerm(Term):
         return self._with_values(self.space.xp.ascontiguousarray(self.values.imag if imaginary else self.values.real))
 
     def scaled(self, rows: Array, columns: Array) -> Term:
-        values = self.values.copy()
+        values = self.values.astype(np.result_type(self.values.dtype, rows.dtype, columns.dtype))
         self.pattern.scale(values, rows, columns)
         return self._with_values(values)
 

@@ -1,20 +1,24 @@
-"""Check a range of seeds on all cores."""
+"""Check a range of seeds on all cores.
+
+python -m tests.generated FIRST LAST [stability]
+"""
 
 import sys
 import time
 import traceback
 from collections import Counter
+from functools import partial
 from multiprocessing import Pool
 
-from tests.generated.compose import generated
+from tests.generated.compose import generated, stability
 from tests.generated.judge import fault, gave_up, solved
 
 # Seconds after which a solve counts as having given up.
 PATIENCE = 10
 
 
-def verdict(seed):
-    case, start = generated(seed), time.process_time()
+def verdict(seed, family=generated):
+    case, start = family(seed), time.process_time()
     try:
         result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
     except Exception:
@@ -29,8 +33,9 @@ def verdict(seed):
 
 if __name__ == "__main__":
     tally = Counter()
+    check = partial(verdict, family=stability if sys.argv[3:] == ["stability"] else generated)
     with Pool() as pool:
-        for seed, kind, text, solves in pool.imap_unordered(verdict, range(*map(int, sys.argv[1:3]))):
+        for seed, kind, text, solves in pool.imap_unordered(check, range(*map(int, sys.argv[1:3]))):
             tally.update({kind: 1, "solves": solves})
             if kind != "right":
                 print(seed, kind.upper(), text, flush=True)

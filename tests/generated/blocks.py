@@ -172,5 +172,17 @@ def rational(random):
     return Block(terms, roots, np.full(3, 30 * EPS), poles=[pole])
 
 
+def neutral(random):
+    """(I + e^(−τw) H)(wI − A), whose chains of roots lie at Re w ≤ −1.5."""
+    n = int(random.integers(1, 6))
+    tau = random.uniform(0.3, 1)
+    A, H = random.normal(size=(2, n, n))
+    H *= np.exp(-1.5 * tau) * random.uniform(0.3, 1) / np.linalg.norm(H, 2)
+    terms = [(np.eye(n), lambda w, exp: w), (-A, one)]
+    terms += [(H, lambda w, exp: w * exp(-tau * w)), (-H @ A, lambda w, exp: exp(-tau * w))]
+    roots, slack = eigenvalues(A)
+    return Block(terms, roots, 10 * slack + 100 * EPS, True)
+
+
 UNDELAYED = [convection, flutter, constrained, controlled, multiple, rational]
 ALL = [*UNDELAYED, delayed_convection, removable, critically_damped]

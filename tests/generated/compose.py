@@ -119,23 +119,51 @@ def _question(random, units, delay_unit, bounds_known):
     return {"nev": nev, "region": region, "target": center, "which": keys[random.integers(len(keys))]}
 
 
-def generated(seed):
-    random = np.random.default_rng(seed)
-    makers = [blocks.ALL[random.integers(len(blocks.ALL))]]
+def _parts(random, first):
+    """One block of these kinds and up to two undelayed ones, each with its unit of time."""
+    makers = [first[random.integers(len(first))]]
     makers += [blocks.UNDELAYED[i] for i in random.integers(len(blocks.UNDELAYED), size=random.integers(3))]
     parts = [make(random) for make in makers]
     # Powers of two keep the references exact, and 2⁴⁰ is 1e12.
     exponents = random.integers(-20, 21) + random.integers(0, 41, len(parts)) * (random.random(len(parts)) < 0.5)
-    units = (2.0**exponents).tolist()
+    name = " + ".join(f"{make.__name__}·2^{e}" for make, e in zip(makers, exponents, strict=True))
+    return name, parts, (2.0**exponents).tolist()
+
+
+def _case(name, problem, arguments, parts, units):
+    roots, slack, poles = (
+        np.concatenate([unit * np.asarray(getattr(part, field)) for part, unit in zip(parts, units, strict=True)])
+        for field in ("roots", "slack", "poles")
+    )
+    return Case(f"{name}, n = {problem.n}", problem, arguments, roots, np.abs(slack), poles)
+
+
+def generated(seed):
+    random = np.random.default_rng(seed)
+    name, parts, units = _parts(random, blocks.ALL)
     form = random.choice(["terms", "terms", "terms", "callables", "callback"])
     problem = _problem(random, _terms(random, parts, units), form)
     arguments = _question(random, units, units[0] if parts[0].delayed else None, form == "terms")
     arguments = {name: str(value) if isinstance(value, str) else value for name, value in arguments.items()}
     if "nev" in arguments and random.integers(2):
         arguments["verify"] = True
-    name = " + ".join(f"{make.__name__}·2^{e}" for make, e in zip(makers, exponents, strict=True))
-    roots, slack, poles = (
-        np.concatenate([unit * np.asarray(getattr(part, field)) for part, unit in zip(parts, units, strict=True)])
-        for field in ("roots", "slack", "poles")
-    )
-    return Case(f"{name} as {form}, n = {problem.n}", problem, arguments, roots, slack, poles)
+    return _case(f"{name} as {form}", problem, arguments, parts, units)
+
+
+def stability(seed):
+    """A retarded or neutral system, turned so that its unstable half-plane opens in any of the four directions."""
+    random = np.random.default_rng(seed)
+    name, parts, units = _parts(random, [blocks.neutral, blocks.delayed_convection, blocks.critically_damped])
+    edge, far = units[0] * random.uniform(-1.2, 0.3), np.inf
+    turn, which, region = [
+        (1, "largest_real", HalfPlane(edge)),
+        (-1, "smallest_real", Rectangle(-far, -edge, -far, far)),
+        (1j, "largest_imag", Rectangle(-far, far, edge, far)),
+        (-1j, "smallest_imag", Rectangle(-far, far, -far, -edge)),
+    ][random.integers(4)]
+    units = [turn * unit for unit in units]
+    problem = _problem(random, _terms(random, parts, units), "terms")
+    arguments = {"region": region}
+    if random.integers(2):
+        arguments |= {"nev": int(random.integers(1, 4)), "which": which, "verify": True}
+    return _case(f"{name} turned by {turn}", problem, arguments, parts, units)

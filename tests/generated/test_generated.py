@@ -2,18 +2,21 @@
 
 import pytest
 
-from tests.generated.compose import generated
+from tests.generated.compose import generated, stability
 from tests.generated.judge import fault, gave_up, solved
 from tests.generated.planted import KINDS, is_missed
 
 BATCH = 25
 
 
-@pytest.mark.parametrize("first", range(0, 300, BATCH))
-def test_none_is_wrong_and_few_give_up(first):
+BATCHES = [(generated, first) for first in range(0, 250, BATCH)] + [(stability, 0), (stability, BATCH)]
+
+
+@pytest.mark.parametrize(("family", "first"), BATCHES)
+def test_none_is_wrong_and_few_give_up(family, first):
     failures = 0
     for seed in range(first, first + BATCH):
-        case = generated(seed)
+        case = family(seed)
         result = solved(case)
         assert result is None or not fault(case, result), f"seed {seed}: {case.name}"
         failures += gave_up(case, result)

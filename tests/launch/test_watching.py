@@ -52,7 +52,7 @@ def test_the_phase_is_shown_while_a_library_has_the_call(monkeypatch, capsys):
 
 def test_cells_and_shifts_are_logged_at_info_and_decisions_at_debug(caplog):
     with caplog.at_level(logging.DEBUG, logger="gpunep"):
-        result = gpunep.solve(heat(3), region=gpunep.Rectangle(-1.5, 1, -20, 20), method=gpunep.NLEIGS(max_degree=20))
+        result = gpunep.solve(heat(3), region=gpunep.Rectangle(-1.5, 1, -20, 20), method=gpunep.NLEIGS(max_degree=14))
     info, debug = ([r.getMessage() for r in caplog.records if r.levelname == level] for level in ("INFO", "DEBUG"))
     assert sum(line.startswith("cell of radius") for line in info) == result.stats.cells > 1
     assert sum(line.startswith("factorized T(") for line in info) == result.stats.factorizations

@@ -309,3 +309,18 @@ def test_a_mode_that_stays_on_the_edge_is_no_crossing():
 def test_a_bad_question_about_a_critical_parameter(bracket, arguments, message):
     with pytest.raises(GpunepError, match=message):
         critical_parameter(lambda tau: SplitProblem([(ONE, z + exp(-tau * z))]), bracket, **arguments)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_neutral_systems_agree_with_tdcpy(seed):
+    """x′(t) + H x′(t − 1) = A₀ x(t) + A₁ x(t − 1), with chains of roots at Re λ ≤ ln 0.4."""
+    tdcpy = pytest.importorskip("tdcpy")
+    n = 2 + seed
+    A0, A1, H = np.random.default_rng(seed).normal(size=(3, n, n))
+    H *= 0.4 / np.linalg.norm(H, 2)
+    system = tdcpy.NDDE(A=np.stack([A0, A1], axis=2), hA=np.array([0.0, 1.0]), H=H[..., None], hH=np.array([1.0]))
+    expected = tdcpy.roots(system, r=-0.5, max_size_evp=1500)[0]
+    problem = SplitProblem([(np.eye(n), z), (H, z * exp(-z)), (A0, -1), (A1, -exp(-z))])
+    result = solve(problem, region=HalfPlane(-0.5))
+    assert result.complete and len(expected)
+    assert_same(result.eigenvalues, expected, rtol=1e-6)

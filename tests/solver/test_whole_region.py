@@ -207,12 +207,13 @@ def test_with_no_region_a_finite_spectrum_runs_out():
 
 
 @pytest.mark.large
-def test_many_eigenvalues_split_the_region_without_loss():
-    n = 400
-    result = solve(SplitProblem([(reference.laplacian(n), 1), (sp.eye_array(n), -z)]), region=Interval(0, 1.5))
+@pytest.mark.parametrize(("n", "end"), [(400, 1.5), (1200, 0.2)], ids=["dense", "divided"])
+def test_many_eigenvalues_are_found_without_loss(n, end):
+    result = solve(SplitProblem([(reference.laplacian(n), 1), (sp.eye_array(n), -z)]), region=Interval(0, end))
     exact = 2 - 2 * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
-    assert_same(result.eigenvalues, exact[exact < 1.5], rtol=1e-8)
-    assert result.complete and result.stats.cells > 1
+    assert_same(result.eigenvalues, exact[exact < end], rtol=1e-8)
+    assert result.complete
+    assert (result.stats.cells > 1) == (n > 1000) == ("whole_linearizations" not in result.stats.counters)
 
 
 def test_a_very_wide_interval_keeps_the_eigenvalues_beside_a_pole():

@@ -43,6 +43,9 @@ EXAMPLES = {text: path for path, value in (NAMES | MEMBERS).items() if ">>>" in 
 
 @pytest.mark.parametrize("path", [*NAMES, *MEMBERS])
 def test_numpydoc_accepts_it(path):
+    if path.endswith(".analyse") and MEMBERS[path].__doc__ is None:  # which `help` takes from the protocol
+        assert inspect.getdoc(MEMBERS[path]) == inspect.getdoc(gpunep.linear.LinearSolver.analyse)
+        path = "gpunep.linear.LinearSolver.analyse"
     waived = set(WAIVED)
     if path in RETURNED | PROTOCOLS:
         waived |= {"PR01"}

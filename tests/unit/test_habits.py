@@ -67,3 +67,22 @@ def test_the_words_of_slepc_and_scipy_are_known(arguments, answer):
 def test_gpu_means_cuda():
     with pytest.raises(GpunepError, match="mean 'cuda'"):
         gpunep.gallery.delay(5, backend="gpu")
+
+
+def test_a_callable_is_given_arrays_only_if_it_treats_them_as_single_points():
+    calls = []
+    points = np.linspace(1, 2, 50) + 1j
+
+    def elementwise(w):
+        calls.append(np.size(w))
+        return np.exp(w)
+
+    np.testing.assert_allclose((z**0 * elementwise)(points), np.exp(points), rtol=1e-14)
+    assert len(calls) < 10
+    for scalar in (lambda w: np.sum(w**2), lambda w: w**2 if w.real > 0 else 0, lambda w: w * np.max(w)):
+        np.testing.assert_allclose((z**0 * scalar)(points), points**2, rtol=1e-14)
+
+
+def test_the_named_functions_take_arrays():
+    points = np.array([0.5, 2.0])
+    np.testing.assert_allclose(gpunep.phi(1, points), np.expm1(points) / points, rtol=1e-14)

@@ -3,6 +3,7 @@ import pytest
 
 from gpunep import Disk, Ellipse, GpunepError, HalfPlane, Interval, Polygon, Rectangle, Ring
 from gpunep.regions.cell import Cell
+from gpunep.regions.window import Window
 
 L_SHAPE = [0, 2, 2 + 1j, 1 + 1j, 1 + 2j, 2j]
 CASES = [
@@ -77,3 +78,8 @@ def test_unbounded_regions_contain_what_they_should():
     assert Interval(0, np.inf).contains(points).tolist() == [True, True, False, False, False, False]
     assert Rectangle(-np.inf, 6, 0, np.inf).contains(points).tolist() == [True, False, True, True, False, False]
     assert (HalfPlane(-2).center, Interval(-np.inf, 3).center, Rectangle(-np.inf, np.inf, 1, 3).center) == (-2, 3, 2j)
+
+
+def test_a_window_far_smaller_than_rounding_still_has_sides():
+    point = np.array([1e20 + 3e20j])
+    assert Window.around(point, 1e-3).contains(point).all()
