@@ -20,8 +20,9 @@ _MOST_NOT_FINITE = 0.1
 
 
 def sizes(values: np.ndarray) -> np.ndarray:
+    """Of each column. One that is so near underflow that it has lost digits counts as zero, and is not scaled up."""
     largest = np.abs(values).max(axis=0)
-    return np.where(largest > 0, largest, 1.0)
+    return np.where(largest > np.finfo(float).tiny / np.finfo(float).eps, largest, 1.0)
 
 
 def goals(normalized: np.ndarray, tolerance: float, noise: np.ndarray | float = 0.0) -> np.ndarray:

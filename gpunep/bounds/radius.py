@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.bounds.form import Form, NoBound
 from gpunep.bounds.lanczos import IMPROBABLE, brackets
@@ -165,14 +166,19 @@ class Radius:
         return radius
 
     def _norm(self, solver: ShiftedSolver, matrix: ShiftedMatrix) -> float:
-        """‖S₀⁻¹Sₖ‖₂ from above."""
-        square, start = math.inf, self.job.plane.random(62)
-        for lower, square in brackets(
-            self.space, lambda x: matrix.apply(solver.solve(solver.solve(matrix.apply(x)), True), True), start
-        ):
+        """‖S₀⁻¹Sₖ‖₂ from above. Lanczos's recurrence forms its fourth power, so it is first scaled to about one."""
+        start = self.job.plane.random(62)
+        size = self.space.largest(solver.solve(matrix.apply(start))) or 1.0
+
+        def squared(x: Array) -> Array:
+            image = solver.solve(matrix.apply(x)) * (1 / size)
+            return matrix.apply(solver.solve(image, True), True) * (1 / size)
+
+        square = math.inf
+        for lower, square in brackets(self.space, squared, start):
             if square <= 1.2 * lower:
                 break
-        return math.sqrt(square)
+        return size * math.sqrt(square)
 
     @cached_property
     def _norms(self) -> dict[tuple[float, int], float]:

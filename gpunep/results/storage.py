@@ -1,4 +1,4 @@
-"""Results on disk: a versioned .npz file with no pickles. docs/reference.md describes the format.
+"""Results on disk: a versioned .npz file with no pickles. docs/formats.md describes the format.
 
 Vectors pass piece by piece, so that no rank ever holds one whole.
 """

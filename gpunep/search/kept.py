@@ -17,7 +17,7 @@ from gpunep.regions.window import Window
 from gpunep.storage.journal import Journal
 from gpunep.storage.text import from_json, to_json
 
-# These names are the stored format, which docs/reference.md describes. Version 1 has all of a pair's but the last.
+# These names are the stored format, which docs/formats.md describes. Version 1 has all of a pair's but the last.
 _OF_PAIR = (
     "value",
     "error",

@@ -1,4 +1,4 @@
-"""A checkpoint: records that are only ever appended, each with a checksum. docs/reference.md describes the format.
+"""A checkpoint: records that are only ever appended, each with a checksum. docs/formats.md describes the format.
 
 A record that a kill has cut short fails its check, and is dropped by whoever writes next. Vectors are stored whole,
 so any number of ranks can read them. Jobs and groups of ranks open the file and append to it under a lock.

@@ -41,6 +41,12 @@ def test_hard_compositions_are_solved(seed):
     assert not fault(case, result) and not gave_up(case, result)
 
 
+def test_a_box_in_which_the_delayed_term_is_subnormal():
+    case = stability(177)
+    result = solved(case)
+    assert not fault(case, result) and not gave_up(case, result)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_planted_eigenvalue_is_missed_no_more_often_than_is_claimed(kind):
     assert sum(is_missed(kind, 1, seed) for seed in range(100)) <= 10

@@ -324,3 +324,14 @@ def test_neutral_systems_agree_with_tdcpy(seed):
     result = solve(problem, region=HalfPlane(-0.5))
     assert result.complete and len(expected)
     assert_same(result.eigenvalues, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [2.0**-50, 2.0**50])
+def test_the_norms_of_a_bound_neither_overflow_nor_underflow(unit):
+    """Over the common denominator, they reach the seventh power of the unit."""
+    w = z / unit
+    terms = [(np.diag([1.0, 0]), w + 2 * exp(-w)), (np.diag([0, 1.0]), w + 1 + 1 / (w + 3) ** 6), (np.eye(2, k=1), 1)]
+    terms.append((np.eye(2, k=1), w))
+    result = solve(SplitProblem(terms), region=HalfPlane())
+    assert_same(result.eigenvalues / unit, lambertw(-2, [0, -1]), rtol=1e-8)
+    assert result.complete
