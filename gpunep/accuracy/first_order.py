@@ -92,7 +92,7 @@ def _estimates(
     distances = np.abs(values[:, None] - values)
     gaps = np.where(distances > 10 * (errors[:, None] + errors), distances, np.inf).min(axis=1)
     room = _FIRST_ORDER * np.minimum(gaps, lengths / 10)
-    # Noise in the functions makes the step a matter of chance, but it shows in the misfit.
+    # Noise in the functions may make the Newton step small by chance, so the misfit bounds the error as well.
     noise = aids.misfit * np.abs(values - (aids.shift or 0)) * conditions
     noise = np.minimum(noise, [pair.perturbation for pair in pairs])
     errors = np.where(two_sided, np.maximum(errors, np.abs(steps)) + noise + floors, (errors + floors) * conditions)
@@ -117,7 +117,7 @@ def _settled(
     outside = np.abs(nearest_in(request.region, values) - values)
     margins = np.where(outside > 0, outside, margin_in(request.region, values))
     lengths = np.array([near.length(value) for value in values.tolist()])
-    # Only the rounding floor is an excuse for not knowing on which side an eigenvalue lies.
+    # The side of the boundary has to be certain, unless the error is already at the rounding floor.
     sharp = errors <= 10 * floors
     uncertainties = np.where(sharp, errors, ESTIMATE_FACTOR * errors) + _CANCELLATION * EPS * lengths
     return settled & ((margins > uncertainties) | (sharp & (margins <= errors)))
@@ -148,7 +148,7 @@ def _measured(near: Neighbourhood, request: Request, pairs: list[Pair], aids: Ai
         together = np.flatnonzero(settled & ~two_sided)
         if len(together):
             factors[together] = max(1.0, _seen_by_solver(near, [pairs[j] for j in together], aids))
-        # A solve of its own may clear a pair that an estimate has put in doubt, and is cheaper than refinement.
+        # The shared solve overestimates each error. One for this pair alone is sharper, and cheaper than refinement.
         for j in np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided)):
             factors[j] = _seen_by_solver(near, [pairs[j]], aids) + pairs[j].floor * pairs[j].condition / errors[j]
         errors = np.minimum(factors * errors, near.radius)

@@ -75,7 +75,7 @@ def _to_first_order(near: Neighbourhood, request: Request, candidates: list[Pair
 
 
 def left_vectors_pay(pairs: list[Pair], cost: int) -> bool:
-    """They may clear a pair of which only the error is in doubt, unless it is one of a cluster."""
+    """Whether a run for left vectors is cheaper than refining the isolated pairs whose error alone is in doubt."""
     alone = [pairs[group[0]] for group in groups(pairs) if len(group) == 1]
     return _SOLVES_A_REFINEMENT * sum(p.doubtful and p.passes and p.left is None for p in alone) > cost
 

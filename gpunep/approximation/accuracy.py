@@ -66,7 +66,7 @@ def _varies_along_real_axis(points: np.ndarray, levels: np.ndarray) -> bool | No
 
 @decision
 def require_narrow_range(points: np.ndarray, values: np.ndarray, weights: np.ndarray, radius: float) -> None:
-    """One interpolant errs by rounding times the largest values, also where T hardly changes.
+    """Fail a cell over which T′ varies too much: an interpolant errs everywhere by rounding times its largest value.
 
     Such an error moves eigenvalues by its size over T′, which is what is compared. The points follow
     the boundary; percentiles let single poles and zeros pass.

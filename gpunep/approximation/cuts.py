@@ -17,7 +17,7 @@ from gpunep.regions.curves import Curve, nearest_points
 
 _ADVICE = "choose a region that avoids it, or rewrite the function so that the cut leads away"
 _EIGHTHS = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
-# These bring a jump to within 1e-12 radii, well inside the gap that a cell leaves beside a cut.
+# So many bisections locate a jump to within 1e-12 radii, well inside the gap that a cell leaves beside a cut.
 _BISECTIONS = 36
 # In lengths of a curve or radii: two points on either side of a place, and two that are a hundred times as far.
 _ACROSS = np.array([1e-9, -1e-9, 1e-7, -1e-7])
@@ -74,7 +74,7 @@ def _nearest_axis(direction: complex) -> complex:
 
 
 def _direction_of(cut: BranchCut, place: complex, radius: float) -> complex:
-    """Along the cut its argument stays real."""
+    """The direction of the cut at this place, along which its argument stays real."""
     derivative = complex((cut.value(place + 1e-3 * radius * _EIGHTHS) / _EIGHTHS).mean())
     direction = derivative.conjugate() / abs(derivative)
     return _nearest_axis(direction) if abs(direction.real * direction.imag) < 1e-10 else direction
@@ -119,7 +119,7 @@ def _point_on(curve: Curve, t: float) -> np.ndarray:
 
 @decision
 def _across(curve: Curve, t: float) -> np.ndarray:
-    """However short the curve is, they are many floating-point numbers apart."""
+    """Points on both sides of a place, which are many floating-point numbers apart however short the curve is."""
     stretch = max(1.0, 1e3 * EPS * abs(curve.point(t)) / (_ACROSS[0] * curve.length))
     return curve.point(np.clip(t + stretch * _ACROSS, 0, 1))
 

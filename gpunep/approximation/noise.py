@@ -16,7 +16,7 @@ _NODES = np.cos(np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
 
 @decision
 def _segments(cell: Cell, count: int) -> np.ndarray:
-    """Along the real direction, so that they neither leave an interval nor cross a cut that it lies on."""
+    """Sample points on horizontal segments, which neither leave an interval nor cross a cut that it lies on."""
     inner = cell.inner_points
     centers = inner[len(inner) * np.array([5, 2, 11][:count]) // 13]
     return (centers[:, None] + _SEGMENT * cell.radius * _NODES).ravel()

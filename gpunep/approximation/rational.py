@@ -141,7 +141,7 @@ class _Grid:
         return np.abs(self.points[:, None] - self.avoided).min(axis=1, initial=np.inf) > self.clearance
 
     def settled(self) -> _Grid:
-        """Itself with its points computed, so that they are the same for whoever receives it."""
+        """The grid with its points computed, so that all ranks that receive it have the same ones."""
         _ = self.usable
         return self
 
@@ -205,7 +205,7 @@ def _plan(
 
 
 def _closer_look(grid: _Grid, poles: np.ndarray) -> _Grid | None:
-    """A fit varies as fast as its poles are near, so beside them the samples must be as close, and all checked."""
+    """A fit varies fast beside its poles, so there the samples are graded to that distance and all are checked."""
     cell = grid.cell
     poles = poles[np.abs(poles[:, None] - grid.avoided).min(axis=1, initial=np.inf) > 1e-9 * cell.radius]
     distances = np.abs(poles - nearest_points(cell.curves, poles))

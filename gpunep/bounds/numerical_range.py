@@ -192,7 +192,7 @@ class NumericalRange:
         return (rows + adjoint) / 2, (rows - adjoint) / 2j
 
     def _top(self, rows: Any, origin: float, useless: float = math.inf) -> float:
-        """The top eigenvalue, as sharply as its distance from the origin deserves, unless it is above `useless`."""
+        """A bound on the largest eigenvalue, sharp relative to its size. It is not refined above `useless`."""
         assert self.mass is not None
         # Fixed rows get an eigenvalue that is below that of some other row.
         diagonal = rows.diagonal(self.space.layout.start).real / self.mass.diagonal

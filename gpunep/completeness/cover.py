@@ -37,7 +37,7 @@ _TELLING = 1e-2
 _PERTURBED = 0.2
 # So often, one iteration may defer windows to smaller cells.
 _MOST_DEFERRALS = 3
-# With this relative error in a solve, T may be singular to rounding all over a smaller cell, so this one persists.
+# Above this relative error in a solve, T may be singular all over a smaller cell, so the iteration goes on longer.
 _NO_CLOSER = 1e-6
 # Attempts in a row to lock what has converged, whose Schur vectors may lag behind its eigenvectors.
 _MOST_LOCKINGS = 30
@@ -183,7 +183,7 @@ class Cover:
         return confirms_multiplicities(iteration.krylov, status.ritz, status.choice.found, watch, start)
 
     def _defer(self, reason: Reason) -> Reason | None:
-        """Leave the trouble to smaller cells, so as to go on with the rest. Returns the reason if that cannot be."""
+        """Leave the slow parts to smaller cells, and go on with the rest. Returns the reason if that cannot be."""
         with phase("dense"):
             parts = self._parts_to_defer(reason) if self._deferrals < _MOST_DEFERRALS else []
         if parts:
@@ -193,7 +193,7 @@ class Cover:
             within = replace(self._selection.within, deferred=tuple(part.window for part in self._parts))
             self._selection = replace(self._selection, within=within)
             return None
-        # Two halves would start from nothing, so a filter that merely grows slowly is given longer, once.
+        # If all values have converged and only the filter is slow, more steps may be cheaper than two new cells.
         if self._lenient and reason is Reason.SLOW and not self._status.choice.pending.any():
             self._lenient = False
             self._patience *= 2
@@ -204,7 +204,7 @@ class Cover:
     def _parts_to_defer(self, reason: Reason) -> list[Part]:
         status = self._status
         function = self._filter(status)[0]
-        # The holes of pending values excuse nothing, since those are the trouble.
+        # A value that has not converged gets no hole, so that the place round it counts as not covered.
         pending = (
             np.abs(function.roots[:, None] - status.choice.values[status.choice.pending]) <= function.holes[:, None]
         )

@@ -43,7 +43,7 @@ _FARTHEST = 8
 
 
 def blind_spot(task: Task, selection: Selection, coverage: Coverage, shift: complex) -> Part | None:
-    """The window to search instead of a cell so large that its interpolant is blind where the eigenvalues are."""
+    """The window to search instead of a cell so large that its interpolant does not resolve the wanted values."""
     blind = _DIGITS * coverage.status.reach < selection.misfit * task.cell.radius
     return round_shift(task, shift, 0.0) if blind else None
 
@@ -147,8 +147,8 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
 def _too_coarse(task: Task, tol: float, choice: Choice, holes_covered: bool, verdict: Verdict) -> list[Part]:
     """Windows round the Ritz values that the cell sees far less sharply than their eigenvalues have to be seen.
 
-    A value that is coarse by its own account may stand for any number of them, unless it is alone and its hole has been
-    covered. One that misses its eigenvalue shows that the approximation of T is blind to a far smaller scale.
+    A value with a large uncertainty may stand for several eigenvalues, unless it is alone and its hole has been
+    covered. One that misses its eigenvalue by more shows that the approximation does not resolve T there.
     """
     values = values_of(verdict.pairs)
     errors = errors_of(verdict.pairs)

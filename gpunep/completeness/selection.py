@@ -18,7 +18,7 @@ _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would 
 _UNSEEN = 1e-10  # so is one that a perturbation of this size, from terms that cancel at the shift, could bring there
 _BESIDE_POLE, _POLE_RESIDUAL = 1e-2, 1e-9  # whether such a value is the pole shows only at this residual
 _POLE_ZONE = 1e-7  # a value this near a simple pole is taken for it: a hundred times that residual
-_WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a rougher value says nothing of where it will end
+_WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
 _ROUGH = 1e-5  # from this residual on, the filter is small round the hole of a value that stands for an eigenvalue
 _TINY = 1e-150  # stands for zero in a quotient
 

@@ -25,7 +25,7 @@ class Task:
     whole: float  # the radius of the region or disc that it is part of
     best: float = -np.inf  # no point of the cell that is still to be searched has a better key
     above: float = -np.inf  # the points with a key below this are the business of other tasks
-    extra: int = 0  # values to find beyond nev, since so many have come to nothing before
+    extra: int = 0  # values to find beyond nev, since so many have proved spurious before
     estimate: float = np.inf  # of the best sort key in it, from the Ritz values of its parent
     aim: complex | None = None  # where the shift should be, if its parent knows
     failures: float = 0  # the subdivisions in a row that led to it and gained no eigenvalue

@@ -78,7 +78,7 @@ class KrylovSchur:
         self.record(*self.basis.extend())
 
     def record(self, h: np.ndarray, beta: float) -> None:
-        """Of a vector by which the basis has been extended."""
+        """Record the column of H for a vector by which the basis has been extended."""
         H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
         H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
         self.H, self.open = H, beta > 0

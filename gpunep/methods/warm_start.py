@@ -55,11 +55,11 @@ class _Projected:
         return matrix, derivative
 
     def refined(self, starts: list[SmallPair]) -> list[SmallPair]:
-        """Those that converge. A start vector may lack the last coordinates."""
+        """The pairs to which Newton's method converges. A start vector may lack the last coordinates."""
         found = []
         for value, y in starts:
             y = np.append(y, np.zeros(self.terms.shape[1] - len(y)))
-            # The value first moves to where the vector belongs, or the vector would turn to another's.
+            # The value is corrected first, or inverse iteration might converge to a neighbouring eigenvector.
             matrix, derivative = self(value)
             step = complex(np.vdot(y, matrix @ y) / np.vdot(y, derivative @ y))
             if abs(step) < self.fit.radius:
@@ -186,7 +186,7 @@ def _schur_form(
 
 
 def _weights(count: int, seed: int) -> np.ndarray:
-    """Under which residuals are unlikely to cancel."""
+    """Random weights, under which a sum of residuals is unlikely to cancel."""
     random = np.random.default_rng(seed)
     return random.choice([-1.0, 1.0], count) * random.uniform(1, 1.5, count)
 
@@ -223,7 +223,7 @@ class _Subspace:
 
 
 def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selection) -> Invariant | None:
-    """For the shift at which the neighbourhood's solver stands."""
+    """An invariant subspace of the operator at the solver's present shift, or None if the seeds give none."""
     space, solver, shift = near.space, near.solver, near.solver.shift
     assert shift is not None
     real, chosen = fit.real and not shift.imag, _relevant(seeds.values, len(seeds.vectors), selection.within)
@@ -250,7 +250,7 @@ def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selec
             return Invariant(vectors=space.combine(subspace.V, Y), coordinates=G, T=T)
         sizes = np.sqrt(space.dots((r, r) for r in residuals.T).real)
         kept, lacking = corrections(2 * excess * sizes / sizes.max(), budget := budget - 1)
-        if len(kept) < len(candidates.pairs):  # the others were in the way of a fair estimate
+        if len(kept) < len(candidates.pairs):  # the dropped pairs dominated the estimate, so it is taken again
             candidates = candidates.only(kept)
             continue
         solved = solver.solve(space.stack([residuals[:, j] for j in lacking])).T if len(lacking) > 1 else [together]

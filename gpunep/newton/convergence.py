@@ -44,7 +44,7 @@ def linear_error(changes: list[float]) -> float:
 
 
 def has_converged(step: Step, size: float, tol: float) -> bool:
-    """With a tenth of the tolerance, so that the checks on T need not refine."""
+    """It aims at a tenth of the tolerance, so that the checks on T need not refine the pair."""
     return step.backward_error <= tol and step.error <= 0.1 * tol * size + step.floor
 
 
@@ -90,7 +90,7 @@ def converge(
         step = _measure(near, value, x, error, deflation.length, request.tol)
         monitor.report(done, [value], [step.backward_error])
         stuck, last = number > 3 and is_stuck(step, last, deflation.length), step
-        # Without deflation a member of a cluster would turn into its neighbour; they are refined as one.
+        # Without deflation a member of a cluster would converge to its neighbour, so a cluster is refined as a whole.
         alone = (
             deflation.size
             and (stuck or step.backward_error < threshold)

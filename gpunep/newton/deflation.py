@@ -136,7 +136,7 @@ class Deflation:
 
     @decision
     def distance(self, z: complex) -> float:
-        """From the nearest eigenvalue that is deflated."""
+        """The distance from the nearest eigenvalue that is deflated."""
         return float(np.abs(np.diag(self.H) - z).min(initial=np.inf))
 
     def _far_inverse(self, z: complex, near: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _COUNTED, _MEASURED = 1e-7, 1e-4
 
 
 def _with_left_vector(near: Neighbourhood, request: Request, pair: Pair, label: int) -> Pair:
-    """The linear problem of the last step, solved from the left."""
+    """The left eigenvector, from the linear problem of the last step."""
     solver = near.solver
     space = near.space
     if not request.two_sided or solver.shift is None or near.T.at(pair.value).symmetric:

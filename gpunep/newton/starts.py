@@ -82,7 +82,7 @@ class Scouted(Starts):
             self.near = replace(local, fitted_poles=tuple(job.monitor.poles))
 
     def _run_scout(self, rough: bool) -> list[Pair]:
-        """Its iterations are not the method's, so they are neither counted nor shown. It can be stopped."""
+        """The run of NLEIGS. Its iterations are neither counted nor shown as the method's, but `stop` can end it."""
         job = self._job
         team = job.team and replace(job.team, observer=Aside(job.team.observer))
         monitor = replace(job.monitor, observer=Aside(job.monitor.observer), max_iterations=None)
@@ -96,7 +96,7 @@ class Scouted(Starts):
         return [] if monitor.stopped else best_first(job.request, outcome.pairs)[: None if rough else job.request.nev]
 
     def _until_claimed(self, found: list[Pair], missed: list[complex]) -> Iterator[Pair]:
-        """Each start until an eigenvalue near it has been found that belongs to no other."""
+        """Yield each start pair until an eigenvalue has been found near it that no other start accounts for."""
         request, claimed = self.request, set[int]()
         for start in self.near.adopt(self._starts, self._job.plane):
             keys = request.key(start.value + 3 * start.error * np.array([1, -1, 1j, -1j]))

@@ -74,7 +74,7 @@ class ShiftedSolver:
         return ShiftedSolver(T, self._held.solver, self.tolerance, self._held)
 
     def leave_room_for(self, vectors: int) -> None:
-        """The method will allocate so many beside the factors."""
+        """Tell the linear solver how many vectors the method will allocate beside the factors."""
         self._held.vectors = vectors
 
     @property

@@ -86,7 +86,7 @@ def _children(request: Request, task: Task, report: Report, failures: float) -> 
         inner = [replace(child, cell=c, aim=core.aim, estimate=core.estimate) for c in cell.parts([overlapping])]
         return with_keys(request, inner + [replace(child, cell=c) for c in cell.without(core.window)])
     if report.failure is not None:
-        # A shift at the target has had its chance if the iteration was slow.
+        # If the iteration was slow with the shift at the target, each half takes its own centre.
         slow = report.failure is Reason.SLOW
         halves = cell.halves(report.vertical)
         return with_keys(request, [replace(child, cell=c, aim=c.center if slow else None) for c in halves])
@@ -95,11 +95,11 @@ def _children(request: Request, task: Task, report: Report, failures: float) -> 
         own = replace(child, aim=part.aim, estimate=part.estimate, second_look=part.reason is Reason.CLUSTER)
         own = replace(own, at_pole=task.at_pole or part.reason is Reason.POLE)
         tasks += [replace(own, cell=smaller) for smaller in cell.parts([part.window])]
-    if report.bound < np.inf:  # the rest is needed only if some of what was counted comes to nothing
+    if report.bound < np.inf:  # the rest is needed only if a value below the bound proves spurious
         rest = replace(child, best=report.bound, aim=task.aim)
         if request.focus is not None:
             rest = replace(rest, above=report.bound)
-        # Where the bound cannot be moved past what came to nothing, asking for more gets past it.
+        # The new task would find the same spurious values again, so it asks for more than nev.
         if request.focus is None or failures > task.failures:
             rest = replace(rest, extra=2 * task.extra + (request.nev or 1))
         tasks.append(rest)

@@ -31,17 +31,17 @@ _IDLE_CELLS = 60
 
 
 def first_radius(distance: float, nev: int, costly: bool) -> float:
-    """Enough for nev eigenvalues along a line; if every sample of T counts, only for as many all around."""
+    """A radius that holds nev eigenvalues if they lie on a line or, for a costly T, if they fill the plane."""
     return 3 * distance * (nev**0.5 if costly else nev)
 
 
 def next_radius(covered: float, estimate: float) -> float:
-    """Well beyond where the Ritz values put the last eigenvalue; far, if they show none."""
+    """The next radius: well beyond the estimate of the last eigenvalue, and far larger if there is none."""
     return min(max(2 * estimate, _LEAST_GROWTH * covered), _MOST_GROWTH * covered)
 
 
 def smaller_radius(covered: float, radius: float) -> float | None:
-    """For a disc on which the interpolation failed; None if it is better divided."""
+    """A smaller radius for a disc on which the interpolation failed, or None if it is better divided."""
     smaller = max(0.3 * radius, _LEAST_GROWTH * covered) if not covered else (covered * radius) ** 0.5
     return max(smaller, _LEAST_GROWTH * covered) if radius > 1.01 * _LEAST_GROWTH * covered else None
 
@@ -70,7 +70,7 @@ class _Reach:
         return Disk(self.target, radius) if self.region is None else clipped(self.region, square(self.target, radius))
 
     def close(self, eigenvalues: Eigenvalues) -> None:
-        """Learn where the region's eigenvalues end, if that can be known. It is worth it once a disc had too few."""
+        """Learn where the region's eigenvalues end, if that can be known. That pays once a disc has held too few."""
         if self.region is None or self.why_endless or self.farthest < np.inf:
             return
         try:

@@ -22,7 +22,7 @@ _MOST_STEPS = 30  # of a factor of up to 1e4 each, which spans every unit that d
 _OFFSETS = (1e-9, 1e-6, 1e-4, 1e-2, 0.3)
 # Closer to the target than this share of it, distances are mostly rounding.
 _RESOLUTION = 1e-9
-# The relative noise in T from which on it is no longer in the way.
+# Below this relative noise in T, a step counts as resolved.
 _QUIET = 1e-13
 
 
@@ -52,7 +52,7 @@ def _has_vanished(plane: Neighbourhood, target: complex) -> bool:
 
 
 def _length_of_change(plane: Neighbourhood, target: complex) -> float:
-    """The step from the target over which T changes by as much as it is; else any length at hand."""
+    """The step from the target over which T changes by its own size or, if there is none, any length at hand."""
     x = plane.random(31)
     step = unit = abs(target) or 1.0
     with suppress(NotFiniteError):
@@ -105,7 +105,7 @@ def first_distance(job: Job) -> float:
 
 
 def _first_distance(plane: Neighbourhood, target: complex) -> float:
-    """Roughly the step from a shift σ at the target over which T changes by as much as it is, as T(σ)⁻¹ sees it.
+    """Roughly the step from a shift σ at the target over which T(σ)⁻¹T(z) changes by about one.
 
     That is measured by the power method on T(σ)⁻¹(T(σ + step) − T(σ)), which needs no derivative. Its
     vectors lean towards the dominant eigenvector, so the scaling of T hardly matters.

@@ -113,7 +113,7 @@ class Search:
         return tasks
 
     def _urgency(self, task: Task) -> tuple[float, float]:
-        """If all are wanted, large cells go first: what they find tells how to treat the small ones.
+        """If all are wanted, large cells go first: their eigenvalues show where others accumulate.
 
         Otherwise those go first that are estimated to hold good keys, since a true bound spares the others most work.
         """
