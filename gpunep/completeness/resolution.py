@@ -27,8 +27,8 @@ from gpunep.regions.window import Window
 _DIGITS = 1e-4
 # A Ritz value whose hole is not covered may be so many times as uncertain as its eigenvalue has to be.
 _COARSER = 1e3
-# In radii: a closer look is taken only at what is smaller than this.
-_SMALL = 0.01
+# In radii: the widest window that is a closer look, and the widest cluster that fitted poles may stand for.
+_CLOSER, _WIDEST_CLUSTER = 0.3, 0.03
 # Nearer to a pole than this share of its size, no eigenvalue is sought. In a cell of a radius below the root of this,
 # the pole's own rounding shows.
 _POLE_DIGITS = 1e-9
@@ -80,8 +80,8 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         doubt = max(gaps[own, index].max(), errors[own].max(), _ROUNDING * radius)
         key = selection.within.request.key([pole])[0]
         # From afar, m fitted poles and their residues are 2m numbers, which stand for any cluster up to some size.
-        crowd = np.count_nonzero(np.abs(fitted - pole) <= AROUND * _SMALL * radius)
-        cluster = min(selection.misfit ** (1 / (2 * crowd)), AROUND * _SMALL) * radius if crowd else 0.0
+        crowd = np.count_nonzero(np.abs(fitted - pole) <= _WIDEST_CLUSTER * radius)
+        cluster = min(selection.misfit ** (1 / (2 * crowd)), _WIDEST_CLUSTER) * radius if crowd else 0.0
         window = max(AROUND * doubt, AROUND * cluster, ZOOM * radius)
         sought = task.above - window <= key <= choice.bound + window
         if sought and task.cell.distance(np.array([pole]))[0] <= AROUND * doubt and doubt > _POLE_DIGITS * abs(pole):
@@ -137,7 +137,7 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
         if _SWAMPED <= most < np.inf and least > max(_VANISHING, 10 / nearer) and not doubt.distinct:
             continue
         radius = max(doubt.window, _POLE_DIGITS**0.5 * abs(doubt.pole))
-        if radius < 0.3 * task.cell.radius and task.may_zoom:
+        if radius < _CLOSER * task.cell.radius and task.may_zoom:
             parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
         else:
             gap = f"within {doubt.radius:.1g} of the pole {narrow(doubt.pole):.6g}, no eigenvalue can be told from it"
@@ -167,7 +167,7 @@ def _too_coarse(task: Task, tol: float, choice: Choice, holes_covered: bool, ver
         coarse = not (holes_covered and choice.decisive[i] and alone) and uncertainty > _COARSER * needed
         blind = miss > 10 * (uncertainty + needed)
         width = max(uncertainty, miss * blind)
-        if (coarse or blind) and width < _SMALL * task.cell.radius and not outside:
+        if (coarse or blind) and AROUND * width < _CLOSER * task.cell.radius and not outside:
             parts.append(round_cluster(task, choice.values[i : i + 1], width))
     return parts
 
@@ -177,13 +177,17 @@ def _in_parts(points: np.ndarray, parts: list[Part]) -> np.ndarray:
 
 
 @decision
-def _report(task: Task, selection: Selection, coverage: Coverage, verdict: Verdict, parts: list[Part]) -> Report:
+def _report(
+    task: Task, selection: Selection, coverage: Coverage, verdict: Verdict, parts: list[Part], poles_known: bool
+) -> Report:
     choice = coverage.status.choice
     request = selection.within.request
     parts = parts + coverage.parts + [round_cluster(task, crowd) for crowd in verdict.crowds]
     if task.may_zoom:
         tol = max(request.tol, selection.goals.relative)
-        parts += _too_coarse(task, tol, choice, request.multiplicities, verdict)
+        # A fitted pole may be far from the true one, which can then hide eigenvalues in any hole.
+        sound = poles_known or not (task.cell.distance(selection.poles) == 0).any()
+        parts += _too_coarse(task, tol, choice, request.multiplicities and sound, verdict)
     lost = np.array(verdict.lost, complex)
     spurious = round_lost(task, lost[~_in_parts(lost, parts)])
     seen = np.sort(choice.keys[~choice.spurious])
@@ -217,5 +221,5 @@ def report_on(
         declared = np.array(near.T.singularities.poles, complex)
         doubts = _doubts(task, selection, coverage, declared)
     parts, gap = _round_poles(near, task, doubts, shift) if doubts else ([], "")
-    report = _report(task, selection, coverage, verdict, parts)
+    report = _report(task, selection, coverage, verdict, parts, near.T.singularities.complete)
     return replace(report, unverified=gap, pairs=[verdict.pairs[i] for i in _worth_keeping(verdict.pairs, report)])

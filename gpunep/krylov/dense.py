@@ -20,18 +20,27 @@ class Ritz:
     Q: np.ndarray
 
 
-def _triangular_eigenvectors(T: np.ndarray) -> np.ndarray:
-    values, vectors = np.diag(T), np.eye(len(T), dtype=T.dtype)
+def _triangular_eigenvectors(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unit right eigenvectors, and the condition number 1/|yᴴx| of each eigenvalue.
+
+    The left ones are the right ones of the flipped transpose, and come from the same back substitution. The inverse of
+    the right ones would not do: one defective eigenvalue makes them singular.
+    """
+    both = np.array([T, T.T[::-1, ::-1]])
+    values = both.diagonal(axis1=1, axis2=2)[:, :, None]
+    gaps = values.transpose(0, 2, 1) - values
     # Copies of an eigenvalue differ by rounding, and dividing by that would make their vectors parallel.
     least = 1e-13 * np.abs(values) + 1e-150
+    gaps = np.where(np.abs(gaps) < least, least, gaps)
+    vectors = np.array([np.eye(len(T), dtype=T.dtype)] * 2)
     for i in range(len(T) - 2, -1, -1):
-        gaps = values[i + 1 :] - values[i]
-        gaps = np.where(np.abs(gaps) < least[i], least[i], gaps)
-        row = T[i, i + 1 :] @ vectors[i + 1 :, i + 1 :] / gaps
-        vectors[i, i + 1 :] = row
-        if np.abs(row).max() > 1e50:
-            vectors /= np.abs(vectors).max(axis=0)
-    return vectors / np.linalg.norm(vectors, axis=0)
+        rows = both[:, i : i + 1, i + 1 :] @ vectors[:, i + 1 :, i + 1 :] / gaps[:, i : i + 1, i + 1 :]
+        vectors[:, i : i + 1, i + 1 :] = rows
+        if np.abs(rows).max() > 1e50:
+            vectors /= np.abs(vectors).max(axis=1, keepdims=True)
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    right, left = np.abs(vectors.diagonal(axis1=1, axis2=2))
+    return vectors[0], 1 / np.clip(right * left[::-1], 1e-16, 1)
 
 
 def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
@@ -43,8 +52,7 @@ def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
         T[:locked, locked:] = H[:locked, locked:] @ Q[locked:, locked:]
     paired = np.diag(T, -1) != 0
     triangle, unitary = scipy.linalg.rsf2csf(T, Q, check_finite=False) if paired.any() else (T, Q)
-    right = _triangular_eigenvectors(triangle)
-    left = scipy.linalg.get_lapack_funcs("trtri", (right,))(right)[0]
+    right, conditions = _triangular_eigenvectors(triangle)
     values, vectors = np.diag(triangle).astype(complex), (unitary @ right).astype(complex)
     if H.dtype.kind == "f":
         real = ~(np.r_[paired, False] | np.r_[False, paired])
@@ -52,12 +60,11 @@ def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
     with np.errstate(all="ignore"):
         # One more application of the operator is free, and damps what the start vector left behind.
         tail = H[m] @ vectors / np.where(values == 0, 1e-150, values)
-        conditions = np.nan_to_num(np.linalg.norm(left, axis=1), nan=1e16, posinf=1e16)
     return Ritz(
         values=values,
         vectors=np.r_[vectors, [tail]],
         residuals=np.abs(tail),
-        conditions=np.clip(conditions, 1, 1e16),
+        conditions=conditions,
         T=T,
         Q=Q,
     )

@@ -39,6 +39,7 @@ class Settings:
     full_basis: bool = False
     max_projected: int | None = None
     purifications: int = 0  # of each start vector
+    may_go_whole: bool = False  # whether a small operator may be taken as a dense matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +85,7 @@ class Iteration:
         """Take the operator as a dense matrix if that saves steps, unless the user has chosen the basis."""
         order = self.operator.space.size * self.operator.degree
         chosen = self.constrained or self.settings.full_basis or len(self.operators) > 1
-        if chosen or not whole.pays(order, saving):
+        if chosen or not (self.settings.may_go_whole and whole.pays(order, saving)):
             return False
         count("whole_linearizations")
         with phase("dense"):

@@ -165,7 +165,10 @@ class _CellProblem:
     def cover(self, selection: Selection, attempt: _Attempt, transpose: bool = False) -> Coverage:
         request = self.job.request
         near = self.near
-        settings = replace(self.settings, purifications=_PURIFICATIONS if attempt.move else 0)
+        # A pole is an eigenvalue of high multiplicity, which Krylov–Schur meets once and the QR algorithm in full.
+        smooth = not (self.task.cell.distance(selection.poles) == 0).any()
+        purifications = _PURIFICATIONS if attempt.move else 0
+        settings = replace(self.settings, purifications=purifications, may_go_whole=smooth and not attempt.move)
         standard = Standard(
             digits=_ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS,
             multiplicities=request.multiplicities,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 from gpunep import Disk, Interval, Rectangle, SplitProblem, exp, sqrt, z
 from gpunep.approximation.aaa import aaa
@@ -9,6 +10,7 @@ from gpunep.approximation.chebyshev import chebyshev_interpolant
 from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.rational import rational_interpolant
 from gpunep.krylov.compact import CompactBasis
+from gpunep.krylov.dense import ritz_pairs
 from gpunep.krylov.full import BlockBasis
 from gpunep.krylov.linearization import Linearization
 from gpunep.krylov.schur import KrylovSchur
@@ -130,3 +132,10 @@ def test_aaa_finds_the_poles_of_all_functions(real):
     w = np.exp(2j * np.pi * (np.arange(200) + 0.3) / 200)
     found = aaa(w, np.c_[1 / (w - 1.5), 1e-9 * w / (w**2 + 0.25)], np.ones(2), real, 20)
     np.testing.assert_allclose(sorted(found.poles[found.residues > 1e-9], key=np.imag), [-0.5j, 1.5, 0.5j], atol=1e-11)
+
+
+def test_a_long_jordan_chain_does_not_hide_the_condition_of_another_eigenvalue():
+    """Its eigenvectors are parallel to working precision, so their matrix has no inverse."""
+    H = scipy.linalg.block_diag([[1.0, 1e3], [0, 2]], np.eye(40, k=1))
+    ritz = ritz_pairs(np.r_[H, np.zeros((1, 42))], 0)
+    np.testing.assert_allclose(ritz.conditions[np.abs(ritz.values) > 0.5], np.hypot(1, 1e3), rtol=1e-12)
