@@ -145,12 +145,10 @@ def resolve(
     aids: Aids | None = None,
     *,
     zoom: bool = False,
-    widest: float = 0.0,
 ) -> Verdict:
     """Without `aids`, the method's estimates are not trusted and every candidate is counted.
 
-    With `zoom`, crowds of candidates in doubt are left to the caller. Where rounding spreads eigenvalues over much of
-    the neighbourhood, they are counted in a larger one, of a radius up to `widest`.
+    With `zoom`, crowds of candidates in doubt are left to the caller.
     """
     pairs = candidates
     if aids is not None:
@@ -164,7 +162,5 @@ def resolve(
     pairs = [pair for pair in pairs if id(pair) not in taken]
     lost: list[complex] = []
     if pairs and (request.refine or len(taken) < len(doubtful)):
-        floor = max((pair.floor for pair in doubtful), default=0.0)
-        wider = replace(near, radius=max(near.radius, min(widest, floor / _NEAREST)))
-        pairs, lost = _counted(wider, request, monitor, pairs)
+        pairs, lost = _counted(near, request, monitor, pairs)
     return Verdict(pairs=[pair for pair in pairs if pair.inside], lost=lost, crowds=list(map(values_of, deferred)))

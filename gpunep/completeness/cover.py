@@ -103,7 +103,6 @@ class Cover:
         # A basis that the user keeps small is slow in any cell, and shifts that were given are to be used.
         patient = iteration.constrained or len(iteration.operators) > 1 or selection.noise > _NO_CLOSER
         self._patience = 4 if patient else 1
-        self._lenient = True
 
     def run(self, known: Invariant | None = None, guess: Array | None = None, found_before: int = 0) -> Coverage:
         """It begins with an invariant subspace that is known, or else from the user's guess."""
@@ -192,11 +191,6 @@ class Cover:
             self._parts += parts
             within = replace(self._selection.within, deferred=tuple(part.window for part in self._parts))
             self._selection = replace(self._selection, within=within)
-            return None
-        # If all values have converged and only the filter is slow, more steps may be cheaper than two new cells.
-        if self._lenient and reason is Reason.SLOW and not self._status.choice.pending.any():
-            self._lenient = False
-            self._patience *= 2
             return None
         return reason
 

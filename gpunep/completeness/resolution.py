@@ -13,7 +13,7 @@ from gpunep.accuracy.resolve import Verdict
 from gpunep.backends.agreement import decision
 from gpunep.completeness.cover import Coverage
 from gpunep.completeness.selection import Choice, Selection
-from gpunep.completeness.unresolved import AROUND, joined, round_cluster, round_lost, round_pending, round_shift
+from gpunep.completeness.unresolved import AROUND, joined, round_cluster, round_lost, round_shift
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Pair, errors_of, values_of
 from gpunep.core.reasons import Reason
@@ -194,7 +194,6 @@ def _report(
     return Report(
         parts=joined(parts + (spurious or [])),
         failure=coverage.failure or (Reason.SPURIOUS if spurious is None else None),
-        focus=round_pending(request, task, choice) if coverage.failure is Reason.SLOW else None,
         bound=choice.bound if choice.bound < selection.within.bound else np.inf,
         estimate=float(seen[min(request.nev or 1, len(seen)) - 1]) if len(seen) else np.inf,
     )

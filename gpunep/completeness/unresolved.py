@@ -24,8 +24,8 @@ _WIDENINGS = 7
 _SMALLER = 0.75
 # A window round what is to be looked at again is this many times as wide, since that was seen only roughly.
 AROUND = 3
-# The margins, in radii, round candidates that were lost, and round values that keep a cell from converging.
-_ROUND_LOST, _ROUND_PENDING = 0.05, 0.02
+# The margin, in radii, round candidates that were lost.
+_ROUND_LOST = 0.05
 # In radii: the part of a cell within the second of a branch point that is nearer than the first is deferred at once.
 _BESIDE_BRANCH_POINT, _ROUND_BRANCH_POINT = 0.02, 0.09
 
@@ -83,16 +83,6 @@ def round_branch_points(task: Task, points: np.ndarray) -> list[Part]:
     beside = points[(distances > 0) & (distances < _BESIDE_BRANCH_POINT * cell.radius)]
     margin = _ROUND_BRANCH_POINT * cell.radius
     return [Part(window=Window.around(point, margin), reason=Reason.BRANCH_POINT) for point in beside.tolist()]
-
-
-def round_pending(request: Request, task: Task, choice: Choice) -> Part | None:
-    """The window to cut out of a slow cell, if the values that have not converged lie in a small one."""
-    pending = choice.values[choice.pending]
-    if not len(pending) or request.nev is None:
-        return None
-    window = Window.around(pending, max(np.abs(pending - pending.mean()).max(), _ROUND_PENDING * task.cell.radius))
-    small = np.ptp(window.bounds[:2]) + np.ptp(window.bounds[2:]) < task.cell.radius
-    return _aimed_part(request, choice, window, pending, Reason.SLOW) if small else None
 
 
 def round_shift(task: Task, shift: complex, reach: float) -> Part | None:

@@ -26,7 +26,7 @@ from gpunep.core.pairs import EPS, Pair, errors_of, key_of_last, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.request import Request
 from gpunep.core.shifts import factorize_near
-from gpunep.core.tasks import ZOOM, Part, Report, Task
+from gpunep.core.tasks import Part, Report, Task
 from gpunep.distributed.space import conjugate
 from gpunep.krylov.iteration import Iteration, Settings
 from gpunep.krylov.linearization import Linearization
@@ -210,7 +210,7 @@ class _CellProblem:
             elif all(term.transposable for term in self.interpolant.terms):
                 aids = replace(aids, with_left=with_left, cost_of_left=coverage.steps)
         task = self.task
-        return resolve(near, request, self.job.monitor, pairs, aids, zoom=task.may_zoom, widest=ZOOM * task.whole)
+        return resolve(near, request, self.job.monitor, pairs, aids, zoom=task.may_zoom)
 
     def solve(self, shifts: list[complex]) -> Report:
         """The shifts move while they are ill-conditioned, unless a much smaller cell would hold what is wanted."""

@@ -19,7 +19,6 @@ from gpunep.distributed.space import narrow
 from gpunep.errors import CutError, LinearSolveError, NotFiniteError, SingularMatrixError
 from gpunep.regions import Region
 from gpunep.regions.cell import Cell
-from gpunep.regions.window import Window
 from gpunep.search import division
 from gpunep.search.dispatch import CellSolver, Dispatcher
 
@@ -188,14 +187,10 @@ class Search:
         if task.at_pole:
             where = f"within {cell.radius:.1g} of {narrow(cell.center):.6g}"
             return Report(unverified=f"{where}, a pole makes T singular to working precision")
-        focus = None
-        if not self._regular:
-            center = cell.center if task.aim is None else task.aim
-            distance = abs(regular_point(self.job.plane.solver, center, cell.radius) - center)
+        if not self._regular:  # this raises if T is singular everywhere
+            regular_point(self.job.plane.solver, cell.center if task.aim is None else task.aim, cell.radius)
             self._regular = True
-            if distance < 0.1 * cell.radius:
-                focus = Part(window=Window.around(center, 3 * distance), reason=Reason.SINGULAR)
-        return Report(failure=Reason.SINGULAR, focus=focus)
+        return Report(failure=Reason.SINGULAR)
 
     def _keep_off_branch_points(self, task: Task, crossed: bool = False) -> Report | None:
         points = self._branch_points
