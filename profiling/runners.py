@@ -42,7 +42,8 @@ def debian_builds(scalars: str) -> list[Build]:
 
 
 def wheel_build(venv: Path) -> Build:
-    return Build(venv / "bin", {"PATH": f"{venv / 'bin'}:/usr/bin:/bin", "PYTHONPATH": ""})
+    environment = {"PATH": f"{venv / 'bin'}:/usr/bin:/bin", "LD_LIBRARY_PATH": str(venv / "lib"), "PYTHONPATH": ""}
+    return Build(venv / "bin", environment)
 
 
 def _run(
