@@ -17,7 +17,7 @@ import numpy as np
 import scipy.io
 
 _CHUNK = 1 << 18  # so that it stays in the cache
-_WITNESS = 8191
+_SENTINEL = 8191
 _NEWLINE, _BLANK, _PLUS, _MINUS, _POINT, _E = b"\n +-.e"
 _LOWER_CASE = bytes.maketrans(b"E", b"e")
 
@@ -79,7 +79,7 @@ def read_clean(file: IO[bytes], shape: tuple[int, int], count: int, indices: int
                 doubts.append(chunk)
                 return
             fields.append(_fields(chunk))
-            yield chunk if values == 2 else chunk.replace(b"\n", b" %d\n" % _WITNESS)
+            yield chunk if values == 2 else chunk.replace(b"\n", b" %d\n" % _SENTINEL)
 
     try:
         with warnings.catch_warnings():
@@ -90,7 +90,7 @@ def read_clean(file: IO[bytes], shape: tuple[int, int], count: int, indices: int
     *places, numbers = (matrix.row, matrix.col, matrix.data) if indices else (matrix.ravel(),)
     if doubts or len(numbers) != count or sum(fields) != count * (indices + values):
         return None
-    if values < 2 and not ((numbers.imag if values else numbers) == _WITNESS).all():
+    if values < 2 and not ((numbers.imag if values else numbers) == _SENTINEL).all():
         return None
     numbers = numbers if values == 2 else numbers.real.copy() if values else np.ones(count)
     return [*places, numbers] if np.isfinite(numbers).all() else None
