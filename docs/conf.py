@@ -27,6 +27,8 @@ myst_heading_anchors = 3
 # The docstrings give the types in words, and an editor shows the annotations.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+# Some file systems would take this page for that of the function `sweep`.
+autosummary_filename_map = {"gpunep.Sweep": "gpunep.Sweep-class"}
 numpydoc_show_class_members = False
 numpydoc_attributes_as_param_list = True
 
