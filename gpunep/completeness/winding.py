@@ -12,7 +12,7 @@ from gpunep.approximation.aaa import aaa
 from gpunep.approximation.cuts import sample_boundary
 from gpunep.backends.agreement import decision
 from gpunep.errors import GpunepError, NotFiniteError
-from gpunep.linear.direct.determinant import Determinants
+from gpunep.linear.determinant import Determinants
 from gpunep.linear.protocol import LinearSolver
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples
