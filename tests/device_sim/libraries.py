@@ -51,7 +51,8 @@ class Cudss:
         if job.host_comm:
             from mpi4py import MPI
 
-            parts = MPI.Comm.fromhandle(job.host_comm).allgather(part)
+            # MPICH's handles may be negative, and mpi4py takes them unsigned.
+            parts = MPI.Comm.fromhandle(job.host_comm % 2**64).allgather(part)
         if any(part is None for part in parts):
             raise Refused(EXECUTION_FAILED)
         return parts

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 from gpunep import Disk, GpunepError, Interval, LowRank, SplitProblem, count_eigenvalues, gallery, linear, solve, z
-from gpunep.linear.direct import checked, determinant, mkl, pardiso
+from gpunep.linear import determinant
+from gpunep.linear.direct import checked, mkl, pardiso
 from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.problems import matrix_function
