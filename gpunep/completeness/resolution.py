@@ -15,7 +15,7 @@ from gpunep.completeness.cover import Coverage
 from gpunep.completeness.selection import Choice, Selection
 from gpunep.completeness.unresolved import AROUND, joined, round_cluster, round_lost, round_shift
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.pairs import Pair, errors_of, values_of
+from gpunep.core.pairs import EPS, Pair, errors_of, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.shifts import pole_orders
 from gpunep.core.tasks import ZOOM, Part, Report, Task
@@ -56,7 +56,7 @@ class _Doubt:
     order: int
     radius: float
     window: float  # the radius of a closer look
-    distinct: bool  # whether one of them is too far from the pole for rounding to have moved it there
+    distinct: float  # the largest distance of one that rounding in the iteration cannot have moved there, or zero
 
 
 @decision
@@ -86,7 +86,8 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         sought = task.above - window <= key <= choice.bound + window
         if sought and task.cell.distance(np.array([pole]))[0] <= AROUND * doubt and doubt > _POLE_DIGITS * abs(pole):
             order = int(pole_orders(poles, radius)[index])
-            distinct = bool((np.abs(sharp - pole) <= doubt).any())
+            apart = np.abs(sharp - pole)
+            distinct = float(apart[apart <= doubt].max(initial=0))
             doubts.append(_Doubt(pole=pole, order=order, radius=float(doubt), window=float(window), distinct=distinct))
     return doubts
 
@@ -134,12 +135,15 @@ def _round_poles(near: Neighbourhood, task: Task, doubts: list[_Doubt], shift: c
         most, least = rows.growth(doubt.pole + doubt.radius)
         if 0.3 * nearer**doubt.order < most < _SWAMPED:
             most *= rows.excess_at_shift(doubt.pole)
-        if _SWAMPED <= most < np.inf and least > max(_VANISHING, 10 / nearer) and not doubt.distinct:
+        swamped = _SWAMPED <= most < np.inf and least > max(_VANISHING, 10 / nearer)
+        if swamped and not doubt.distinct:
             continue
         radius = max(doubt.window, _POLE_DIGITS**0.5 * abs(doubt.pole))
+        # Rounding in the pole's own matrix makes eigenvalues too, where its term is about 1/ε times the rest.
+        of_rounding = swamped and _COARSER * EPS * most > (doubt.distinct / doubt.radius) ** doubt.order
         if radius < _CLOSER * task.cell.radius and task.may_zoom:
             parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
-        else:
+        elif not of_rounding:
             gap = f"within {doubt.radius:.1g} of the pole {narrow(doubt.pole):.6g}, no eigenvalue can be told from it"
     return parts, gap
 

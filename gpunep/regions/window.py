@@ -26,8 +26,8 @@ class Window:
 
     @staticmethod
     def around(points: np.ndarray | complex, margin: float) -> Window:
-        """The smallest box that has this margin round the points, or enough for rounding to keep its corners apart."""
-        margin = max(margin, 2 * float(np.spacing(np.abs(points).max())))
+        """The smallest box that has this margin round the points, widened if rounding would lose it."""
+        margin = margin and max(margin, 2 * float(np.spacing(np.abs(points).max())))
         x, y = np.real(points), np.imag(points)
         return Window.box(np.min(x) - margin, np.max(x) + margin, np.min(y) - margin, np.max(y) + margin)
 

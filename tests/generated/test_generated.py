@@ -31,6 +31,7 @@ HARD = {
     "the numerical range beside a pole is 1e15 times the spectrum": 4405,
     "eleven roots and a pole look like one ninefold root at the scale of the cell": 2459,
     "a shift beside a double root makes the Krylov space end after two steps": 3048,
+    "a root of one block lies where the pole of another swamps T": 3925,
     "a pole is fitted far from its place, and the true one hides two roots in a hole": 569,
     "rounding spreads thirty eigenvalues over a ring of a fiftieth of the cell": 3991,
 }
