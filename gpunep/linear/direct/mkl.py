@@ -7,7 +7,7 @@ import ctypes.util
 import os
 import re
 import weakref
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from gpunep.backends import Communicator
 from gpunep.distributed.layout import Layout
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError
 
@@ -77,19 +78,20 @@ def _cluster_library() -> Any:
     return ctypes.CDLL(None, handle=_opened("libmkl_intel_lp64"))
 
 
-def _fortran_handle(layout: Layout) -> int | None:
+@lru_cache(maxsize=8)
+def _fortran_handle(comm: Communicator) -> int | None:
     """MKL 2026 cuts Open MPI's handle of any communicator but the world to 32 bits, and crashes."""
     from mpi4py import MPI
 
     if MPI.get_vendor()[0] != "Open MPI":
-        return int(layout.comm.mpi.py2f())
-    return MPI.COMM_WORLD.py2f() if layout.comm.mpi.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else None
+        return int(comm.mpi.py2f())
+    return MPI.COMM_WORLD.py2f() if comm.mpi.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else None
 
 
 def cluster_obstacle(layout: Layout) -> str:
     """Why the cluster solver cannot run over these ranks, or nothing if it can. It is collective."""
     obstacle = "" if layout.local else "a rank holds no rows"
-    if _fortran_handle(layout) is None:
+    if _fortran_handle(layout.comm) is None:
         obstacle = "under Open MPI, MKL's cluster solver needs all the ranks of the job"
     try:
         _cluster_library()
@@ -130,6 +132,7 @@ class Handle:
         self.iparm = np.zeros(64, index)
         self.permutation = np.zeros(layout.size, index)
         self.values = np.zeros(0)
+        self._solved = False  # with the present factors
         settings = {_NO_DEFAULTS: 1, _ZERO_BASED: 1} | settings
         if layout.comm.size > 1:
             settings |= {_DISTRIBUTION: _ROWS_AND_VECTORS, _FIRST_ROW: layout.start, _LAST_ROW: layout.stop - 1}
@@ -151,7 +154,13 @@ class Handle:
         before = self._library.MKL_Set_Num_Threads_Local(self._threads)
         error = _run(self._library, self._handle, self._kind, phase, layout, self.iparm, self._arrays(b, x), columns)
         self._library.MKL_Set_Num_Threads_Local(before)
+        if x is not None and self._solved and layout.comm.size > 1:
+            # Later solves are spared the message. A failure shows on all ranks as NaN in the next reduction.
+            if error:
+                x.fill(np.nan)
+            return
         error = min(layout.comm.allgather(error))
+        self._solved = phase == SOLVE and not error
         if error in _OUT_OF_MEMORY:
             raise BackendError("out of host memory for PARDISO's factors; use more nodes or an iterative solver")
         if error:
@@ -184,7 +193,7 @@ def _run(
     one, matrix_type, phases, order, right_sides, messages, error = numbers
     arguments = [handle, one, one, matrix_type, phases, order, *arrays[:4], right_sides, iparm, messages, *arrays[4:]]
     if layout.comm.size > 1:
-        arguments.append(np.array([_fortran_handle(layout)], np.int32))
+        arguments.append(np.array([_fortran_handle(layout.comm)], np.int32))
     name = ("pardiso" if layout.comm.size == 1 else "cluster_sparse_solver") + "_64" * (iparm.dtype == np.int64)
     getattr(library, name)(*_addresses(*arguments, error))
     return int(error[0])
