@@ -190,7 +190,7 @@ def _report(
     if task.may_zoom:
         tol = max(request.tol, selection.goals.relative)
         # A fitted pole may be far from the true one, which can then hide eigenvalues in any hole.
-        sound = poles_known or not (task.cell.distance(selection.poles) == 0).any()
+        sound = poles_known or not selection.holds_pole
         parts += _too_coarse(task, tol, choice, request.multiplicities and sound, verdict)
     lost = np.array(verdict.lost, complex)
     spurious = round_lost(task, lost[~_in_parts(lost, parts)])

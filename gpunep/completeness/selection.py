@@ -82,6 +82,11 @@ class Selection:
     noise: float = 0.0  # the relative error of a solve
     misfit: float = EPS  # the relative error of the interpolant
 
+    @property
+    def holds_pole(self) -> bool:
+        """Whether a pole of the interpolant lies in the cell."""
+        return bool((self.within.cell.distance(self.poles) == 0).any())
+
     def pole_zones(self) -> np.ndarray:
         """A pole of order m is an eigenvalue of the linearization that rounding moves by its m-th root."""
         orders = pole_orders(self.poles, self.within.cell.radius)

@@ -166,9 +166,9 @@ class _CellProblem:
         request = self.job.request
         near = self.near
         # A pole is an eigenvalue of high multiplicity, which Krylov–Schur meets once and the QR algorithm in full.
-        smooth = not (self.task.cell.distance(selection.poles) == 0).any()
+        may_go_whole = not (selection.holds_pole or attempt.move)
         purifications = _PURIFICATIONS if attempt.move else 0
-        settings = replace(self.settings, purifications=purifications, may_go_whole=smooth and not attempt.move)
+        settings = replace(self.settings, purifications=purifications, may_go_whole=may_go_whole)
         standard = Standard(
             digits=_ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS,
             multiplicities=request.multiplicities,
