@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpunep.accuracy.merge import ESTIMATE_FACTOR
-from gpunep.accuracy.residuals import placed, places, with_residuals
+from gpunep.accuracy.residuals import pair_batches, placed, places, with_residuals
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
@@ -18,6 +18,7 @@ from gpunep.core.pairs import EPS, Pair, errors_of, values_of
 from gpunep.core.request import Request
 from gpunep.distributed.space import conjugate
 from gpunep.errors import NotFiniteError
+from gpunep.linear.batches import Batch, block_of, dots_by_column
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.regions.extent import margin_in, nearest_in
 
@@ -48,32 +49,37 @@ def _forms(
     near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids
 ) -> tuple[np.ndarray, np.ndarray, list[Pair]]:
     """A row for each pair: yᴴTx, yᴴT′x and |y|ᵀ|T||x|; without a y, zero and the squared norms of the two others."""
+    space = near.space
     values = values_of(pairs)
-    two_sided = []
-    completed = []
+    matrices = near.T.at_each(values)
     if aids.derivatives is not None:
-        derivatives = aids.derivatives(values)
+        derivatives = iter(aids.derivatives(values))
     else:
         derivatives = near.T.derivative_at_each(values, [near.length(pair.value) for pair in pairs])
-
     uncancelled = near.T.uncancelled(values)
+    two_sided = []
+    completed = list(pairs)
 
-    def operands() -> Iterator[tuple[Array, Array]]:
-        for j, (pair, matrix, derivative) in enumerate(zip(pairs, near.T.at_each(values), derivatives, strict=True)):
-            rounding = (matrix if uncancelled is None else uncancelled[j]).rounding
-            x = pair.vector
-            y = conjugate(x) if matrix.symmetric else pair.left
-            sizes = abs(x)
-            two_sided.append(y is not None)
-            completed.append(replace(pair, left=y if request.two_sided else pair.left))
-            if y is None:
-                yield from ((v, v) for v in (x[:0], derivative.apply(x), rounding(sizes)))
-            else:
-                yield y, matrix.apply(x)
-                yield y, derivative.apply(x)
-                yield sizes if matrix.symmetric else abs(y), rounding(sizes, even=matrix.symmetric)
+    def operands(run: range) -> Iterator[tuple[Array, Array]]:
+        T = Batch(matrices, len(run))
+        derivative = Batch(derivatives, len(run))
+        rounding = (T if uncancelled is None else Batch(iter(uncancelled[run.start :]), len(run))).rounding
+        x = block_of(space, [pairs[j].vector for j in run])
+        sizes = abs(x)
+        two_sided.extend([T.symmetric or pairs[run[0]].left is not None] * len(run))
+        if not two_sided[-1]:
+            yield x[:0], x[:0]
+            yield (image := derivative.apply(x)), image
+            yield (image := rounding(sizes)), image
+            return
+        if T.symmetric and request.two_sided:
+            completed[run.start : run.stop] = [replace(pairs[j], left=conjugate(pairs[j].vector)) for j in run]
+        y = conjugate(x) if T.symmetric else block_of(space, [pairs[j].left for j in run])
+        yield y, T.apply(x)
+        yield y, derivative.apply(x)
+        yield sizes if T.symmetric else abs(y), rounding(sizes, even=T.symmetric)
 
-    return near.space.dots(operands()).reshape(-1, 3), np.array(two_sided), completed
+    return dots_by_column(space, pair_batches(near.T, pairs), operands), np.array(two_sided), completed
 
 
 @decision
@@ -129,11 +135,14 @@ def _seen_by_solver(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> float
     T(σ)⁻¹T(λ)x is that residual for one pair. It rests on neither the interpolant nor the recurrence.
     """
     assert aids.shift is not None
+    values = values_of(pairs)
+    weights = np.random.default_rng(near.seed).choice([-1.0, 1.0], len(pairs)) * aids.magnification(values).real
+    weights *= [abs(pair.value - aids.shift) * pair.condition / (pair.error or 1.0) for pair in pairs]
+    matrices = near.T.at_each(values)
     total = near.space.zeros(float)
-    signs = np.random.default_rng(near.seed).choice([-1.0, 1.0], len(pairs)) * aids.magnification(values_of(pairs)).real
-    for pair, matrix, sign in zip(pairs, near.T.at_each(values_of(pairs)), signs.tolist(), strict=True):
-        weight = sign * abs(pair.value - aids.shift) * pair.condition / (pair.error or 1.0)
-        total = total + matrix.apply(pair.vector) * weight
+    for run in pair_batches(near.T, pairs):
+        images = Batch(matrices, len(run)).apply(block_of(near.space, [pairs[j].vector for j in run]))
+        total = total + near.space.combine(images, weights[run.start : run.stop])
     return near.space.norm(near.solver.solve(total))
 
 

@@ -15,6 +15,7 @@ from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import EPS, Pair, errors_of, values_of
 from gpunep.core.request import Request
 from gpunep.errors import NotFiniteError, user_code
+from gpunep.linear.batches import Batch, batches, block_of, dots_by_column
 from gpunep.problems import MatrixFunction
 from gpunep.problems.balance import carried
 from gpunep.regions.extent import margin_in, nearest_in
@@ -84,28 +85,39 @@ def _user_tests(request: Request, values: np.ndarray, residuals: list[float], ra
         return [float(test(value, residual)) for value, residual in zip(values.tolist(), residuals, strict=True)]
 
 
+def pair_batches(T: MatrixFunction, pairs: list[Pair]) -> list[range]:
+    """All pairs of a batch have a left vector, or none has. A callback's matrices are held one at a time."""
+    return batches(T.space, [pair.left is None for pair in pairs], alone=T.costly)
+
+
 def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
     """The pairs with their backward errors, and whether they pass.
 
     On a badly scaled T the large rows decide η alone, so the balanced T has to pass as well.
     """
+    if not pairs:
+        return []
     T = near.T
     values = values_of(pairs)
     sizes: list[tuple[float, float]] = []
+    matrices = T.at_each(values)
+    originals = T.original.at_each(values) if T.scales is not None else None
 
-    def vectors() -> Iterator[Array]:
+    def vectors(run: range) -> Iterator[Array]:
         """For each side: the residual, and if T is scaled, the residual and the vector without the scales."""
-        originals = T.original.at_each(values) if T.scales is not None else None
-        for pair, matrix in zip(pairs, T.at_each(values), strict=True):
-            sizes.append((matrix.norm, (matrix if originals is None else next(originals)).norm))
-            for left in (False, True)[: 1 + request.two_sided]:
-                x = pair.left if left and pair.left is not None else pair.vector
-                yield (image := matrix.apply(x, adjoint=left and pair.left is not None))
-                if T.scales is not None:
-                    yield from (image / T.scales[left], x * T.scales[not left])
+        batch = Batch(matrices, len(run))
+        sizes.extend(
+            (matrix.norm, (matrix if originals is None else next(originals)).norm) for matrix in batch.matrices
+        )
+        for left in (False, True)[: 1 + request.two_sided]:
+            adjoint = left and pairs[run[0]].left is not None
+            x = block_of(T.space, [pairs[j].left if adjoint else pairs[j].vector for j in run])
+            yield (image := batch.apply(x, adjoint))
+            if T.scales is not None:
+                yield from (image / T.scales[left][:, None], x * T.scales[not left][:, None])
 
-    norms = np.sqrt(near.space.dots((v, v) for v in vectors()).real)
-    norms = norms.reshape(len(pairs), 1 + request.two_sided, -1 if pairs else 1)
+    squares = dots_by_column(T.space, pair_batches(T, pairs), lambda run: ((v, v) for v in vectors(run)))
+    norms = np.sqrt(squares.real).reshape(len(pairs), 1 + request.two_sided, -1)
     own = norms[..., 0]
     true = own if T.scales is None else norms[..., 1] / norms[..., 2]
     further = [0.0] * len(pairs)

@@ -13,6 +13,8 @@ from gpunep.backends.communicator import Communicator
 Array = Any
 # A buffer, its rank-by-rank parts as (peer, start, stop).
 Messages = tuple[Array, list[tuple[int, int, int]]]
+# A sparse matrix is thin if it has fewer entries a row than this.
+THIN = 0.1
 
 
 class Transport(Protocol):
@@ -50,6 +52,12 @@ class Kernel(Protocol):
 
     def apply_transpose(self, x: Array) -> Array: ...
 
+    def add_product(self, y: Array, alpha: complex, x: Array) -> None:
+        """y += alpha A x, for a contiguous y whose dtype holds the sum."""
+
+    def apply_block(self, x: Array, absolute: bool = False) -> Array:
+        """A x or |A| x, for the columns of a matrix x in either order."""
+
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """|A| x, or its transpose times x, for a real x."""
 
@@ -57,6 +65,9 @@ class Kernel(Protocol):
 class Backend(Protocol):
     name: str
     xp: Any  # numpy or cupy, for elementwise functions
+    speed: float  # on long vectors, beside one core of the host; it only decides how often convergence is tested
+    short_rows: int  # vectors with up to so many rows on a rank are cheaper in a block than one by one
+    free_columns: int  # a tall matrix times so many columns takes about as long as times one
 
     def describe(self) -> str: ...
 
@@ -88,11 +99,14 @@ class Backend(Protocol):
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         """a c, for a tall a and a small host matrix c of the same dtype."""
 
-    def replace_last(self, a: Array, first: np.ndarray, second: np.ndarray, out: Array) -> None:
-        """With b = a `first`: put the first column of b in place of the last of a, and b `second` in `out`."""
+    def replace_last(self, a: Array, last: np.ndarray, c: np.ndarray, out: Array) -> None:
+        """In one pass: put a `last` in place of the last column of a, and then a c in `out`."""
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
         """aᴴ b over this rank's rows, for two matrices of one dtype."""
+
+    def column_dots(self, a: Array, b: Array) -> Array:
+        """The diagonal of aᴴ b over this rank's rows, as a complex vector."""
 
     def project(self, a: Array, c: np.ndarray) -> Array:
         """Subtract from the last column of a the others times c, and return aᴴ times that column."""
@@ -104,7 +118,7 @@ class Backend(Protocol):
         """The leading rows of a C-ordered array that has no views left; the rest is freed."""
 
     def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
-        """y += alpha weights x, entry by entry."""
+        """y += alpha weights x, entry by entry. For a block, the weights are a row."""
 
     def add_scaled_at(self, y: Array, places: Array, alpha: complex, x: Array) -> None:
         """y[places] += alpha x, for places that are distinct."""

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from gpunep.backends import cpu_kernels
-from gpunep.backends.base import Array, Messages, host_array
+from gpunep.backends.base import THIN, Array, Messages, host_array
 from gpunep.backends.communicator import Communicator
 from gpunep.errors import BackendError
 
@@ -65,6 +65,28 @@ class HostKernel:
         return self._times(self._transpose, x)
 
     @cached_property
+    def _filled_rows(self) -> tuple[np.ndarray, Any] | None:
+        """Their numbers and the matrix of them alone, if they are few, as those of a boundary condition are."""
+        matrix = self.matrix
+        if not scipy.sparse.issparse(matrix) or matrix.nnz >= THIN * matrix.shape[0]:
+            return None
+        rows = np.flatnonzero(matrix.indptr[1:] > matrix.indptr[:-1])
+        return rows, matrix[rows]
+
+    def add_product(self, y: Array, alpha: complex, x: Array) -> None:
+        if self._filled_rows is None:
+            cpu_kernels.add_scaled(y, alpha, self.apply(x))
+        else:
+            rows, matrix = self._filled_rows
+            y[rows] += alpha * self._times(matrix, x)
+
+    def apply_block(self, x: Array, absolute: bool = False) -> Array:
+        matrix = self._absolute if absolute else self.matrix
+        if matrix.dtype.kind == "f" and x.dtype.kind == "c":
+            return (matrix @ np.ascontiguousarray(x).view(float)).view(complex)
+        return matrix @ x
+
+    @cached_property
     def _absolute(self) -> Any:
         matrix = self.matrix
         if not scipy.sparse.issparse(matrix):
@@ -91,6 +113,9 @@ class HostKernel:
 class CpuBackend:
     name = "cpu"
     xp: Any = np
+    speed = 1.0
+    short_rows = 1 << 14  # beyond which a block leaves the cache
+    free_columns = 1
 
     def describe(self) -> str:
         return f"{platform.machine()} CPU"
@@ -135,11 +160,14 @@ class CpuBackend:
         out = np.empty((len(a), c.shape[1]), a.dtype, order="F") if out is None else out
         return cpu_kernels.product(a, c, out)
 
-    def replace_last(self, a: Array, first: np.ndarray, second: np.ndarray, out: Array) -> None:
-        cpu_kernels.replace_last(a, first, second, out)
+    def replace_last(self, a: Array, last: np.ndarray, c: np.ndarray, out: Array) -> None:
+        cpu_kernels.replace_last(a, last, c, out)
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
         return cpu_kernels.adjoint_product(a, b)
+
+    def column_dots(self, a: Array, b: Array) -> Array:
+        return np.vecdot(a.T, b.T).astype(complex)
 
     def project(self, a: Array, c: np.ndarray) -> Array:
         total = np.zeros(a.shape[1], a.dtype)
@@ -158,8 +186,7 @@ class CpuBackend:
         return storage
 
     def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
-        for rows in cpu_kernels.pieces(y):
-            y[rows] += alpha * (weights[rows] if isinstance(weights, np.ndarray) else weights) * x[rows]
+        cpu_kernels.add_scaled(y, alpha, x, weights)
 
     def add_scaled_at(self, y: Array, places: Array, alpha: complex, x: Array) -> None:
         y[places] += alpha * x

@@ -18,6 +18,8 @@ _FEW = 4
 # The columns of a tile are read side by side, and a processor prefetches only about so many streams.
 _TILE_COLUMNS = 20
 _PIECE_ROWS = 8192
+# Inner products write nothing, so their pieces can be small enough for the nearer cache.
+_INNER_PIECE_ROWS = 2048
 
 
 @cache
@@ -65,8 +67,7 @@ def _rows_times(a: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
     if c.shape[1] > _FEW:
         np.matmul(a, c, out=out)
     elif not _takes_tiles(a):
-        for j, column in enumerate(np.ascontiguousarray(c.T)):
-            np.matmul(a, column, out=out[:, j])
+        np.matmul(np.ascontiguousarray(c.T)[:, None], a.T, out=out.T[:, None])
     else:
         first, *others = _tile_columns(a)
         total = np.matmul(c[first].T, a[:, first].T, out=out.T)
@@ -82,24 +83,30 @@ def product(a: np.ndarray, c: np.ndarray, out: np.ndarray) -> np.ndarray:
     return out
 
 
-def replace_last(a: np.ndarray, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+def replace_last(a: np.ndarray, last: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
     for rows in _product_rows(a):
         block = a[rows]
-        both = np.empty((len(block), first.shape[1]), a.dtype, order="F")
-        _rows_times(block, first, both)
-        block[:, -1] = both[:, 0]
-        _rows_times(both, second, out[rows])
+        block[:, -1] = block @ last
+        _rows_times(block, c, out[rows])
+
+
+def _adjoint_product_by_pieces(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """One call of `matmul` loops over the pieces, and within each over the columns of b."""
+    b = b.conj() if b.dtype.kind == "c" else b
+    count, rest = divmod(len(a), _INNER_PIECE_ROWS)
+    left, right = (x[rest:].T.reshape(x.shape[1], count, _INNER_PIECE_ROWS).transpose(1, 0, 2) for x in (a, b))
+    products = np.empty((count, b.shape[1], a.shape[1], 1), a.dtype)
+    np.matmul(left[:, None], right[..., None], out=products)
+    return (products.sum(axis=0)[..., 0].T + a[:rest].T @ b[:rest]).conj()
 
 
 def adjoint_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if not _is_worth_cutting(a, b.shape[1]):
         return (b.T.conj() @ a).T.conj()
-    total, tiles = np.zeros((a.shape[1], b.shape[1]), a.dtype), _tile_columns(a)
     if not _has_small_gemm():
-        for rows in pieces(a):
-            for j in range(b.shape[1]):
-                total[:, j] += b[rows, j].conj() @ a[rows]
-        return total.conj()
+        return _adjoint_product_by_pieces(a, b)
+    total = np.zeros((a.shape[1], b.shape[1]), a.dtype)
+    tiles = _tile_columns(a)
     for rows in _tile_rows(a):
         left, right = a[rows].T.view(float), b[rows].T
         if a.dtype.kind == "c":  # read as real pairs, xᴴy has the parts x·y and x·(−iy)
@@ -108,3 +115,17 @@ def adjoint_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         for columns in tiles:
             total[columns] += (left[columns] @ right.T).view(a.dtype)
     return total
+
+
+def add_scaled(y: np.ndarray, alpha: complex, x: np.ndarray, weights: np.ndarray | complex = 1.0) -> None:
+    """In pieces, so that the temporaries stay in the cache."""
+    if y.ndim > 1:  # a block is small
+        y += alpha * weights * x
+    elif isinstance(weights, np.ndarray):
+        for rows in pieces(y):
+            y[rows] += (weights[rows] if alpha == 1 else alpha * weights[rows]) * x[rows]
+    elif alpha * weights == 1:
+        y += x
+    else:
+        for rows in pieces(y):
+            y[rows] += alpha * weights * x[rows]

@@ -13,6 +13,7 @@ import cupy.cublas
 import numpy as np
 from nvmath.bindings import cudss
 
+from gpunep.backends import cuda_elementwise as elementwise
 from gpunep.backends.base import Array, Transport
 from gpunep.backends.communicator import SERIAL, Communicator
 from gpunep.backends.cuda_kernels import DenseKernel, SparseKernel, TriangularFactors
@@ -20,31 +21,6 @@ from gpunep.backends.cuda_transport import connect
 from gpunep.errors import BackendError
 
 _ROTATION_BYTES = 1 << 27
-
-# Entry i is the output of SplitMix64 for the counter i, so any rank can make any part of a vector.
-_uniform = cupy.ElementwiseKernel(
-    "uint64 key, uint64 start",
-    "float64 x",
-    """
-    unsigned long long bits = key + (start + i + 1) * 0x9E3779B97F4A7C15ULL;
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL;
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL;
-    x = (((bits ^ (bits >> 31)) >> 12) + 0.5) / 2251799813685248.0 - 1;
-    """,
-    "gpunep_uniform",
-)
-
-# These work in place, where CuPy's operators would make temporaries as large as the matrix.
-_add_scaled = cupy.ElementwiseKernel("Y alpha, X x", "Y y", "y += alpha * Y(x)", "gpunep_add_scaled")
-_add_scaled_at = cupy.ElementwiseKernel(
-    "I place, Y alpha, X x", "raw Y y", "y[place] += alpha * Y(x)", "gpunep_add_scaled_at"
-)
-_scale_entries = cupy.ElementwiseKernel(
-    "float64 left, raw float64 right, raw I starts, raw J columns",
-    "raw Y values",
-    "for (I j = starts[i]; j < starts[i + 1]; j++) values[j] *= left * right[columns[j]];",
-    "gpunep_scale_entries",
-)
 
 
 def _place(device: Any) -> tuple[str, str]:
@@ -66,6 +42,9 @@ def _current_device() -> Any:
 class CudaBackend:
     name = "cuda"
     xp: Any = cupy
+    speed = 20.0  # not measured: a third of the ratio of the memories' bandwidths, since sparse solves gain less
+    short_rows = 1 << 18  # beyond which the temporaries of a block would take hundreds of megabytes
+    free_columns = elementwise.MOST_COLUMNS
     _placed = False  # whether this process has been given its device, or was seen to have one of its own
 
     def __init__(self, comm: Communicator = SERIAL) -> None:
@@ -138,7 +117,7 @@ class CudaBackend:
 
     def random(self, seed: tuple[int, ...], start: int, count: int) -> Array:
         key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-        return _uniform(key, np.uint64(start), cupy.empty(count))
+        return elementwise.uniform(key, np.uint64(start), cupy.empty(count))
 
     def sparse(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> SparseKernel:
         return SparseKernel(values, columns, starts, shape)
@@ -165,13 +144,22 @@ class CudaBackend:
     def product(self, a: Array, c: np.ndarray, out: Array = None) -> Array:
         return self._gemm("N", a, self.to_device(c), out)
 
-    def replace_last(self, a: Array, first: np.ndarray, second: np.ndarray, out: Array) -> None:
-        both = self.product(a, first)
-        a[:, -1] = both[:, 0]
-        self.product(both, second, out)
+    def replace_last(self, a: Array, last: np.ndarray, c: np.ndarray, out: Array) -> None:
+        own = min(c.shape[1], self.free_columns)
+        if len(a):
+            small = self.to_device(np.column_stack([last, c[:, :own]]))
+            elementwise.replace_last(small.T, a.shape[1], own, a.T, out.T, size=len(a))
+        if own < c.shape[1]:
+            self.product(a, c[:, own:], out[:, own:])
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
         return self._gemm("H", a, b)
+
+    def column_dots(self, a: Array, b: Array) -> Array:
+        if a.shape[1] > 1:
+            return elementwise.conjugate_products(a, b, axis=0)
+        dtype = np.result_type(a.dtype, b.dtype)
+        return self._gemm("H", a.astype(dtype, copy=False), b.astype(dtype, copy=False))[0].astype(complex, copy=False)
 
     def project(self, a: Array, c: np.ndarray) -> Array:
         if len(a) and len(c):
@@ -190,17 +178,16 @@ class CudaBackend:
 
     def add_scaled(self, y: Array, alpha: complex, x: Array, weights: Array | complex = 1.0) -> None:
         if isinstance(weights, cupy.ndarray):
-            x = weights * x
+            elementwise.add_weighted(y.dtype.type(alpha), weights, x, y)
         else:
-            alpha = alpha * weights
-        _add_scaled(y.dtype.type(alpha), x, y)
+            elementwise.add_scaled(y.dtype.type(alpha * weights), x, y)
 
     def add_scaled_at(self, y: Array, places: Array, alpha: complex, x: Array) -> None:
-        _add_scaled_at(places, y.dtype.type(alpha), x, y)
+        elementwise.add_scaled_at(places, y.dtype.type(alpha), x, y)
 
     def scale_entries(self, values: Array, columns: Array, starts: Array, left: Array, right: Array) -> None:
         if values.size:
-            _scale_entries(left, right, starts, columns, values)
+            elementwise.scale_entries(left, right, starts, columns, values)
 
     def triangular_factors(self, factors: Any) -> Any:
         return TriangularFactors(factors)

@@ -12,9 +12,11 @@ import numpy as np
 from cupy.cuda import cusparse
 from cupyx.cusparse import DnMatDescriptor, DnVecDescriptor, SpMatDescriptor
 
+from gpunep.backends import cuda_elementwise as elementwise
 from gpunep.backends.base import Array
 
 _CUDA_TYPES = {"f": cupy.cuda.runtime.CUDA_R_64F, "c": cupy.cuda.runtime.CUDA_C_64F}
+_INDEX_TYPES = {4: cusparse.CUSPARSE_INDEX_32I, 8: cusparse.CUSPARSE_INDEX_64I}  # by bytes
 _PLAIN, _TRANSPOSE = cusparse.CUSPARSE_OPERATION_NON_TRANSPOSE, cusparse.CUSPARSE_OPERATION_TRANSPOSE
 
 
@@ -26,12 +28,11 @@ def _csr(values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -
 
 
 class _Product:
-    """y = A x or y = Aᵀ x, where a real A may meet a complex x. From call to call only the addresses change."""
+    """y += alpha A x, or with Aᵀ, where a real A may meet a complex x. From call to call only the addresses change."""
 
-    def __init__(self, matrix: Any, transpose: bool, x: Array, y: Array) -> None:
-        self._scalars = np.array([1, 0], x.dtype)
-        self._structure = matrix.indptr, matrix.indices
-        self._descriptors = A, source, target = SpMatDescriptor.create(matrix), *map(DnVecDescriptor.create, (x, y))
+    def __init__(self, matrix: SpMatDescriptor, transpose: bool, x: Array, y: Array) -> None:
+        self._scalars = np.ones(2, x.dtype)
+        self._descriptors = A, source, target = matrix, *map(DnVecDescriptor.create, (x, y))
         self._arguments = (
             _TRANSPOSE if transpose else _PLAIN, self._scalars.ctypes.data, A.desc, source.desc,
             self._scalars[1:].ctypes.data, target.desc, _CUDA_TYPES[x.dtype.kind], cusparse.CUSPARSE_MV_ALG_DEFAULT,
@@ -39,7 +40,8 @@ class _Product:
         size = cusparse.spMV_bufferSize(cupy.cuda.device.get_cusparse_handle(), *self._arguments)
         self._workspace = cupy.empty(size, np.int8)
 
-    def __call__(self, values: Array, x: Array, y: Array) -> None:
+    def __call__(self, y: Array, alpha: complex, values: Array, x: Array) -> None:
+        self._scalars[0] = alpha
         cusparse.spMatSetValues(self._descriptors[0].desc, values.data.ptr)
         for descriptor, vector in zip(self._descriptors[1:], (x, y), strict=True):
             cusparse.dnVecSetValues(descriptor.desc, vector.data.ptr)
@@ -51,22 +53,34 @@ class SparseKernel:
 
     def __init__(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> None:
         self._values = cupy.ascontiguousarray(values)
-        self._structure = columns, starts, shape
+        index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
+        self._columns = cupy.ascontiguousarray(columns, index)
+        self._starts = cupy.ascontiguousarray(starts, index)
         self._shape = shape
         self._products: dict[tuple[np.dtype, np.dtype, bool], _Product] = {}
 
     def diagonal(self, offset: int) -> Array:
-        return _csr(self._values, *self._structure).diagonal(offset)
+        return _csr(self._values, self._columns, self._starts, self._shape).diagonal(offset)
+
+    def _descriptor(self, values: Array) -> SpMatDescriptor:
+        index = _INDEX_TYPES[self._columns.itemsize]
+        arrays = (array.data.ptr for array in (self._starts, self._columns, values))
+        types = index, index, cusparse.CUSPARSE_INDEX_BASE_ZERO, _CUDA_TYPES[values.dtype.kind]
+        return SpMatDescriptor(
+            cusparse.createCsr(*self._shape, len(values), *arrays, *types), None, cusparse.destroySpMat
+        )
+
+    def _add(self, y: Array, alpha: complex, values: Array, x: Array, transpose: bool) -> None:
+        if values.size:
+            x = cupy.ascontiguousarray(x, y.dtype)  # a descriptor has no stride
+            key = values.dtype, y.dtype, transpose
+            if key not in self._products:
+                self._products[key] = _Product(self._descriptor(values), transpose, x, y)
+            self._products[key](y, alpha, values, x)
 
     def _times(self, values: Array, x: Array, transpose: bool) -> Array:
-        dtype = np.result_type(values.dtype, x.dtype)
-        y = cupy.zeros(self._shape[transpose], dtype)
-        if values.size:
-            x = cupy.ascontiguousarray(x, dtype)  # a descriptor has no stride
-            key = values.dtype, dtype, transpose
-            if key not in self._products:
-                self._products[key] = _Product(_csr(values, *self._structure), transpose, x, y)
-            self._products[key](values, x, y)
+        y = cupy.zeros(self._shape[transpose], np.result_type(values.dtype, x.dtype))
+        self._add(y, 1, values, x, transpose)
         return y
 
     def apply(self, x: Array) -> Array:
@@ -74,6 +88,18 @@ class SparseKernel:
 
     def apply_transpose(self, x: Array) -> Array:
         return self._times(self._values, x, True)
+
+    def add_product(self, y: Array, alpha: complex, x: Array) -> None:
+        self._add(y, alpha, self._values, x, False)
+
+    def apply_block(self, x: Array, absolute: bool = False) -> Array:
+        dtype = x.dtype if absolute else np.result_type(self._values.dtype, x.dtype)
+        shape = self._shape[0], x.shape[1]
+        if not (self._values.size and x.size):
+            return cupy.zeros(shape, dtype)
+        kernel = elementwise.block_magnitude if absolute else elementwise.block_product
+        arrays = self._values, self._columns, self._starts, cupy.ascontiguousarray(x)
+        return kernel(*arrays, x.shape[1], cupy.empty(shape, dtype))
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         return self._times(abs(self._values), x, transpose)
@@ -101,6 +127,18 @@ class DenseKernel:
 
     def apply_transpose(self, x: Array) -> Array:
         return self._times(self._matrix.T, x)
+
+    def add_product(self, y: Array, alpha: complex, x: Array) -> None:
+        elementwise.add_scaled(y.dtype.type(alpha), self.apply(x), y)
+
+    def apply_block(self, x: Array, absolute: bool = False) -> Array:
+        matrix = abs(self._matrix) if absolute else self._matrix
+        if matrix.dtype.kind == "f" and x.dtype.kind == "c":
+            return self.apply_block(cupy.ascontiguousarray(x).view(float), absolute).view(complex)
+        y = cupy.zeros((len(matrix), x.shape[1]), matrix.dtype)
+        if matrix.size and x.size:
+            cupy.cublas.gemm("N", "N", matrix, cupy.ascontiguousarray(x, matrix.dtype), out=y)
+        return y
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         moduli = abs(self._matrix)

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import nvtx
 
@@ -64,15 +65,20 @@ def metering() -> Iterator[Meter]:
         _METER.reset(token)
 
 
-@contextmanager
-def phase(name: str) -> Iterator[None]:
-    meter = _METER.get()
-    outer = meter.switch(name)
-    try:
-        with _RANGES[name]:
-            yield
-    finally:
-        meter.switch(outer)
+class phase:
+    """A block whose time counts under this name. It is a class because a step enters ten, and generators are slow."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __enter__(self) -> None:
+        self._meter = _METER.get()
+        self._outer = self._meter.switch(self._name)
+        _RANGES[self._name].__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        _RANGES[self._name].__exit__(*exception)
+        self._meter.switch(self._outer)
 
 
 def current_phase() -> str:

@@ -100,12 +100,11 @@ class TallBasis:
 
     def combine_into(self, c: np.ndarray, out: Array) -> None:
         """The same for a matrix of U's dtype, in the pass that projects the last column."""
-        if self._pending is None:
+        pending, self._pending = self._pending, None
+        if pending is None:
             self.space.backend.product(self.columns, c, out)
-            return
-        first, self._pending = np.column_stack([self._pending, c]), None
-        first[-1, 1:] = 0
-        self.space.backend.replace_last(self.columns, first, np.vstack([c[-1], np.eye(c.shape[1])]), out)
+        else:
+            self.space.backend.replace_last(self.columns, pending, c, out)
 
     def lengths(self, coefficients: np.ndarray) -> np.ndarray:
         """Of the columns of U times the coefficients, if a column that is not measured yet has little part in them."""

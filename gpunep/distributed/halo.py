@@ -105,10 +105,14 @@ class HaloMatrix:
         with phase("sparse product"):
             return self.kernel.apply(self.halo.extend(x))
 
-    def apply_each(self, block: Array) -> list[Array]:
+    def add_product(self, y: Array, alpha: complex, x: Array) -> None:
         with phase("sparse product"):
-            extended = self.halo.backend.xp.asfortranarray(self.halo.extend(block))
-            return [self.kernel.apply(extended[:, j]) for j in range(block.shape[1])]
+            self.kernel.add_product(y, alpha, self.halo.extend(x))
+
+    def apply_block(self, block: Array, absolute: bool = False) -> Array:
+        """With one halo exchange for all the columns."""
+        with phase("sparse product"):
+            return self.kernel.apply_block(self.halo.extend(block), absolute)
 
     def magnitude(self, x: Array, transpose: bool) -> Array:
         with phase("sparse product"):

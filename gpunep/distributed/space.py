@@ -80,12 +80,11 @@ class Space:
         return total.reshape(a.shape[1:] + b.shape[1:])[()]
 
     def dots(self, pairs: Iterable[tuple[Array, Array]]) -> np.ndarray:
-        """aᴴ b for each pair of vectors, in one reduction. A generator holds only one pair at a time."""
-        parts = []
-        for a, b in pairs:
-            dtype = np.result_type(a.dtype, b.dtype)
-            a, b = (_matrix(x.astype(dtype, copy=False)) for x in (a, b))
-            parts.append(self.backend.adjoint_product(a, b)[:, 0].astype(complex))
+        """aᴴ b for each pair of vectors, or for each column of a pair of blocks, in one reduction.
+
+        A generator holds only one pair at a time.
+        """
+        parts = [self.backend.column_dots(_matrix(a), _matrix(b)) for a, b in pairs]
         return self.reduce(self.xp.concatenate(parts)) if parts else np.zeros(0, complex)
 
     def all_normalized(self, vectors: Sequence[Array]) -> list[Array]:

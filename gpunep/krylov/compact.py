@@ -84,9 +84,8 @@ class CompactBasis:
 
     def begin_with(self, vectors: Array, coordinates: np.ndarray) -> None:
         """Make the first vectors those with the blocks `vectors` times coordinates[j], both being orthonormal."""
-        columns = [self.tall.append(vectors[:, j]) for j in range(vectors.shape[1])]
-        change = np.array([np.pad(column, (0, self.tall.rank - len(column))) for column in columns]).T
-        self._G, self.size = (change @ coordinates).astype(self.dtype), len(coordinates)
+        self._G = (self.tall.append_each(vectors) @ coordinates).astype(self.dtype)
+        self.size = len(coordinates)
 
     def extend(self) -> tuple[np.ndarray, float]:
         last, operator = self.G[-1], self.operator

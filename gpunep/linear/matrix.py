@@ -198,6 +198,9 @@ class ShiftedMatrix(RowMatrix):
         total = None
         for c, term in sorted(self._full_rank(), key=lambda entry: isinstance(entry[1], DiagonalTerm)):
             c = abs(c) if absolute else c
+            if total is not None and not (transpose or absolute):
+                term.add_product(total, c, x)
+                continue
             if total is not None and isinstance(term, DiagonalTerm):
                 self.space.backend.add_scaled(total, c, x, term.row_sums if absolute else term.entries)
                 continue

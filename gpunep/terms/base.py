@@ -33,6 +33,14 @@ class Term(ABC):
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         """|A| x, entry by entry."""
 
+    def add_product(self, total: Array, c: complex, x: Array) -> None:
+        """total += c A x."""
+        self.space.backend.add_scaled(total, c, self.apply(x))
+
+    def apply_block(self, block: Array, absolute: bool = False) -> Array:
+        """A or |A| times each column. The result may be in either order."""
+        return self.space.stack([self.magnitude(x) if absolute else self.apply(x) for x in block.T])
+
     @abstractmethod
     def part(self, imaginary: bool) -> Term:
         """The real or the imaginary part."""

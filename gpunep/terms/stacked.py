@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from gpunep.backends import Array
+from gpunep.backends.base import THIN
 from gpunep.backends.meter import count, phase
 from gpunep.distributed import rows as host
 from gpunep.distributed.basis import TallBasis
@@ -20,8 +21,6 @@ from gpunep.distributed.space import Space
 from gpunep.terms.base import Term
 from gpunep.terms.low_rank import LowRankTerm, joined
 from gpunep.terms.stored import DiagonalTerm, StoredTerm
-
-_THIN = 0.1  # entries a row
 
 
 def _stack(terms: Sequence[StoredTerm], space: Space, transpose: bool) -> HaloMatrix:
@@ -88,7 +87,7 @@ class _SideBySide:
             for start in range(0, block.shape[1], len(self._kernels)):
                 totals.append(self._kernels[0].apply(extended[:, start]))
                 for j, kernel in enumerate(self._kernels[1:], start + 1):
-                    totals[-1] += kernel.apply(extended[:, j])
+                    kernel.add_product(totals[-1], 1, extended[:, j])
             return totals
 
 
@@ -104,17 +103,18 @@ class StackedTerms:
         self.transpose = transpose
         sparse = [i for i, term in enumerate(terms) if _is_sparse(term)]
         low_rank = [i for i, term in enumerate(terms) if isinstance(term, LowRankTerm)]
-        thin = [i for i in sparse if terms[i].band[2] < _THIN * space.size]
+        thin = [i for i in sparse if terms[i].band[2] < THIN * space.size]
         sparse = thin + [i for i in sparse if i not in thin]
         others = [i for i in range(len(terms)) if i not in sparse + low_rank]
         self.order = sparse + others + low_rank
-        self._thin = len(thin)
         self._copied = len(sparse if transpose else thin)
         self._sparse = len(sparse)
         self._width = len(sparse + others)
         self._others = [terms[i] for i in others]
         self._columns: Array = None
-        if thin:
+        # So many terms get only the rows of W that they read. That does not pay if the pass has room for their columns.
+        self._gathered = len(thin) if self._width > space.backend.free_columns or self._width == len(thin) else 0
+        if self._gathered:
             used = np.any([_used_columns(terms[i], transpose) for i in thin], axis=0)
             self._support = space.backend.to_device(np.flatnonzero(used))
         stored = [cast(StoredTerm, terms[i]) for i in sparse]
@@ -128,7 +128,7 @@ class StackedTerms:
 
     def apply(self, W: Array | TallBasis, coefficients: np.ndarray) -> Array:
         """The result may be overwritten by the next call."""
-        backend, thin, width = self.space.backend, self._thin, self._width
+        backend, thin, width = self.space.backend, self._gathered, self._width
         c = coefficients.astype(W.dtype)
         if self._columns is None or self._columns.dtype != W.dtype:
             self._columns = self.space.zeros(W.dtype, width)
@@ -141,10 +141,11 @@ class StackedTerms:
             count("basis_bytes", W.nbytes)
             if thin and len(self._support):
                 columns[self._support, :thin] = backend.product(W[self._support], c[:, :thin])
-        parts = [self._matrix.apply(columns[:, : self._copied].ravel("F"))] if self._copied else []
-        if self._copied < self._sparse:
-            parts += self._side_by_side.apply(columns[:, self._copied : self._sparse])
-        return self._with_others(parts, columns, W, c)
+        parts = self._side_by_side.apply(columns[:, self._copied : self._sparse]) if self._copied < self._sparse else []
+        total = self._with_others(parts, columns, W, c)
+        if self._copied:
+            self._matrix.add_product(total, 1, columns[:, : self._copied].ravel("F"))
+        return total
 
     def apply_each(self, W: Array, coefficients: list[np.ndarray]) -> Array:
         """A column for each of the coefficients, from one pass over W and one halo exchange."""
@@ -156,7 +157,8 @@ class StackedTerms:
         blocks = [columns[:, j * width : (j + 1) * width] for j in range(len(coefficients))]
         products = []
         if self._copied:
-            products.append(self._matrix.apply_each(space.stack([b[:, : self._copied].ravel("F") for b in blocks])))
+            copied = space.stack([b[:, : self._copied].ravel("F") for b in blocks])
+            products.append(list(space.xp.asfortranarray(self._matrix.apply_block(copied)).T))
         if self._copied < self._sparse:
             wide = space.stack([b[:, j] for b in blocks for j in range(self._copied, self._sparse)])
             products.append(self._side_by_side.apply(wide))
@@ -170,10 +172,11 @@ class StackedTerms:
             for j, term in enumerate(self._others, self._sparse):
                 part = columns[:, j]
                 if not isinstance(term, DiagonalTerm):
-                    part = term.apply_transpose(part) if self.transpose else term.apply(part)
-                elif not term.is_identity:
-                    part *= term.entries
-                parts.append(part)
+                    parts.append(term.apply_transpose(part) if self.transpose else term.apply(part))
+                elif parts:
+                    term.add_product(parts[0], 1, part)
+                else:
+                    parts.append(part if term.is_identity else space.xp.multiply(part, term.entries, out=part))
             total = parts[0] if parts else space.zeros(columns.dtype)
             for part in parts[1:]:
                 total += part

@@ -40,6 +40,12 @@ class StoredTerm(Term):
     def apply_transpose(self, x: Array) -> Array:
         return self.matrix.apply_transpose(x)
 
+    def add_product(self, total: Array, c: complex, x: Array) -> None:
+        self.matrix.add_product(total, c, x)
+
+    def apply_block(self, block: Array, absolute: bool = False) -> Array:
+        return self.matrix.apply_block(block, absolute)
+
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         return self.matrix.magnitude(x, transpose)
 
@@ -98,6 +104,13 @@ class DiagonalTerm(StoredTerm):
 
     def apply_transpose(self, x: Array) -> Array:
         return self.entries * x
+
+    def add_product(self, total: Array, c: complex, x: Array) -> None:
+        self.space.backend.add_scaled(total, c, x, self.entries)
+
+    def apply_block(self, block: Array, absolute: bool = False) -> Array:
+        entries = abs(self.entries) if absolute else self.entries
+        return (entries if np.isscalar(entries) else entries[:, None]) * block
 
     def magnitude(self, x: Array, transpose: bool = False) -> Array:
         return abs(self.entries) * x

@@ -11,6 +11,7 @@ from gpunep.backends import cpu_kernels
 def test_tiles_give_the_plain_products(monkeypatch, seed, small_gemm):
     monkeypatch.setattr(cpu_kernels, "_has_small_gemm", lambda: small_gemm)
     monkeypatch.setattr(cpu_kernels, "_PIECE_ROWS", 32)
+    monkeypatch.setattr(cpu_kernels, "_INNER_PIECE_ROWS", 25)
     monkeypatch.setattr(cpu_kernels, "_BLOCK_BYTES", 4096)
     random = np.random.default_rng(seed)
     rows, columns, few = random.choice([0, 1, 77, 300]), random.integers(1, 50), random.integers(1, 6)
@@ -19,10 +20,10 @@ def test_tiles_give_the_plain_products(monkeypatch, seed, small_gemm):
         values = random.standard_normal(shape) + (1j * random.standard_normal(shape) if seed % 2 else 0)
         return np.asarray(values, order="C" if random.random() < 0.2 else "F")
 
-    a, b, c, second = draw(rows, columns), draw(rows, few), draw(columns, few), draw(few, 2)
-    expected, before, out = a @ c, a.copy(), draw(rows, 2)
+    a, b, c, second = draw(rows, columns), draw(rows, few), draw(columns, few), draw(columns, few)
+    expected, before, out = a @ c, a.copy(), draw(rows, few)
     np.testing.assert_allclose(cpu_kernels.adjoint_product(a, b), a.conj().T @ b, atol=1e-12)
     np.testing.assert_allclose(cpu_kernels.product(a, c, b), expected, atol=1e-12)
-    cpu_kernels.replace_last(a, c, second, out)
+    cpu_kernels.replace_last(a, c[:, 0], second, out)
     np.testing.assert_allclose(a, np.c_[before[:, :-1], expected[:, 0]], atol=1e-12)
-    np.testing.assert_allclose(out, expected @ second, atol=1e-12)
+    np.testing.assert_allclose(out, a @ second, atol=1e-12)

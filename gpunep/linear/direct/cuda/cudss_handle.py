@@ -152,18 +152,26 @@ class Handle:
             cudss.matrix_set_distribution_row1d(descriptor, *((first, last) if self.space.local else (1, 0)))
         return descriptor
 
-    def _block(self, width: int) -> list[Array]:
-        """This rank's rows of x and b. Their columns are n apart, even if it has fewer rows."""
-        n, local = self.space.size, self.space.local
-        shape = (max(1, local) if width == 1 else n, width)
-        buffers = self._borrowed["vectors"] = [cupy.zeros(shape, self._dtype, order="F") for _ in range(2)]
+    def _lend_vectors(self, solution: Array, right: Array, width: int) -> None:
+        buffers = self._borrowed["vectors"] = solution, right
         if width not in self._descriptors:
-            kind, order = _TYPES[self._dtype.name], cudss.Layout.COL_MAJOR
+            n, kind, order = self.space.size, _TYPES[self._dtype.name], cudss.Layout.COL_MAJOR
             made = (cudss.matrix_create_dn(n, width, n, buffer.data.ptr, kind, order) for buffer in buffers)
             self._descriptors[width] = [self._operand(descriptor) for descriptor in made]
         for descriptor, buffer in zip(self._descriptors[width], buffers, strict=True):
             cudss.matrix_set_values(descriptor, buffer.data.ptr)
-        return [buffer[:local] for buffer in buffers]
+
+    def _operands(self, b: Array) -> tuple[Array, Array]:
+        """Buffers for x and b. cuDSS only reads b, so a vector is lent as it is.
+
+        The columns of a block are n apart, even if this rank has fewer rows.
+        """
+        if b.ndim == 1 or b.shape[1] == 1:
+            right = _borrowable(b, self._dtype)
+            return cupy.empty_like(right), right
+        solution, right = (cupy.zeros((self.space.size, b.shape[1]), self._dtype, order="F") for _ in range(2))
+        right[: len(b)] = b
+        return solution, right
 
     def _execute(self, phase: Any, width: int = 1) -> None:
         cudss.set_stream(self._handle, cupy.cuda.get_current_stream().ptr)
@@ -187,7 +195,7 @@ class Handle:
         """CuPy's pool hands out a freed buffer only to later work on the stream, so the old one need not be kept."""
         self._borrowed["values"] = _borrowable(values, self._dtype)
         cudss.matrix_set_values(self._matrix, self._borrowed["values"].data.ptr)
-        self._block(1)
+        self._lend_vectors(*self._operands(self.space.zeros(self._dtype)), 1)
 
     def _analyse(self, values: Array, ordering: Ordering | None) -> None:
         self._set_values(values)
@@ -216,14 +224,15 @@ class Handle:
 
     def _solve(self, b: Array, transposed: bool) -> Array:
         width = 1 if b.ndim == 1 else b.shape[1]
-        solution, right = self._block(width)
-        right[...] = b.reshape(len(b), width)
-        self._configure(cudss.ConfigParam.SOLVE_MODE, cudss.SolveMode.TRANSPOSE if transposed else 0)
-        try:
+        solution, right = self._operands(b)
+        self._lend_vectors(solution, right, width)
+        with ExitStack() as mode:
+            if transposed:
+                self._configure(cudss.ConfigParam.SOLVE_MODE, cudss.SolveMode.TRANSPOSE)
+                mode.callback(self._configure, cudss.ConfigParam.SOLVE_MODE, 0)
             self._execute(cudss.Phase.SOLVE, width)
-        finally:
-            self._configure(cudss.ConfigParam.SOLVE_MODE, 0)
-        return (solution[:, 0] if b.ndim == 1 else solution).astype(b.dtype, order="F", copy=False)
+        own = solution if solution.shape == b.shape else solution[: len(b)].reshape(b.shape)
+        return own.astype(b.dtype, order="F", copy=False)
 
     def analyse(self, values: Array, ordering: Ordering | None = None) -> None:
         """It takes the ordering if that is known, and otherwise leaves its own there."""

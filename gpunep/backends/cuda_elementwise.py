@@ -1,0 +1,87 @@
+"""The kernels that are our own. Each does in one launch, and with no temporary, what CuPy's operators do in several."""
+
+from __future__ import annotations
+
+import cupy
+
+# Entry i is the output of SplitMix64 for the counter i, so any rank can make any part of a vector.
+uniform = cupy.ElementwiseKernel(
+    "uint64 key, uint64 start",
+    "float64 x",
+    """
+    unsigned long long bits = key + (start + i + 1) * 0x9E3779B97F4A7C15ULL;
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL;
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL;
+    x = (((bits ^ (bits >> 31)) >> 12) + 0.5) / 2251799813685248.0 - 1;
+    """,
+    "gpunep_uniform",
+)
+
+add_scaled = cupy.ElementwiseKernel("Y alpha, X x", "Y y", "y += alpha * Y(x)", "gpunep_add_scaled")
+add_weighted = cupy.ElementwiseKernel(
+    "Y alpha, W weight, X x", "Y y", "y += alpha * Y(weight) * Y(x)", "gpunep_add_weighted"
+)
+add_scaled_at = cupy.ElementwiseKernel(
+    "I place, Y alpha, X x", "raw Y y", "y[place] += alpha * Y(x)", "gpunep_add_scaled_at"
+)
+scale_entries = cupy.ElementwiseKernel(
+    "float64 left, raw float64 right, raw I starts, raw J columns",
+    "raw Y values",
+    "for (I j = starts[i]; j < starts[i + 1]; j++) values[j] *= left * right[columns[j]];",
+    "gpunep_scale_entries",
+)
+conjugate_products = cupy.ReductionKernel(
+    "X x, Y y",
+    "complex128 total",
+    "conj(complex<double>(x)) * complex<double>(y)",
+    "a + b",
+    "total = a",
+    "0",
+    "gpunep_conjugate_products",
+)
+
+# A thread reads its row of the basis once, and keeps the sums for up to so many columns in registers.
+MOST_COLUMNS = 4
+# All three arrays are transposes, with one column after the other. Those of `small` are `last` and then c.
+replace_last = cupy.ElementwiseKernel(
+    "raw T small, int32 rank, int32 width",
+    "raw T basis, raw T out",
+    f"""
+    const ptrdiff_t rows = _ind.size();
+    T last = 0;
+    T sums[{MOST_COLUMNS}] = {{}};
+    for (int j = 0; j < rank; j++) {{
+        T entry = basis[j * rows + i];
+        last += entry * small[j];
+        if (j == rank - 1) entry = last;
+        for (int k = 0; k < {MOST_COLUMNS}; k++)
+            if (k < width) sums[k] += entry * small[(k + 1) * rank + j];
+    }}
+    basis[(rank - 1) * rows + i] = last;
+    for (int k = 0; k < {MOST_COLUMNS}; k++)
+        if (k < width) out[k * rows + i] = sums[k];
+    """,
+    "gpunep_replace_last",
+)
+
+
+def _block_product(entry: str, name: str) -> cupy.ElementwiseKernel:
+    """A CSR matrix times a block in C order, with a thread for each entry of the result.
+
+    cuSPARSE's own would need a complex copy of a real matrix, and a copy with the moduli.
+    """
+    return cupy.ElementwiseKernel(
+        "raw V values, raw J columns, raw I starts, raw X x, int64 width",
+        "Y y",
+        f"""
+        const ptrdiff_t row = i / width;
+        Y total = 0;
+        for (I j = starts[row]; j < starts[row + 1]; j++) total += Y({entry}) * Y(x[columns[j] * width + i % width]);
+        y = total;
+        """,
+        name,
+    )
+
+
+block_product = _block_product("values[j]", "gpunep_block_product")
+block_magnitude = _block_product("abs(values[j])", "gpunep_block_magnitude")
