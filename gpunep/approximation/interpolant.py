@@ -71,32 +71,34 @@ class Interpolant:
         """T(z) over R(z)."""
         return np.exp(np.polyval(self.exponent, (z - self.center) / self.radius)) if self.exponent.any() else 1.0
 
-    def at(self, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """b, and the coefficients of the terms in the approximations of T and of T′."""
-        w = (z - self.center) / self.radius
-        small = self.M - w * self.N
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A row for each point: b, and the coefficients of the terms in the approximations of T and of T′."""
+        w = ((points - self.center) / self.radius)[:, None]
+        small = self.M - w[:, None] * self.N
         try:
-            inverse = np.linalg.inv(small[:, 1:])
+            inverse = np.linalg.inv(small[..., 1:])
         except np.linalg.LinAlgError:  # on a pole
-            inverse = np.linalg.pinv(small[:, 1:])
-        b = np.concatenate([[1], inverse @ -small[:, 0]])
-        rows = self.P - w * self.Q
-        values = rows @ b
-        derivatives = rows[:, 1:] @ (inverse @ (self.N @ b)) - self.Q @ b
+            inverse = np.array([_inverse_on_pole(matrix) for matrix in small[..., 1:]])
+        b = np.concatenate([np.ones_like(w), (inverse @ -small[..., :1])[..., 0]], axis=1)
+        b_prime = (inverse @ (b @ self.N.T)[..., None])[..., 0]
+        linear_part = b @ self.Q.T
+        values = b @ self.P.T - w * linear_part
+        derivatives = b_prime @ self.P[:, 1:].T - w * (b_prime @ self.Q[:, 1:].T) - linear_part
         if self.exponent.any():
-            derivatives = self.factor(z) * (derivatives + np.polyval(np.polyder(self.exponent), w) * values)
-            values = self.factor(z) * values
+            factors = np.exp(np.polyval(self.exponent, w))
+            derivatives = factors * (derivatives + np.polyval(np.polyder(self.exponent), w) * values)
+            values = factors * values
         return b, values, derivatives / self.radius
 
     @decision
     def derivatives(self, points: np.ndarray) -> np.ndarray:
         """The coefficients of the terms in the approximation of T′, with a row for each point."""
-        return np.array([self.at(z)[2] for z in points])
+        return self.at(points)[2]
 
     @decision
     def magnification(self, shift: complex, points: np.ndarray) -> np.ndarray:
         """‖b(σ)‖/‖b(z)‖ for each point, or one if that is more."""
-        lengths = np.array([np.linalg.norm(self.at(z)[0]) for z in (shift, *points)])
+        lengths = np.linalg.norm(self.at(np.append(shift, points))[0], axis=1)
         return np.maximum(1, lengths[0] / lengths[1:])
 
     @staticmethod
@@ -105,6 +107,13 @@ class Interpolant:
         terms, C = samples.expand(points, fit.values, fit.coefficients, factors)
         pencil = _pencil(fit, C, points, samples.weights, center, radius)
         return Interpolant(terms=terms, center=center, radius=radius, exponent=fit.exponent, **pencil)
+
+
+def _inverse_on_pole(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix)
 
 
 @decision

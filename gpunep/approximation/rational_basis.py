@@ -28,33 +28,39 @@ class RationalBasis:
         self.size = 1
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        product = (b[: self.count].T.conj() @ a[: self.count]).T.conj() / self.count
-        return product.real if self.real else product
+        product = (b[: self.count].T.conj() @ a[: self.count]).T / self.count
+        return product.real if self.real else product.conj()
 
     def _length(self, v: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(v[: self.count], axis=0) / np.sqrt(self.count)
+        own = v[: self.count].T
+        return np.sqrt(np.vecdot(own, own).real / self.count)
 
-    def _store(self, v: np.ndarray) -> np.ndarray:
-        """Make a new basis function from v, and return the coordinates of v."""
-        basis, h = self.values[:, : self.size], np.zeros(len(self.M), self.dtype)
-        for _ in range(2):
-            correction = self.inner(basis, v)
-            v = v - basis @ correction
-            h[: self.size] += correction
-        h[self.size] = self._length(v)
-        self.values[:, self.size] = v / h[self.size]
+    def _projected(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of v in the basis, and the rest of it."""
+        basis = self.values[:, : self.size]
+        coordinates = self.inner(basis, v)
+        return coordinates, v - basis @ coordinates
+
+    def _store(self, coordinates: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """Project a second time, make a new basis function from the rest, and return all the coordinates."""
+        correction, rest = self._projected(rest)
+        h = np.zeros(len(self.M), self.dtype)
+        h[: self.size] = coordinates + correction
+        h[self.size] = length = self._length(rest)
+        self.values[:, self.size] = rest * (1 / length)
         self.size += 1
         return h
 
-    def _parent(self, factor: np.ndarray) -> int:
-        """The basis function whose product with the factor adds most that is new; mostly the last."""
-        basis = self.values[:, : self.size]
+    def _store_product(self, factor: np.ndarray) -> tuple[int, np.ndarray]:
+        """Of the factor and the basis function that adds most that is new; mostly the last. Returns that one too."""
         for first in (self.size - 1, 0):
-            products = factor[:, None] * basis[:, first:]
-            novelty = self._length(products - basis @ self.inner(basis, products)) / self._length(products)
+            products = factor[:, None] * self.values[:, first : self.size]
+            coordinates, rests = self._projected(products)
+            novelty = self._length(rests) / self._length(products)
             if novelty.max() > 0.05:
                 break
-        return first + int(novelty.argmax())
+        best = int(novelty.argmax())
+        return first + best, self._store(coordinates[:, best], rests[:, best])
 
     def add(self, pole: complex) -> None:
         """Add a pole, with its conjugate if the basis is real.
@@ -68,9 +74,8 @@ class RationalBasis:
             a, b, c = (abs(inverse) ** 2, -2 * inverse.real, 1) if far else (1, -2 * pole.real, abs(pole) ** 2)
             factor = (w if far else 1) / (a * (w - pole) * (w - pole.conjugate()))
             factor = factor if np.iscomplexobj(w) else factor.real
-            parent = self._parent(factor)
-            u = factor * self.values[:, parent]
-            first, second = self._store(u), self._store(w * u)
+            parent, first = self._store_product(factor)
+            second = self._store(*self._projected(w * (factor * self.values[:, parent])))
             self.M[row : row + 2], self.N[row : row + 2] = (
                 (b * second + c * first, second),
                 (-a * second, first),
@@ -79,8 +84,7 @@ class RationalBasis:
             mu, nu = (1, inverse) if far else (-pole, -1)
             mu, nu = (mu.real, nu.real) if self.real else (mu, nu)
             factor = (w if far else 1) / (mu - nu * w)
-            parent = self._parent(factor)
-            h = self._store(factor * self.values[:, parent])
+            parent, h = self._store_product(factor)
             self.M[row], self.N[row] = mu * h, nu * h
         if far:
             self.N[row, parent] += 1
@@ -100,27 +104,28 @@ def fit_with_poles(
     if real and not w.imag.any():
         w, values = w.real, values.real
     basis = RationalBasis(w, count, real, max_degree)
-    residual = values / scale
+    residual = np.asfortranarray(values / scale)
     wanted = goals(residual[:count], tolerance, noise)
     coefficients = np.zeros((len(basis.M), values.shape[1]), basis.dtype)
     used: list[complex] = []
     stages, done = [], 0
+    # A function that is resolved takes no more coefficients, so that a constant stays exactly one.
+    pending = np.ones(values.shape[1], bool)
     while basis.size <= max_degree:
-        # A function that is resolved takes no more coefficients, so that a constant stays exactly one.
-        pending = (np.abs(residual[:count]).max(axis=0) > wanted) | (done == 0)
         for _ in range(2):
             update = basis.inner(basis.values[:, done : basis.size], residual) * pending
             coefficients[done : basis.size] += update
-            residual = residual - basis.values[:, done : basis.size] @ update
+            residual = residual - (update.T @ basis.values[:, done : basis.size].T).T
+        pending = np.abs(residual[:count]).max(axis=0) > wanted
         done = size = basis.size
         # The pencil has room for one more polynomial degree at no cost; try it, and take it back.
         basis.add(INFINITY)
         last = basis.values[:, size]
-        extra = basis.inner(last, residual) * (np.abs(residual[:count]).max(axis=0) > wanted)
-        error = np.abs(residual - np.outer(last, extra))
+        extra = basis.inner(last, residual) * pending
+        error = np.abs(residual - (extra[:, None] * last).T)
         worst = error[:count].max(axis=0)
         closing = (basis.M[size - 1].copy(), basis.N[size - 1].copy(), last.copy(), extra)
-        stages.append((float(worst.max()), size, len(used), closing, error.max(axis=1)))
+        stages.append((float(worst.max()), size, len(used), closing, error))
         basis.size = size
         skipped = min(required, len(stages))
         flat = plateau([stage[0] for stage in stages[skipped:]])
@@ -141,9 +146,12 @@ def fit_with_poles(
                 poles=np.array(finite, complex),
                 error=level,
             )
-            return fit, errors
+            return fit, errors.max(axis=1)
         if not np.isfinite(worst).all():
             break
         used.append(next(poles, INFINITY))
-        basis.add(used[-1])
+        if used[-1] == INFINITY:  # which is what has just been tried
+            basis.size += 1
+        else:
+            basis.add(used[-1])
     return None

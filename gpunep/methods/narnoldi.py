@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +18,11 @@ from gpunep.methods.newton import NewtonMethod
 from gpunep.newton.convergence import Iterate, linear_error
 from gpunep.newton.deflation import Deflation
 from gpunep.newton.shift import LaggedShift
-from gpunep.projection.newton import SmallProblem, nearest_on_tangent, newton
+from gpunep.projection.newton import nearest_on_tangent, newton, point_by_point
 from gpunep.projection.rayleigh_ritz import Projection
 
 
-def _extended(projection: Projection, deflation: Deflation) -> SmallProblem:
+def _extended(projection: Projection, deflation: Deflation) -> Callable[[complex], tuple[np.ndarray, np.ndarray]]:
     """The deflated problem on the vectors (V y, t)."""
     border = deflation.projected(projection.right) if deflation.size else None
 
@@ -96,8 +96,8 @@ class NArnoldi(NewtonMethod):
             previous = value
             with phase("dense"):
                 problem = _extended(projection, deflation)
-                value, y = nearest_on_tangent(*problem(value), value, deflation.length)
-                value, y = newton(problem, value, y, deflation.length)[0]
+                start = nearest_on_tangent(*problem(value), value, deflation.length)
+                [((value, y), _)] = newton(point_by_point(problem), [start], deflation.length)
             y = narrow(y)
             u = space.normalized(space.append_small(space.combine(V, y[: basis.rank]), y[basis.rank :]))
             shift.changes.append(abs(value - previous))

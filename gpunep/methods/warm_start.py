@@ -22,9 +22,10 @@ from gpunep.completeness.selection import Selection
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.seeds import Seeds
-from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import Space, is_complex, narrow
+from gpunep.distributed.span import extended_basis
 from gpunep.krylov.iteration import Invariant
+from gpunep.linear.batches import column_products
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.projection.newton import CLOSE, SmallPair, newton, tangent_pairs
 from gpunep.projection.rayleigh_ritz import ProjectedTerms
@@ -42,6 +43,10 @@ _MOST_CONDITION = 1e4
 _NEW = 1e-2
 
 
+def _values(pairs: list[SmallPair]) -> np.ndarray:
+    return np.array([value for value, _ in pairs], complex)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Projected:
     """Vᴴ R(z) V for the interpolant R."""
@@ -49,23 +54,28 @@ class _Projected:
     fit: Interpolant
     terms: np.ndarray  # Vᴴ Aᵢ V
 
-    def __call__(self, z: complex) -> tuple[np.ndarray, np.ndarray]:
-        sums = np.array(self.fit.at(z)[1:]) @ self.terms.reshape(len(self.terms), -1)
-        matrix, derivative = sums.reshape(2, *self.terms.shape[1:])
-        return matrix, derivative
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.concatenate(self.fit.at(points)[1:]) @ self.terms.reshape(len(self.terms), -1)
+        matrices, derivatives = sums.reshape(2, len(points), *self.terms.shape[1:])
+        return matrices, derivatives
+
+    def padded(self, pairs: list[SmallPair]) -> list[SmallPair]:
+        """Pairs of a smaller V in the coordinates of this one."""
+        return [(value, np.concatenate([y, np.zeros(self.terms.shape[1] - len(y))])) for value, y in pairs]
 
     def refined(self, starts: list[SmallPair]) -> list[SmallPair]:
-        """The pairs to which Newton's method converges. A start vector may lack the last coordinates."""
-        found = []
-        for value, y in starts:
-            y = np.append(y, np.zeros(self.terms.shape[1] - len(y)))
-            # The value is corrected first, or inverse iteration might converge to a neighbouring eigenvector.
-            matrix, derivative = self(value)
-            step = complex(np.vdot(y, matrix @ y) / np.vdot(y, derivative @ y))
-            if abs(step) < self.fit.radius:
-                pair, converged = newton(self, value - step, y, self.fit.radius)
-                found += [pair] * converged
-        return found
+        """The pairs to which Newton's method converges."""
+        if not starts:
+            return []
+        # The values are corrected first, or inverse iteration might converge to a neighbouring eigenvector.
+        Y = np.array([y for _, y in starts])
+        forms = np.vecdot(Y, Y @ self.terms.transpose(0, 2, 1)).T
+        _, rows, derivatives = self.fit.at(_values(starts))
+        steps = (rows * forms).sum(axis=1) / (derivatives * forms).sum(axis=1)
+        moved = [
+            (z - step, y) for (z, y), step in zip(starts, steps.tolist(), strict=True) if abs(step) < self.fit.radius
+        ]
+        return [pair for pair, converged in newton(self, moved, self.fit.radius) if converged]
 
     def distinct(self, pairs: list[SmallPair]) -> list[SmallPair]:
         """Without repeats, and with the vectors of a multiple eigenvalue orthogonal."""
@@ -81,12 +91,12 @@ class _Projected:
 @dataclass(frozen=True, kw_only=True)
 class _Candidates:
     pairs: list[SmallPair]
-    coefficients: list[np.ndarray]  # of the terms in R(λ)
+    coefficients: np.ndarray  # of the terms in R(λ)
     allowed: np.ndarray  # the largest ‖T(σ)⁻¹R(λ)x‖ at which each may be locked
 
     def only(self, chosen: list[int]) -> _Candidates:
-        pairs, coefficients = ([entries[j] for j in chosen] for entries in (self.pairs, self.coefficients))
-        return _Candidates(pairs=pairs, coefficients=coefficients, allowed=self.allowed[chosen])  # type: ignore[arg-type]
+        pairs = [self.pairs[j] for j in chosen]
+        return _Candidates(pairs=pairs, coefficients=self.coefficients[chosen], allowed=self.allowed[chosen])
 
 
 @decision
@@ -96,7 +106,7 @@ def _relevant(values: np.ndarray, total: int, wanted: WantedSet) -> list[int]:
 
 
 def _best(pairs: list[SmallPair], wanted: WantedSet, margin: float) -> list[SmallPair]:
-    values = np.array([value for value, _ in pairs], complex)
+    values = _values(pairs)
     keys, near = wanted.request.key(values), wanted.cell.distance(values) <= margin * wanted.cell.radius
     return [pairs[i] for i in np.argsort(keys) if near[i] and keys[i] >= wanted.above]
 
@@ -108,7 +118,8 @@ def _first_pairs(small: _Projected, old: list[SmallPair], wanted: WantedSet, shi
         found = small.distinct(small.refined(old)) if small.fit.degree > 1 else []
         if found and len(found) == len(old):
             return found
-        tangent = _best(tangent_pairs(*small(shift), shift, small.fit.radius), wanted, _SEED_NEAR)
+        (matrix,), (derivative,) = small(np.array([shift]))
+        tangent = _best(tangent_pairs(matrix, derivative, shift, small.fit.radius), wanted, _SEED_NEAR)
         if small.fit.degree == 1:
             return tangent
         span = np.linalg.qr(np.array([y for _, y in found]).reshape(-1, small.terms.shape[1]).T)[0]
@@ -118,7 +129,8 @@ def _first_pairs(small: _Projected, old: list[SmallPair], wanted: WantedSet, shi
 
 def _linearized(fit: Interpolant, pairs: list[SmallPair]) -> np.ndarray:
     """The unit vectors y ⊗ b(λ), as columns."""
-    vectors = np.array([np.outer(y, fit.at(value)[0]).ravel() for value, y in pairs]).T
+    Y = np.array([y for _, y in pairs])
+    vectors = (Y[:, :, None] * fit.at(_values(pairs))[0][:, None]).reshape(len(pairs), -1).T
     return vectors / np.linalg.norm(vectors, axis=0)
 
 
@@ -135,21 +147,26 @@ def _closed_under_conjugation(pairs: list[SmallPair], radius: float) -> list[Sma
 
 @decision
 def _candidates(
-    small: _Projected, pairs: list[SmallPair], refine: bool, selection: Selection, shift: complex, real: bool
+    small: _Projected, pairs: list[SmallPair], corrected: list[int], selection: Selection, shift: complex, real: bool
 ) -> _Candidates:
+    """V has grown by the corrections for some of the pairs, which are refined."""
     fit = small.fit
+    pairs = small.padded(pairs)
     with np.errstate(all="ignore"):
-        pairs = small.refined(pairs) if refine else pairs
+        pairs = [pair for j, pair in enumerate(pairs) if j not in corrected] + small.refined(
+            [pairs[j] for j in corrected]
+        )
     pairs = small.distinct(_best(pairs, selection.within, _RITZ_NEAR))[: selection.count]
     pairs = small.distinct(_closed_under_conjugation(pairs, fit.radius)) if real else pairs
     if not pairs:
-        return _Candidates(pairs=[], coefficients=[], allowed=np.zeros(0))
-    values, bases = np.array([value for value, _ in pairs]), [fit.at(value) for value, _ in pairs]
+        return _Candidates(pairs=[], coefficients=np.zeros(0), allowed=np.zeros(0))
+    values = _values(pairs)
+    bases, coefficients, _ = fit.at(np.append(values, shift))
     distances = np.abs(values - shift).clip(1e-300)
     conditions = np.linalg.norm(np.linalg.pinv(_linearized(fit, pairs), rcond=1e-14), axis=1)
-    lengths = np.array([np.linalg.norm(b) for b, *_ in bases]) / np.linalg.norm(fit.at(shift)[0])
+    lengths = np.linalg.norm(bases[:-1], axis=1) / np.linalg.norm(bases[-1])
     allowed = selection.goals.residuals(values, distances, conditions) * lengths / conditions
-    candidates = _Candidates(pairs=pairs, coefficients=[row for _, row, _ in bases], allowed=allowed)
+    candidates = _Candidates(pairs=pairs, coefficients=coefficients[:-1], allowed=allowed)
     return candidates.only(np.flatnonzero((conditions < _MOST_CONDITION) & (allowed > 0)).tolist())
 
 
@@ -178,7 +195,7 @@ def _schur_form(
 
     if real:  # a conjugate may have been dropped on the way, and is as good as its partner
         pairs = pairs + [(v.conjugate(), y.conj()) for v, y in pairs if all(w != v.conjugate() for w, _ in pairs)]
-    Z, thetas = _linearized(fit, pairs), fit.radius / (np.array([value for value, _ in pairs]) - shift)
+    Z, thetas = _linearized(fit, pairs), fit.radius / (_values(pairs) - shift)
     Q, Y = span(Z)[:, : len(pairs)], span(np.array([y for _, y in pairs]).T)
     H = (Q.conj().T @ Z * thetas) @ np.linalg.inv(Q.conj().T @ Z)
     T, rotation = scipy.linalg.schur(H.real if real else H)
@@ -192,34 +209,24 @@ def _weights(count: int, seed: int) -> np.ndarray:
 
 
 class _Subspace:
-    def __init__(self, space: Space, fit: Interpolant, real: bool, capacity: int) -> None:
+    def __init__(self, space: Space, fit: Interpolant, real: bool) -> None:
         self.space = space
         self.fit = fit
-        self._real = real
-        self._basis = TallBasis(space, capacity, float if real else complex, explicit=True)
+        self.V = space.zeros(float if real else complex, 0)
         self._terms = TermSet(fit.terms, space)
         self._projected = ProjectedTerms(fit.terms, space)
 
-    @property
-    def V(self) -> Array:
-        return self._basis.columns
-
     def extended(self, vectors: list[Array]) -> _Projected:
-        for x in vectors:
-            for part in (x.real, x.imag) if self._real and is_complex(x) else (x,):
-                self._basis.append(part)
+        if not is_complex(self.V):
+            vectors = [part for x in vectors for part in ((x.real, x.imag) if is_complex(x) else (x,))]
+        self.V = extended_basis(self.space, self.V, vectors)
         self._projected.update(self.V, self.V)
         return _Projected(fit=self.fit, terms=self._projected.small)
 
     def residuals(self, candidates: _Candidates) -> Array:
         """R(λ)x for each, in units of what is allowed."""
-        rows = zip(candidates.pairs, candidates.coefficients, candidates.allowed.tolist(), strict=True)
-        return self.space.stack(
-            [
-                ShiftedMatrix(self._terms, row).apply(self.space.combine(self.V, narrow(y / allowed)))
-                for (_, y), row, allowed in rows
-            ]
-        )
+        X = self.space.combine(self.V, narrow(np.array([y for _, y in candidates.pairs]).T / candidates.allowed))
+        return column_products(self.space, (ShiftedMatrix(self._terms, row) for row in candidates.coefficients), X)
 
 
 def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selection) -> Invariant | None:
@@ -228,7 +235,9 @@ def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selec
     assert shift is not None
     real, chosen = fit.real and not shift.imag, _relevant(seeds.values, len(seeds.vectors), selection.within)
     vectors = [near.scaled(seeds.vectors[j]) for j in chosen]
-    subspace = _Subspace(space, fit, real, len(vectors))
+    if not vectors:
+        return None
+    subspace = _Subspace(space, fit, real)
     small = subspace.extended(vectors)
     if not subspace.V.shape[1]:
         return None
@@ -236,9 +245,7 @@ def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selec
     coordinates = space.inner(subspace.V, space.stack(latest)).T if latest else []
     old = list(zip(seeds.values[chosen[: len(latest)]].tolist(), coordinates, strict=True))
     with phase("dense"):
-        candidates = _candidates(
-            small, _first_pairs(small, old, selection.within, shift), False, selection, shift, real
-        )
+        candidates = _candidates(small, _first_pairs(small, old, selection.within, shift), [], selection, shift, real)
     budget = len(candidates.pairs) + _SPARE_SOLVES
     for attempt in count():
         if not candidates.pairs or budget < 0:
@@ -248,7 +255,7 @@ def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selec
         if (excess := space.norm(together)) <= 1:
             Y, G, T = _schur_form(fit, candidates.pairs, shift, real)
             return Invariant(vectors=space.combine(subspace.V, Y), coordinates=G, T=T)
-        sizes = np.sqrt(space.dots((r, r) for r in residuals.T).real)
+        sizes = np.sqrt(space.dots([(residuals, residuals)]).real)
         kept, lacking = corrections(2 * excess * sizes / sizes.max(), budget := budget - 1)
         if len(kept) < len(candidates.pairs):  # the dropped pairs dominated the estimate, so it is taken again
             candidates = candidates.only(kept)
@@ -256,5 +263,5 @@ def seeded(near: Neighbourhood, seeds: Seeds, fit: Interpolant, selection: Selec
         solved = solver.solve(space.stack([residuals[:, j] for j in lacking])).T if len(lacking) > 1 else [together]
         small, budget = subspace.extended(list(solved)), budget - len(lacking) * (len(lacking) > 1)
         with phase("dense"):
-            candidates = _candidates(small, candidates.pairs, True, selection, shift, real)
+            candidates = _candidates(small, candidates.pairs, lacking, selection, shift, real)
     return None

@@ -7,6 +7,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.distributed.space import Space, conjugate, narrow
+from gpunep.linear.batches import term_times
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.problems import MatrixFunction, SplitForm
 from gpunep.terms.base import Term
@@ -26,12 +27,14 @@ class ProjectedTerms:
         added = right.shape[1] - old
         self.small = np.pad(self.small, ((0, 0), (0, added), (0, added)))
         for small, term in zip(self.small, self._terms if added else [], strict=False):
-            small[:, old:] = space.inner(left, space.stack([term.apply(v) for v in right.T[old:]]))
-            if old and term.transposable:
+            small[:, old:] = space.inner(left, term_times(term, right[:, old:]))
+            if old and left is right and term.assembled and term.hermitian:
+                small[old:, :old] = small[:old, old:].conj().T
+            elif old and term.transposable:
                 images = space.stack([conjugate(term.apply_transpose(conjugate(w))) for w in left.T[old:]])
                 small[old:, :old] = space.inner(images, right[:, :old])
             elif old:
-                small[old:, :old] = space.inner(left[:, old:], space.stack([term.apply(v) for v in right.T[:old]]))
+                small[old:, :old] = space.inner(left[:, old:], term_times(term, right[:, :old]))
 
     @decision
     def combined(self, coefficients: np.ndarray) -> np.ndarray:
