@@ -259,13 +259,15 @@ class Cover:
         dwarfed = telling and size * reach > self._standard.dominance * unit
         moved = perturbation_bounds(ritz, np.full(len(ritz.values), EPS * size)).max(initial=0)
         perturbed = self._standard.dominance < np.inf and not pending.any() and moved * reach > _PERTURBED * unit
+        lacking = np.log10(ritz.residuals[pending] / choice.goals[pending]).clip(1e-3, 16)
         status = Status(
             ritz=ritz,
             wanted=choice.wanted,
             converged=choice.converged,
             spurious=choice.spurious,
             goals=choice.goals,
-            shortfall=float(np.log10((ritz.residuals / choice.goals)[pending]).clip(1e-3, 16).sum()),
+            shortfall=float(lacking.sum()),
+            lag=float(lacking.max() / lacking.mean()) if len(lacking) else 1.0,
             abandon=bool(dwarfed or perturbed),
             choice=choice,
             holes=self._owed[np.zeros(0, int)],

@@ -39,10 +39,11 @@ class Rational:
         """Its digits at each centre, and a lower bound on them over the disc."""
         radii = radii[:, None]
         to_roots = np.abs(centers[:, None] - self.roots)
-        to_poles = np.abs(centers[:, None] - self.poles) + _LEAST
+        one_shift = len(self.poles) and (self.poles == self.poles[0]).all()
+        to_poles = np.abs(centers[:, None] - (self.poles[0] if one_shift else self.poles)) + _LEAST
         apart = np.maximum(to_roots - radii, self.holes) / (to_poles + radii)
         # Far from both, a root and a pole nearly cancel: their quotient is 1 + (pole − root)/(w − pole).
-        change = np.abs(self.poles - self.roots) * radii / np.maximum(to_poles - radii, _LEAST)
+        change = np.abs(self.poles - self.roots) * (radii / np.maximum(to_poles - radii, _LEAST))
         with np.errstate(all="ignore"):
             together = (to_roots - change) / to_poles
             at_centers = np.log10(np.maximum(to_roots, self.holes) / to_poles + _LEAST**2).sum(axis=1)

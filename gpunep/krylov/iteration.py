@@ -62,7 +62,8 @@ class Iteration:
         self.basis = (BlockBasis if settings.full_basis else CompactBasis)(self.operator, self._capacity, dtype)
         self.krylov = KrylovSchur(self.basis)
         matrix = self.operator.solver.matrix
-        self._entries = max(self.operator.space.size, matrix.band[2] if matrix.assembled else 0)
+        space = self.operator.space
+        self._entries = max(space.size, matrix.band[2] if matrix.assembled else 0) / space.backend.speed
         self._whole: WholeSpace | None = None
         self.steps = 0
         self._started = 0
@@ -136,6 +137,7 @@ class Iteration:
                 wanted=int(state.wanted.sum()),
                 pending=int((state.wanted & ~state.converged).sum()),
                 shortfall=state.shortfall,
+                lag=state.lag,
             )
             marks.append(mark)
             crowded = policy.is_crowded(mark, self.settings.count)

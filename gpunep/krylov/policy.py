@@ -22,8 +22,11 @@ _STEPS_A_CELL = 80
 # The steps over which the growth of the filter is judged. Residuals are erratic, and must be slow over four times
 # as many too.
 _PATIENCE = 10
-# A test costs as much as a step on so many entries of T for each entry of H, and on so many more; measured on gun.
-_TEST_COST, _LEAST_TEST_COST = 60, 60_000
+# In units of the time that a step takes for an entry of T: a test takes so many for each entry of H, and so many
+# more; and a step takes so many for any T. They were measured on gun and on a crystal of order 1024.
+_TEST_COST, _LEAST_TEST_COST, _LEAST_STEP_COST = 30, 15_000, 8_000
+# The digits that a step gains for a pending value or for the filter: as a rule, and at most.
+_USUAL_SPEED, _FULL_SPEED = 0.5, 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +38,7 @@ class Mark:
     wanted: int
     pending: int
     shortfall: float  # the digits that residuals lack in all or, if none is pending, the filter where it is least
+    lag: float = 1.0  # what the slowest of the pending values lacks, over their mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +51,7 @@ class Assessment:
     spurious: np.ndarray  # never to be locked, and not worth keeping once it has converged
     goals: np.ndarray  # for the residuals
     shortfall: float  # as in a Mark; the iteration ends when it is zero
+    lag: float = 1.0  # as in a Mark
     abandon: bool = False  # whether it has to end in any case
 
 
@@ -64,16 +69,16 @@ def steps_to_go(marks: list[Mark]) -> float:
     return now.shortfall * (now.steps - then.steps) / gain if gain > 0 else math.inf
 
 
-def steps_to_next_test(marks: list[Mark], size: int, entries: int) -> int:
-    """Test at every step only near the end, and only if a step, on so many entries, costs more than a test.
-
-    With r steps to go and a test that costs c steps, gaps of √(rc) lose as much in tests as in steps too many.
-    """
-    mark, cost = marks[-1], _TEST_COST * size * size / entries
-    balanced = math.sqrt(min(steps_to_go(marks), size) * (cost + _LEAST_TEST_COST / entries))
-    by_cost = max(cost, min(balanced, _PATIENCE / 2))
-    at_full_speed = int(mark.shortfall / (2 + max(1, mark.pending)) / 1.5) + (mark.pending > 2)
-    return max(1, min(size // 4, int(by_cost)), min(4, at_full_speed))
+def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
+    """The dearer a test is beside a step on so many entries, the more of the foreseen steps are taken without one."""
+    mark = marks[-1]
+    test = _TEST_COST * size * size + _LEAST_TEST_COST
+    step = entries + _LEAST_STEP_COST
+    on_average = steps_to_go(marks) or mark.shortfall / max(1, mark.pending) / _USUAL_SPEED
+    foreseen = min(mark.lag * on_average, size)
+    by_cost = min(size // 2, round((foreseen + 1) * test / (test + step)))
+    certain = int(mark.shortfall / (2 + max(1, mark.pending)) / _FULL_SPEED) + (mark.pending > 2)
+    return max(1, by_cost, min(4, certain))
 
 
 def is_crowded(mark: Mark, count: int | None) -> bool:
