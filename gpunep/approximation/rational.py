@@ -13,6 +13,7 @@ from gpunep.approximation.aaa import aaa
 from gpunep.approximation.accuracy import common_growth, require_finite, require_narrow_range, sizes
 from gpunep.approximation.cuts import refuse_jumps_on_boundary, refuse_non_analytic
 from gpunep.approximation.interpolant import Fit, Interpolant
+from gpunep.approximation.kept_fits import kept_fit
 from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.noise import noise_in
 from gpunep.approximation.rational_basis import fit_with_poles
@@ -248,8 +249,10 @@ def _attempt(
     # Smaller cells lower the degree, but not the noise.
     failure = CellFailure(Reason.NOISE if noise.max() > _INNER_ERROR else Reason.DEGREE)
     values = values / factors[:, None]
+    w = (grid.points[kept] - task.center) / task.radius
     with np.errstate(all="ignore"):
-        outcome = task.fit((grid.points[kept] - task.center) / task.radius, values, weights, noise, fitted)
+        # The weights only guide AAA to its poles, so a fit stays good when the matrices change.
+        outcome = kept_fit((task, w, values, noise, fitted), lambda: task.fit(w, values, weights, noise, fitted))
     if outcome is None:
         if coarse:
             return grid.refined()

@@ -10,6 +10,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpunep.approximation.kept_fits import keeping_fits
 from gpunep.driver.options import CrossingOptions
 from gpunep.driver.solve import solve
 from gpunep.driver.sweep import made, with_defaults
@@ -180,7 +181,7 @@ def critical_parameter(
     ends = _ends(bracket)
     settings = with_defaults({"nev": 2, "two_sided": True, "verify": True, **arguments}, "critical_parameter")
     search = _Bracket(make_problem, settings)
-    with keeping_orderings():
+    with keeping_orderings(), keeping_fits():
         first, point = map(search.at, ends)
         if first.unstable == point.unstable:
             state = "unstable" if point.unstable else "stable"

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpunep.approximation.kept_fits import keeping_fits
 from gpunep.core.request import Request
 from gpunep.distributed.groups import Groups, Work, divided
 from gpunep.distributed.layout import Layout
@@ -156,7 +157,13 @@ class _Sweeper:
 
     def run(self) -> list[Result]:
         self.bar = Bar(self.world, self._progress)
-        with closing(self.bar), keeping_orderings(), self._backend.active(), divided(self.world, self.groups) as groups:
+        with (
+            closing(self.bar),
+            keeping_orderings(),
+            keeping_fits(),
+            self._backend.active(),
+            divided(self.world, self.groups) as groups,
+        ):
             self.resume()
             points = [point for point in range(len(self.parameters)) if point not in self.results]
             if groups.count > 1 and points:
@@ -203,7 +210,8 @@ def sweep(
 
     Notes
     -----
-    The points share their orderings, and each starts from the eigenvectors of up to seven neighbours.
+    The points share their orderings, and their approximations where the functions are the same. Each starts
+    from the eigenvectors of up to seven neighbours.
     Collective: under MPI every rank makes the call.
 
     Examples

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.special
 
 import gpunep
 from gpunep import Disk, GpunepError, HalfPlane, Interval, SplitProblem, exp, gallery, solve, sweep, z
@@ -81,6 +82,20 @@ def test_roots_that_share_an_eigenvector_are_told_apart_by_distance():
     exact = np.array([reference.lambert_roots(0.0, -g, 1, 4) for g in gains])
     exact = np.where(exact.real >= -0.5, exact, np.nan)
     assert_branches(done.branches, exact[:, np.isfinite(exact).any(axis=0)])
+
+
+def test_a_fit_is_kept_only_while_the_functions_stay_the_same():
+    def system(parameters):
+        gain, delay = parameters
+        terms = [(np.diag([-1.0, -2.0]), 1), (np.eye(2), -z), (gain * np.eye(2), lambda s: np.exp(-delay * s))]
+        return SplitProblem(terms)
+
+    path = [(0.5, 1.0), (0.6, 1.0), (0.6, 1.001), (0.7, 1.0)]
+    results = sweep(system, path, region=Disk(-0.5, 1.5)).results
+    assert [result.stats.counters["kept_fits"] > 0 for result in results] == [False, True, False, True]
+    for (gain, delay), result in zip(path, results, strict=True):
+        exact = [a + scipy.special.lambertw(gain * delay * np.exp(-a * delay)) / delay for a in (-1.0, -2.0)]
+        np.testing.assert_allclose(np.sort_complex(result.eigenvalues), np.sort_complex(exact), rtol=1e-8)
 
 
 def test_the_order_of_the_problem_may_change():
