@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from gpunep.backends.agreement import decision
 from gpunep.completeness.selection import Choice
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import overlapping
@@ -76,13 +78,23 @@ def slow_parts(
     return parts if all(smaller.radius <= _SMALLER * cell.radius for smaller in cells) else []
 
 
+@decision
 def round_branch_points(task: Task, points: np.ndarray) -> list[Part]:
-    """The poles of an approximation crowd towards a branch point, and the filter is slow to grow beside them."""
+    """The poles of an approximation crowd towards a branch point, and the filter is slow to grow beside them.
+
+    They are spaced geometrically, so the shift of a corner is at the geometric mean of its distances from the point.
+    """
     cell = task.cell
-    distances = cell.distance(points)
-    beside = points[(distances > 0) & (distances < _BESIDE_BRANCH_POINT * cell.radius)]
     margin = _ROUND_BRANCH_POINT * cell.radius
-    return [Part(window=Window.around(point, margin), reason=Reason.BRANCH_POINT) for point in beside.tolist()]
+    parts = []
+    for point, distance in zip(points.tolist(), cell.distance(points).tolist(), strict=True):
+        if 0 < distance < _BESIDE_BRANCH_POINT * cell.radius:
+            window = Window.around(point, margin)
+            for corner in cell.parts([window]):
+                way = corner.center - point
+                aim = point + way * math.sqrt(distance * margin) / (abs(way) or 1.0)
+                parts.append(Part(window=window, reason=Reason.BRANCH_POINT, aim=aim))
+    return parts
 
 
 def round_shift(task: Task, shift: complex, reach: float) -> Part | None:

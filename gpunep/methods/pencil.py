@@ -269,7 +269,7 @@ class PencilSolver:
         job.monitor.nodes += interpolant.nodes.tolist()
         job.monitor.poles += interpolant.poles.tolist()
         near = replace(near, fitted_poles=tuple(interpolant.poles.tolist()))
-        foreseen = round_branch_points(task, near.T.singularities.points)
+        foreseen = round_branch_points(task, near.T.singularities.points) if task.root and request.nev is None else []
         problem = _CellProblem(
             job=job,
             task=task,
@@ -279,7 +279,7 @@ class PencilSolver:
             settings=replace(self.settings, count=request.nev and request.nev + task.extra, ncv=request.ncv),
             rough=self.rough,
             found=found,
-            foreseen=foreseen if task.root and request.nev is None else [],
+            foreseen=foreseen,
         )
         try:
             report = problem.solve(shifts)
