@@ -110,11 +110,13 @@ class Cover:
         self._found_before = found_before
         self._begin(known, guess)
         steps = (self._selection.count or 4) + 2
+        lacking = 0.0 if known is None else self._typical + self._standard.digits
         lockings = 0
         failure = None
         # Each round covers the set, finds a further eigenvalue, or uses up one of the deferrals or lockings.
         while failure is None:
-            ending = iteration.run(self._test, steps, self._patience)
+            ending = iteration.run(self._test, steps, self._patience, lacking)
+            lacking = 0.0
             if ending is Ending.ABANDONED:
                 failure = Reason.ROUNDING if self._status.abandon else None
                 break

@@ -57,7 +57,7 @@ class CompactBasis:
     def __init__(self, operator: Linearization, capacity: int, dtype: np.dtype) -> None:
         self.operator, self.dtype, space = operator, dtype, operator.space
         self.tall = TallBasis(space, min(space.size, capacity + operator.degree + 1), dtype)
-        self._G = np.zeros((capacity + 1, 0, operator.degree), dtype)
+        self._G = np.zeros((0, 0, operator.degree), dtype)
         self.size = 0
         self.dimension: int | None = space.size * operator.degree
 
@@ -67,12 +67,13 @@ class CompactBasis:
 
     def _blocks(self, u: np.ndarray, b: np.ndarray, known: np.ndarray | None) -> np.ndarray:
         """The coordinates of the vector with the blocks U (known + u bᵀ), for which G gets room."""
-        g = np.outer(u, b).astype(self.dtype)
+        g = (u[:, None] * b).astype(self.dtype, copy=False)
         if known is not None:
             g[: len(known)] += known
         if self.size == len(self._G) or len(g) > self._G.shape[1]:
-            spare = (0, 16 * (self.size == len(self._G))), (0, max(0, len(g) + 16 - self._G.shape[1])), (0, 0)
-            self._G = np.pad(self._G, spare)
+            G = self._G[: self.size, : len(g)]
+            self._G = np.zeros((self.size + 16, len(g) + 16, g.shape[1]), self.dtype)
+            self._G[: self.size, : G.shape[1]] = G
         return g
 
     def _append(self, u: Array, b: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, float]:

@@ -36,7 +36,7 @@ def _triangular_eigenvectors(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for i in range(len(T) - 2, -1, -1):
         rows = both[:, i : i + 1, i + 1 :] @ vectors[:, i + 1 :, i + 1 :] / gaps[:, i : i + 1, i + 1 :]
         vectors[:, i : i + 1, i + 1 :] = rows
-        if np.abs(rows).max() > 1e50:
+        if not np.vdot(rows, rows).real < 1e100:
             vectors /= np.abs(vectors).max(axis=1, keepdims=True)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     right, left = np.abs(vectors.diagonal(axis1=1, axis2=2))

@@ -59,10 +59,15 @@ class Iteration:
         self._monitor = monitor
         self._capacity = self._capacity_for(settings.count or 10)
         dtype = np.result_type(*(operator.dtype for operator in operators))
-        self.basis = (BlockBasis if settings.full_basis else CompactBasis)(self.operator, self._capacity, dtype)
+        space = self.operator.space
+        self.basis: BlockBasis | CompactBasis
+        if settings.full_basis:
+            self.basis = BlockBasis(self.operator, self._capacity, dtype)
+        else:
+            reserve = 0 if settings.count or settings.ncv else policy.reserve(space.size)
+            self.basis = CompactBasis(self.operator, max(self._capacity, reserve), dtype)
         self.krylov = KrylovSchur(self.basis)
         matrix = self.operator.solver.matrix
-        space = self.operator.space
         self._entries = max(space.size, matrix.band[2] if matrix.assembled else 0) / space.backend.speed
         self._whole: WholeSpace | None = None
         self.steps = 0
@@ -120,10 +125,16 @@ class Iteration:
         self._make_room(int(state.wanted.sum()) + self.krylov.locked // 2)
         return self._restart(state, close=True)
 
-    def run(self, test: Callable[[], Assessment], steps: int, patience: int) -> Ending:
-        """Expand by so many steps, and then test, shrink and expand in turn. `is_stalled` bounds the steps."""
+    def run(self, test: Callable[[], Assessment], steps: int, patience: int, lacking: float = 0.0) -> Ending:
+        """Expand by so many steps, and then test, shrink and expand in turn. `is_stalled` bounds the steps.
+
+        If all that is wanted may be locked already, the digits that the filter is `lacking` set the first steps.
+        """
         krylov = self.krylov
         marks: list[Mark] = []
+        if lacking:
+            marks = [Mark(steps=self.steps, started=self._started, wanted=krylov.locked, pending=0, shortfall=lacking)]
+            steps = policy.steps_to_next_test(marks, krylov.size, self._entries)
         while True:
             self._expand(steps)
             state = test()

@@ -60,6 +60,11 @@ def basis_size(wanted: int, width: int) -> int:
     return max(2 * wanted, wanted + 15, min(2 * wanted + 40, _ROOMY // width))
 
 
+def reserve(width: int) -> int:
+    """The vectors to allocate at once for an unknown number of eigenvalues, since a basis is copied when it grows."""
+    return min(2 * _MOST_IN_A_CELL, _ROOMY // width)
+
+
 def steps_to_go(marks: list[Mark]) -> float:
     """At the speed since the last test; zero if that is not known."""
     then, now = marks[-2:] if len(marks) > 1 else marks * 2
@@ -75,8 +80,9 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
     test = _TEST_COST * size * size + _LEAST_TEST_COST
     step = entries + _LEAST_STEP_COST
     on_average = steps_to_go(marks) or mark.shortfall / max(1, mark.pending) / _USUAL_SPEED
-    foreseen = min(mark.lag * on_average, size)
-    by_cost = min(size // 2, round((foreseen + 1) * test / (test + step)))
+    # While values are pending, more may turn up, and the basis is not to double unseen.
+    foreseen = min(mark.lag * on_average, size if mark.pending else max(size, 2 * _PATIENCE))
+    by_cost = round((foreseen + 1) * math.sqrt(test / (test + step)))
     certain = int(mark.shortfall / (2 + max(1, mark.pending)) / _FULL_SPEED) + (mark.pending > 2)
     return max(1, by_cost, min(4, certain))
 

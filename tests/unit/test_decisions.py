@@ -17,6 +17,7 @@ from gpunep.krylov import policy
 from gpunep.krylov.dense import ritz_pairs
 from gpunep.newton.convergence import Step, has_converged, is_stuck
 from gpunep.newton.shift import needs_new_shift
+from gpunep.projection.newton import newton, point_by_point
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
 from gpunep.search import division, outward, scale
@@ -115,8 +116,19 @@ def test_tests_come_closer_towards_the_end():
 
 def test_tests_come_farther_apart_when_they_are_dear_and_progress_is_slow():
     slow, fast = marks([6.5, 6.0], 2), marks([36.0, 6.0], 2)
-    assert [policy.steps_to_next_test(history, 50, 10**5) for history in (slow, fast)] == [5, 1]
-    assert policy.steps_to_next_test(slow, 50, 10**8) == 1
+    assert [policy.steps_to_next_test(history, 50, 10**5) for history in (slow, fast)] == [34, 1]
+    assert policy.steps_to_next_test(slow, 50, 10**8) == 2
+
+
+def test_newtons_method_takes_each_start_to_its_own_root_or_gives_it_up():
+    def at(point):
+        return np.diag([point**2 - 4, np.exp(point) - 1, 1]), np.diag([2 * point, np.exp(point), 0])
+
+    first, second, third = np.eye(3)
+    starts = [(1.7, first), (0.3, second), (1.0, third), (-2.4, first), (0.01, first)]
+    found = newton(point_by_point(at), starts, 1.0)
+    assert [converged for _, converged in found] == [True, True, False, True, False]
+    np.testing.assert_allclose([value for (value, _), converged in found if converged], [2, 0, -2], atol=1e-12)
 
 
 @pytest.mark.parametrize("region", [Disk(0, 1), Rectangle(-1, 1, -0.3, 0.2), Interval(-1, 1)])
