@@ -93,8 +93,9 @@ def replace_last(a: np.ndarray, last: np.ndarray, c: np.ndarray, out: np.ndarray
 def _adjoint_product_by_pieces(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """One call of `matmul` loops over the pieces, and within each over the columns of b."""
     b = b.conj() if b.dtype.kind == "c" else b
-    count, rest = divmod(len(a), _INNER_PIECE_ROWS)
-    left, right = (x[rest:].T.reshape(x.shape[1], count, _INNER_PIECE_ROWS).transpose(1, 0, 2) for x in (a, b))
+    count = -(-len(a) // _INNER_PIECE_ROWS)
+    rows, rest = divmod(len(a), count)
+    left, right = (x[rest:].T.reshape(x.shape[1], count, rows).transpose(1, 0, 2) for x in (a, b))
     products = np.empty((count, b.shape[1], a.shape[1], 1), a.dtype)
     np.matmul(left[:, None], right[..., None], out=products)
     return (products.sum(axis=0)[..., 0].T + a[:rest].T @ b[:rest]).conj()

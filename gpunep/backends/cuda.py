@@ -16,7 +16,7 @@ from nvmath.bindings import cudss
 from gpunep.backends import cuda_elementwise as elementwise
 from gpunep.backends.base import Array, Transport
 from gpunep.backends.communicator import SERIAL, Communicator
-from gpunep.backends.cuda_kernels import DenseKernel, SparseKernel, TriangularFactors
+from gpunep.backends.cuda_kernels import DenseKernel, SparseKernel, TriangularFactors, gemv_each
 from gpunep.backends.cuda_transport import connect
 from gpunep.errors import BackendError
 
@@ -135,8 +135,7 @@ class CudaBackend:
         a, b = cupy.asfortranarray(a), cupy.asfortranarray(b)
         # A gemm spreads its work over the entries of the result, and the two inner products of a step have few.
         if b.shape[1] <= (1 if operation == "N" else 2):
-            for j in range(b.shape[1]):
-                cupy.cublas.gemv(operation, 1.0, a, b[:, j], 0.0, out[:, j])
+            gemv_each(operation, a, b, out)
         else:
             cupy.cublas.gemm(operation, "N", a, b, out=out)
         return out
@@ -147,8 +146,10 @@ class CudaBackend:
     def replace_last(self, a: Array, last: np.ndarray, c: np.ndarray, out: Array) -> None:
         own = min(c.shape[1], self.free_columns)
         if len(a):
-            small = self.to_device(np.column_stack([last, c[:, :own]]))
-            elementwise.replace_last(small.T, a.shape[1], own, a.T, out.T, size=len(a))
+            small = cupy.empty((own + 1, len(c)), a.dtype)
+            # This copy waits for the device, which is idle after the last reduction. Staging it would cost more.
+            small.set(np.ascontiguousarray(np.concatenate([last[None], c.T[:own]]), a.dtype))
+            elementwise.replace_last(small, a.shape[1], own, a.T, out.T, size=len(a))
         if own < c.shape[1]:
             self.product(a, c[:, own:], out[:, own:])
 

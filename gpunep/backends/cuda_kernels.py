@@ -9,7 +9,7 @@ import cupy
 import cupy.cublas
 import cupyx.scipy.sparse
 import numpy as np
-from cupy.cuda import cusparse
+from cupy.cuda import cublas, cusparse
 from cupyx.cusparse import DnMatDescriptor, DnVecDescriptor, SpMatDescriptor
 
 from gpunep.backends import cuda_elementwise as elementwise
@@ -18,6 +18,20 @@ from gpunep.backends.base import Array
 _CUDA_TYPES = {"f": cupy.cuda.runtime.CUDA_R_64F, "c": cupy.cuda.runtime.CUDA_C_64F}
 _INDEX_TYPES = {4: cusparse.CUSPARSE_INDEX_32I, 8: cusparse.CUSPARSE_INDEX_64I}  # by bytes
 _PLAIN, _TRANSPOSE = cusparse.CUSPARSE_OPERATION_NON_TRANSPOSE, cusparse.CUSPARSE_OPERATION_TRANSPOSE
+_GEMV = {"f": cublas.dgemv, "c": cublas.zgemv}
+_OPERATIONS = {"N": cublas.CUBLAS_OP_N, "H": cublas.CUBLAS_OP_C}
+# Read as real numbers, these begin with one and with zero too.
+_ONE_AND_ZERO = np.array([1, 0], complex)
+_ONE, _ZERO = _ONE_AND_ZERO.ctypes.data, _ONE_AND_ZERO[1:].ctypes.data
+
+
+def gemv_each(operation: str, a: Array, b: Array, out: Array) -> None:
+    """out = a b or aᴴ b, by a `gemv` for each column. CuPy's wrapper would take longer than a short product."""
+    assert a.dtype == b.dtype == out.dtype and a.flags.f_contiguous and b.flags.f_contiguous and out.flags.f_contiguous
+    left = cupy.cuda.device.get_cublas_handle(), _OPERATIONS[operation], *a.shape, _ONE, a.data.ptr, len(a)
+    for j in range(b.shape[1]):
+        x, y = (block.data.ptr + j * len(block) * block.itemsize for block in (b, out))
+        _GEMV[a.dtype.kind](*left, x, 1, _ZERO, y, 1)
 
 
 def _csr(values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Any:
@@ -28,11 +42,15 @@ def _csr(values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -
 
 
 class _Product:
-    """y += alpha A x, or with Aᵀ, where a real A may meet a complex x. From call to call only the addresses change."""
+    """y += alpha A x, or with Aᵀ, where a real A may meet a complex x.
 
-    def __init__(self, matrix: SpMatDescriptor, transpose: bool, x: Array, y: Array) -> None:
+    From call to call only the addresses change, and in an iteration not even those.
+    """
+
+    def __init__(self, matrix: SpMatDescriptor, transpose: bool, values: Array, x: Array, y: Array) -> None:
         self._scalars = np.ones(2, x.dtype)
         self._descriptors = A, source, target = matrix, *map(DnVecDescriptor.create, (x, y))
+        self._addresses = values.data.ptr, x.data.ptr, y.data.ptr
         self._arguments = (
             _TRANSPOSE if transpose else _PLAIN, self._scalars.ctypes.data, A.desc, source.desc,
             self._scalars[1:].ctypes.data, target.desc, _CUDA_TYPES[x.dtype.kind], cusparse.CUSPARSE_MV_ALG_DEFAULT,
@@ -42,9 +60,13 @@ class _Product:
 
     def __call__(self, y: Array, alpha: complex, values: Array, x: Array) -> None:
         self._scalars[0] = alpha
-        cusparse.spMatSetValues(self._descriptors[0].desc, values.data.ptr)
-        for descriptor, vector in zip(self._descriptors[1:], (x, y), strict=True):
-            cusparse.dnVecSetValues(descriptor.desc, vector.data.ptr)
+        addresses = values.data.ptr, x.data.ptr, y.data.ptr
+        if addresses != self._addresses:
+            self._addresses = addresses
+            A, source, target = self._descriptors
+            cusparse.spMatSetValues(A.desc, values.data.ptr)
+            cusparse.dnVecSetValues(source.desc, x.data.ptr)
+            cusparse.dnVecSetValues(target.desc, y.data.ptr)
         cusparse.spMV(cupy.cuda.device.get_cusparse_handle(), *self._arguments, self._workspace.data.ptr)
 
 
@@ -75,11 +97,11 @@ class SparseKernel:
             x = cupy.ascontiguousarray(x, y.dtype)  # a descriptor has no stride
             key = values.dtype, y.dtype, transpose
             if key not in self._products:
-                self._products[key] = _Product(self._descriptor(values), transpose, x, y)
+                self._products[key] = _Product(self._descriptor(values), transpose, values, x, y)
             self._products[key](y, alpha, values, x)
 
     def _times(self, values: Array, x: Array, transpose: bool) -> Array:
-        y = cupy.zeros(self._shape[transpose], np.result_type(values.dtype, x.dtype))
+        y = cupy.zeros(self._shape[transpose], np.promote_types(values.dtype, x.dtype))
         self._add(y, 1, values, x, transpose)
         return y
 

@@ -156,22 +156,22 @@ def _too_coarse(task: Task, tol: float, choice: Choice, holes_covered: bool, ver
     """
     values = values_of(verdict.pairs)
     errors = errors_of(verdict.pairs)
+    uncertainties = choice.errors + choice.perturbations
     parts = []
-    for i in np.flatnonzero(choice.found):
+    for i in np.flatnonzero(choice.found & ~(task.cell.distance(choice.values) > uncertainties)):
         value = choice.values[i]
-        uncertainty = choice.errors[i] + choice.perturbations[i]
+        uncertainty = uncertainties[i]
         miss = error = 0.0
         if len(values):
             own = np.abs(values - value).argmin()
             miss, error = abs(values[own] - value), errors[own]
             value = values[own] if miss <= uncertainty else value
         alone = np.count_nonzero(np.abs(choice.values - choice.values[i]) <= AROUND * uncertainty) == 1
-        outside = task.cell.distance(choice.values[i : i + 1])[0] > uncertainty
         needed = error + tol * abs(value)
         coarse = not (holes_covered and choice.decisive[i] and alone) and uncertainty > _COARSER * needed
         blind = miss > 10 * (uncertainty + needed)
         width = max(uncertainty, miss * blind)
-        if (coarse or blind) and AROUND * width < _CLOSER * task.cell.radius and not outside:
+        if (coarse or blind) and AROUND * width < _CLOSER * task.cell.radius:
             parts.append(round_cluster(task, choice.values[i : i + 1], width))
     return parts
 

@@ -65,7 +65,10 @@ class Cell:
         """The point of the cell that is nearest to each z."""
         if self.flat:
             return np.clip(z.real, *self.bounds[:2]).astype(complex)
-        return np.where(self.contains(z), z, nearest_points(self.curves, z))
+        nearest = z.astype(complex)
+        if (outside := ~self.contains(z)).any():
+            nearest[outside] = nearest_points(self.curves, z[outside])
+        return nearest
 
     def distance(self, z: np.ndarray) -> np.ndarray:
         """The distance from each z to the cell, which is zero inside."""

@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 
 
+def _along(z: np.ndarray, start: Any, end: Any) -> np.ndarray:
+    return ((z - start) / (end - start)).real.clip(0.0, 1.0)
+
+
 @dataclass(frozen=True)
 class Segment:
     start: complex
@@ -30,7 +34,7 @@ class Segment:
 
     def locate(self, z: np.ndarray) -> np.ndarray:
         """The parameter of the point nearest to each z."""
-        return np.clip(((z - self.start) / (self.end - self.start)).real, 0, 1)
+        return _along(z, self.start, self.end)
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,11 @@ def polygon_edges(vertices: Sequence[complex]) -> list[Curve]:
 
 
 def nearest_points(curves: Sequence[Curve], z: np.ndarray) -> np.ndarray:
-    options = np.array([curve.point(curve.locate(z)) for curve in curves])
+    if len(segments := [(curve.start, curve.end) for curve in curves if isinstance(curve, Segment)]) == len(curves):
+        starts, ends = np.array(segments).T[..., None]
+        options = starts + (ends - starts) * _along(z, starts, ends)
+    else:
+        options = np.array([curve.point(curve.locate(z)) for curve in curves])
     return options[np.abs(options - z).argmin(axis=0), np.arange(len(z))]
 
 

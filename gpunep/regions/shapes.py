@@ -306,8 +306,9 @@ class Polygon(Region):
         return polygon_edges(vars(self)["_anticlockwise"])
 
     def _inside(self, z: np.ndarray) -> np.ndarray:
-        a = np.array(self.vertices)[:, None]
-        b = np.roll(a, -1, axis=0)
-        straddles = (a.imag > z.imag) != (b.imag > z.imag)
+        closed = np.array([*self.vertices, self.vertices[0]])[:, None]
+        a, b = closed[:-1], closed[1:]
+        above = closed.imag > z.imag
+        straddles = above[:-1] != above[1:]
         left = (_cross(b - a, z - a) > 0) == (b.imag > a.imag)
         return (straddles & left).sum(axis=0) % 2 == 1

@@ -168,7 +168,7 @@ class Handle:
         """
         if b.ndim == 1 or b.shape[1] == 1:
             right = _borrowable(b, self._dtype)
-            return cupy.empty_like(right), right
+            return cupy.empty(right.shape, right.dtype), right
         solution, right = (cupy.zeros((self.space.size, b.shape[1]), self._dtype, order="F") for _ in range(2))
         right[: len(b)] = b
         return solution, right
