@@ -100,6 +100,7 @@ class Cover:
         self._exhausted = False  # whether the locked vectors span all that a start vector can reach
         # A random vector overlaps an eigenvector by about the reciprocal of the root of their length.
         self._typical = 0.5 * np.log10(iteration.operator.space.size)
+        self._needed = self._typical + standard.digits
         # A basis that the user keeps small is slow in any cell, and shifts that were given are to be used.
         patient = iteration.constrained or len(iteration.operators) > 1 or selection.noise > _NO_CLOSER
         self._patience = 4 if patient else 1
@@ -110,7 +111,7 @@ class Cover:
         self._found_before = found_before
         self._begin(known, guess)
         steps = (self._selection.count or 4) + 2
-        lacking = 0.0 if known is None else self._typical + self._standard.digits
+        lacking = 0.0 if known is None else self._needed
         lockings = 0
         failure = None
         # Each round covers the set, finds a further eigenvalue, or uses up one of the deferrals or lockings.
@@ -206,12 +207,11 @@ class Cover:
         )
         function = replace(function, holes=function.holes * ~pending.any(axis=1))
         wanted, tiles = self._duty(status.choice)
-        needed = self._typical + self._standard.digits
-        weak = uncovered(function, wanted, tiles, needed, everywhere=True)[1]
+        weak = uncovered(function, wanted, tiles, self._needed, everywhere=True)[1]
 
         def are_covered(points: np.ndarray) -> bool:
             radii = np.zeros(len(points))
-            lacking = function.on_discs(points, radii)[0] < needed
+            lacking = function.on_discs(points, radii)[0] < self._needed
             if status.choice.bound <= self._covered:
                 lacking &= self._owed.hold(points)
             return not (lacking & wanted.meets(points, radii)[0]).any()
@@ -278,8 +278,9 @@ class Cover:
         if pending.any() or status.abandon or self._exhausted or self._iteration.is_whole:
             return status
         function, holes, at_poles = self._filter(status)
-        shortfall = uncovered(function, *self._duty(choice), self._typical + self._standard.digits)[0]
-        return replace(status, shortfall=shortfall, holes=holes, discarded_at_poles=at_poles)
+        shortfall = uncovered(function, *self._duty(choice), self._needed)[0]
+        gained = self._needed - shortfall - np.log10(krylov.filter.random_part)
+        return replace(status, shortfall=shortfall, gained=gained, holes=holes, discarded_at_poles=at_poles)
 
     def _with_spurious(self, chosen: np.ndarray) -> Holes:
         choice = self._status.choice

@@ -149,6 +149,7 @@ class Iteration:
                 pending=int((state.wanted & ~state.converged).sum()),
                 shortfall=state.shortfall,
                 lag=state.lag,
+                gained=state.gained,
             )
             marks.append(mark)
             crowded = policy.is_crowded(mark, self.settings.count)

@@ -39,6 +39,7 @@ class Mark:
     pending: int
     shortfall: float  # the digits that residuals lack in all or, if none is pending, the filter where it is least
     lag: float = 1.0  # what the slowest of the pending values lacks, over their mean
+    gained: float = 0.0  # if none is pending, the digits by which the filter has grown there since its start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +53,7 @@ class Assessment:
     goals: np.ndarray  # for the residuals
     shortfall: float  # as in a Mark; the iteration ends when it is zero
     lag: float = 1.0  # as in a Mark
+    gained: float = 0.0  # likewise
     abandon: bool = False  # whether it has to end in any case
 
 
@@ -79,7 +81,8 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
     mark = marks[-1]
     test = _TEST_COST * size * size + _LEAST_TEST_COST
     step = entries + _LEAST_STEP_COST
-    on_average = steps_to_go(marks) or mark.shortfall / max(1, mark.pending) / _USUAL_SPEED
+    speed = max(_USUAL_SPEED, mark.gained / max(1, mark.steps - mark.started))
+    on_average = steps_to_go(marks) or mark.shortfall / max(1, mark.pending) / speed
     # While values are pending, more may turn up, and the basis is not to double unseen.
     foreseen = min(mark.lag * on_average, size if mark.pending else max(size, 2 * _PATIENCE))
     by_cost = round((foreseen + 1) * math.sqrt(test / (test + step)))
