@@ -18,6 +18,7 @@ from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.noise import noise_in
 from gpunep.approximation.rational_basis import fit_with_poles
 from gpunep.backends.agreement import decision
+from gpunep.core.pairs import EPS
 from gpunep.core.reasons import CellFailure, Reason
 from gpunep.functions.ratio import union
 from gpunep.functions.singularities import Singularities
@@ -43,6 +44,8 @@ _INNER_ERROR = 1e-9
 _MOST_REFINEMENTS = 8
 # In radii: a fitted pole that is nearer lies on the boundary, and samples beside it would be mostly noise.
 _ON_BOUNDARY = 1e-6
+# A sample that is as near to a fitted pole, and so many times all others, is dropped: it would spoil the basis.
+_DROWNING = 1e3
 # No function is fitted more closely than this many times its noise, and none at all if that is above the second.
 _ABOVE_NOISE, _MOST_NOISE = 10, 1e-2
 
@@ -123,6 +126,7 @@ class _Grid:
     avoided: np.ndarray  # close to a pole the samples would drown all others, and a known pole needs none of them
     clearance: float
     thorough: bool  # whether every point between two samples is checked
+    dropped: tuple[complex, ...] = ()  # points that have proved to lie on a pole
 
     @cached_property
     def on_boundary(self) -> np.ndarray:
@@ -139,7 +143,8 @@ class _Grid:
 
     @cached_property
     def usable(self) -> np.ndarray:
-        return np.abs(self.points[:, None] - self.avoided).min(axis=1, initial=np.inf) > self.clearance
+        clear = np.abs(self.points[:, None] - self.avoided).min(axis=1, initial=np.inf) > self.clearance
+        return clear & ~np.isin(self.points, self.dropped)
 
     def settled(self) -> _Grid:
         """The grid with its points computed, so that all ranks that receive it have the same ones."""
@@ -230,6 +235,18 @@ def _within_range(
     return np.zeros(3) if exponent is None else exponent, factors
 
 
+def _beyond_poles(
+    grid: _Grid, kept: np.ndarray, values: np.ndarray, errors: np.ndarray, distances: np.ndarray
+) -> np.ndarray:
+    """The errors, without what comes of the nearest fitted pole at these distances, in radii."""
+    # Beside a pole the rounding of z itself is the noise, and more samples would not lower it.
+    slopes = np.abs(values - values.mean(axis=0)).max(axis=1) / distances.clip(_ON_BOUNDARY)
+    errors = errors - _ABOVE_NOISE * EPS * np.abs(grid.points[kept]) / grid.cell.radius * slopes
+    # Inside, the error of its place shows with the inverse square of the distance from it, or a higher power.
+    inner = kept >= len(grid.on_boundary) + len(grid.between)
+    return np.where(inner, errors * np.minimum(1, distances / 0.3) ** 2 / np.abs(values).max(axis=1).clip(1), errors)
+
+
 @decision
 def _attempt(
     task: _Task,
@@ -259,10 +276,11 @@ def _attempt(
         raise failure
     fit, errors = outcome
     poles = task.center + task.radius * fit.poles
-    # The error of a fitted pole's place shows with the inverse square of the distance from it, or a higher power.
-    to_poles = np.abs(grid.points[kept, None] - poles).min(axis=1, initial=np.inf) / (0.3 * grid.cell.radius)
-    local_sizes = np.abs(values / sizes(values[:fitted])).max(axis=1).clip(1)
-    errors = np.where(kept < count + len(grid.between), errors, errors * np.minimum(1, to_poles) ** 2 / local_sizes)
+    to_poles = np.abs(grid.points[kept, None] - poles).min(axis=1, initial=np.inf) / grid.cell.radius
+    on_pole = to_poles < _ON_BOUNDARY
+    if on_pole.any() and (sizes(values) > _DROWNING * sizes(values[~on_pole])).any():
+        return replace(grid, dropped=(*grid.dropped, *grid.points[kept[on_pole]])).settled()
+    errors = _beyond_poles(grid, kept, values / sizes(values[:fitted]), errors, to_poles)
     poor = kept[~(errors <= _BETWEEN_SAMPLES * max(fit.error, task.tolerance))] - count
     if not len(poor) or (poor.min() >= len(grid.between) and errors.max() < _INNER_ERROR):
         return _closer_look(grid, poles) or fit

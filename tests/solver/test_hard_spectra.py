@@ -136,17 +136,34 @@ def test_poles_that_cancel_between_terms_are_not_passed_over_in_silence():
     assert len(result) == 1 or not result.complete
 
 
-@pytest.mark.parametrize("region", [Interval(0.1, 20), Rectangle(0.1, 20, -1, 1)])
-def test_the_poles_of_a_dynamic_stiffness_are_no_cut(region):
-    lengths = [1, 0.7, 1.31, 0.55]
+def stepped_rod(lengths):
+    """Its frequencies are those of one rod of the whole length. Each piece brings poles that are not declared."""
     terms = []
     for i, length in enumerate(lengths):
-        ends = np.eye(5)[1:, i : i + 2]
+        ends = np.eye(len(lengths) + 1)[1:, i : i + 2]
         terms.append((ends @ ends.T, z * cos(length * z) / sin(length * z)))
         terms += [(ends @ ends[:, ::-1].T, -z / sin(length * z))] * bool(i)
-    result = solve(SplitProblem(terms), region=region)
-    assert_same(result.eigenvalues, (np.arange(23) + 0.5) * np.pi / sum(lengths), rtol=1e-8)
+    return SplitProblem(terms), (np.arange(100) + 0.5) * np.pi / sum(lengths)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("region", [Interval(0.1, 20), Rectangle(0.1, 20, -1, 1)])
+def test_the_poles_of_a_dynamic_stiffness_are_no_cut(region, seed):
+    problem, frequencies = stepped_rod([1, 0.7, 1.31, 0.55])
+    result = solve(problem, region=region, seed=seed)
+    assert_same(result.eigenvalues, frequencies[:23], rtol=1e-8)
     assert result.complete
+
+
+@pytest.mark.parametrize("width", [0.5, 3e-3, 1e-4])
+@pytest.mark.parametrize("offset", [0, 0.3])
+def test_a_fitted_pole_on_an_interval_far_from_zero(width, offset):
+    """With no offset a sample falls on the pole. In a short interval, the rounding of z shows beside it."""
+    problem, frequencies = stepped_rod([1, 0.7, 1.31, 0.55])
+    center = 2 * np.pi / 0.55 + offset * width
+    result = solve(problem, region=Interval(center - width, center + width))
+    assert_same(result.eigenvalues, frequencies[np.abs(frequencies - center) < width], rtol=1e-8)
+    assert result.complete and result.stats.cells == 1
 
 
 @pytest.mark.parametrize("core, cladding", [(1.47, 1.45), (1.4682, 1.4629)])
