@@ -13,8 +13,9 @@ from gpunep.errors import ArgumentError, GpunepError, NotFiniteError, SingularMa
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 
-# In radii: each about twenty times the last, in no round ratio. Real steps keep a real shift real.
-_NUDGES = (0, 1.3e-4, -3.1e-3, 0.053, -0.31)
+# In radii: each about twenty times the last, in no round ratio, up to the edge, where a pole in the middle does least
+# harm. Real steps keep a real shift real.
+_NUDGES = (0, 1.3e-4, -3.1e-3, 0.053, -0.31, 0.97)
 # Beside a pole of order m, a shift keeps so far that T is at most this many times its size elsewhere.
 _BESIDE_POLE = 1e6
 # The powers of ten at which a T that is singular in one cell is tried elsewhere, nearest first.

@@ -37,6 +37,15 @@ def root_task(region: Region, above: float = -np.inf) -> Task:
     return Task(cell=cell, whole=cell.radius, above=above, root=True)
 
 
+@decision
+def _closes_in_on(task: Task, poles: np.ndarray) -> bool:
+    return task.cell.radius < ZOOM * task.whole and bool((task.cell.distance(poles) <= task.cell.radius).any())
+
+
+def _singular_at_pole(cell: Cell) -> str:
+    return f"within {cell.radius:.1g} of {narrow(cell.center):.6g}, a pole makes T singular to working precision"
+
+
 class Search:
     """The pairs, and the tasks that are open. A part that fails is noted, and costs nothing that lies elsewhere.
 
@@ -126,6 +135,13 @@ class Search:
         advice = "" if self.request.region is None else "; choose a region that leaves this part out"
         self._failures.append((task.best, f"the part {where} could not be searched: {cause}{advice}"))
 
+    def _give_up(self, task: Task, reason: Reason) -> None:
+        """What a pole makes singular is the same gap in the list, by whichever way the search has come to it."""
+        if reason is Reason.SINGULAR and _closes_in_on(task, np.array(self.job.T.singularities.poles, complex)):
+            self._gaps.append((task.best, _singular_at_pole(task.cell)))
+        else:
+            self._fail(task, reason.value)
+
     def _at_accumulation(self, task: Task) -> bool:
         poles = np.array([*self.job.T.singularities.poles, *self.job.monitor.poles], complex)
         found = division.accumulation(poles, task.cell, values_of(self.pairs)) if len(poles) else None
@@ -185,8 +201,7 @@ class Search:
         """Rounding can make T singular in a cell that is too large, too small or badly placed."""
         cell = task.cell
         if task.at_pole:
-            where = f"within {cell.radius:.1g} of {narrow(cell.center):.6g}"
-            return Report(unverified=f"{where}, a pole makes T singular to working precision")
+            return Report(unverified=_singular_at_pole(cell))
         if not self._regular:  # this raises if T is singular everywhere
             regular_point(self.job.plane.solver, cell.center if task.aim is None else task.aim, cell.radius)
             self._regular = True
@@ -223,7 +238,7 @@ class Search:
             self._fruitless += max(0, failures - task.failures)
             hopeless = failures > division.failures_allowed(self._fruitless)
             if hopeless or not task.can_shrink(task.cell.center, task.cell.radius):
-                self._fail(task, reasons[0].value)
+                self._give_up(task, reasons[0])
                 return
         for reason in reasons:
             count(f"divisions because {reason.value}")
