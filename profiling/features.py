@@ -103,7 +103,8 @@ def main(parts: list[str]) -> None:
         compare("delay 200K without and with a rank-one term", *(run("low_rank", flag, repeats=2) for flag in (0, 1)))
     if "sweep" in parts:
         for path, nev in (("ΓX", 6), ("ΓX", None), ("ΓXMΓ", 6)):
-            compare(f"{path}, nev = {nev}: separate calls and a sweep", *(run("bands", path, nev, g) for g in (0, 1)))
+            runs = (run("bands", path, nev, groups, repeats=5) for groups in (0, 1))
+            compare(f"{path}, nev = {nev}: separate calls and a sweep", *runs)
     if "groups" in parts:
         compare("a region on two groups and on one rank", *(run("region", 51, g, ranks=g) for g in (2, 1)))
         compare("a sweep on two groups and on one rank", *(run("bands", "ΓX", 6, g, ranks=g) for g in (2, 1)))

@@ -24,6 +24,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", default=["gun", "delay 2²²"])
     parser.add_argument("--package", type=Path, help="the folder that holds the package gpunep")
+    parser.add_argument("--repeats", type=int, default=5, help="the best of this many runs counts")
     options = parser.parse_args()
     sys.path[:0] = [str(options.package)] * bool(options.package)
     device_sim.install()
@@ -44,14 +45,17 @@ def main() -> None:
             else gpunep.SplitProblem(terms, backend="cuda")
         )
         gpunep.solve(small, **settings)
-        before, start = machine.counts.copy(), time.perf_counter() - machine.seconds
-        problem = gpunep.SplitProblem(terms, backend="cuda")
-        set_up = time.perf_counter() - machine.seconds - start
-        assert len(gpunep.solve(problem, **settings)) == settings["nev"]
-        host = time.perf_counter() - machine.seconds - start
-        launches, waits, up, down = ((machine.counts - before)[key] for key in COUNTS)
+        runs = []
+        for _ in range(options.repeats):
+            before, start = machine.counts.copy(), time.perf_counter() - machine.seconds
+            problem = gpunep.SplitProblem(terms, backend="cuda")
+            set_up = time.perf_counter() - machine.seconds - start
+            assert len(gpunep.solve(problem, **settings)) == settings["nev"]
+            host = time.perf_counter() - machine.seconds - start
+            runs.append((host, set_up, *((machine.counts - before)[key] for key in COUNTS)))
+        host, set_up, launches, waits, up, down = min(runs)
         print(
-            f"| {name} | {host:.2f} | {set_up:.2f} | {launches} | {waits} | {up / 1e6:.1f} | {down / 1e6:.2f} |",
+            f"| {name} | {host:.3f} | {set_up:.3f} | {launches} | {waits} | {up / 1e6:.1f} | {down / 1e6:.2f} |",
             flush=True,
         )
 
