@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from gpunep.core.pairs import overlapping
+from gpunep.core.pairs import equal_values
 
 SAMPLES = 24
 CIRCLE = np.exp(2j * np.pi * np.arange(SAMPLES) / SAMPLES)
@@ -110,7 +110,7 @@ def count_in_disc(samples: np.ndarray, guesses: np.ndarray, rounding: float, rea
         return Count(roots=[], clear=bool(clear), beyond=min(roots.tolist(), key=abs, default=None))
     errors = np.array([taylor.enclosure(root) for root in inside])
     nearest = set(scipy.optimize.linear_sum_assignment(np.abs(inside[:, None] - guesses))[0].tolist())
-    groups = [group for group in overlapping(inside, errors) if nearest.intersection(group)]
+    groups = [group for group in equal_values(inside, errors) if nearest.intersection(group)]
     found = [root for group in groups for root in taylor.multiple(inside[group], real)]
     clear = max(root.error for root in found) < 0.3
     return Count(roots=found, clear=clear, coarse=bool(noise > 30 * rounding / largest))

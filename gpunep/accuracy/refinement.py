@@ -32,6 +32,7 @@ _ABOVE_NOISE = 1e3
 _OFFSETS = (0, 1e-13, 1e-10, 1e-7)  # of the shift, until T is not exactly singular
 _INEXACT_OFFSETS = (1e-7, 1e-5)  # an iterative solver needs some distance, and pays for it with a further step
 _LAST_STEP = 1e-7  # after a step this short, also beside |λ|, the next would be below rounding
+_FAST = 1e-2  # but only if it is this share of the one before: towards a multiple root the steps fall far more slowly
 _FIRST_CIRCLE = 1e-2  # at most: wide enough for a rough candidate, and narrow enough for 24 samples
 _BALANCED = 0.1  # of the distance over which T is balanced, if the cluster is no nearer to zero
 _LEAST_ERROR = 1e-26  # at which an eigenvalue that is exactly zero is left
@@ -222,6 +223,7 @@ def _refined(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps:
 def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int) -> list[Pair]:
     start = cluster[0].value
     failures = 0
+    before = np.inf
     for remaining in reversed(range(sweeps)):
         center, cluster = _sweep(near, cluster)
         parts = groups(cluster)
@@ -236,10 +238,13 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
             break
         finished = _finished(near, request, cluster)
         value, error = finished[0].value, finished[0].error
-        if abs(value - center) <= 10 * error + _LAST_STEP * min(near.length(value), abs(value)):
-            failures += not all(pair.passes for pair in finished)
-            if failures != 1:
-                return finished
+        step = abs(value - center)
+        if step > 10 * error + min(_LAST_STEP * near.length(value), _LAST_STEP * abs(value), _FAST * before):
+            before = step
+            continue
+        failures += not all(pair.passes for pair in finished)
+        if failures != 1:
+            return finished
     return []
 
 

@@ -64,9 +64,8 @@ class Choice:
 
 
 def perturbation_bounds(ritz: Ritz, perturbations: np.ndarray) -> np.ndarray:
-    """How far each eigenvalue of the operator may move. In a cluster, first order overstates that."""
-    gaps = np.abs(ritz.values[:, None] - ritz.values) + np.diag(np.full(len(ritz.values), np.inf))
-    widest = np.maximum(perturbations, 3 * gaps.min(axis=1, initial=np.inf))
+    """How far each eigenvalue of the operator may move. In a Jordan block's ring, first order overstates that."""
+    widest = np.maximum(perturbations, 3 * ritz.splittings)
     return np.minimum(perturbations * ritz.conditions, widest)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,18 @@ class Ritz:
     conditions: np.ndarray
     T: np.ndarray
     Q: np.ndarray
+
+    @cached_property
+    def splittings(self) -> np.ndarray:
+        """The distance of each value from that whose vector is most nearly parallel to its own.
+
+        The nearest value would not do: it may belong to another Jordan block that rounding has split alike.
+        """
+        if len(self.values) < 2:
+            return np.full(len(self.values), np.inf)
+        cosines = np.abs(self.vectors[:-1].conj().T @ self.vectors[:-1])
+        np.fill_diagonal(cosines, -1)
+        return np.abs(self.values - self.values[cosines.argmax(axis=1)])
 
 
 def _triangular_eigenvectors(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -34,6 +34,10 @@ HARD = {
     "a root of one block lies where the pole of another swamps T": 3925,
     "a pole is fitted far from its place, and the true one hides two roots in a hole": 569,
     "rounding spreads thirty eigenvalues over a ring of a fiftieth of the cell": 3991,
+    "six roots and two poles look like four roots that can hardly be told apart": 360,
+    "rounding splits two Jordan blocks alike, and off the interval": 4961,
+    "the copies of a double root lie just beyond their errors, and off the interval": 4987,
+    "Newton's method creeps towards a double root from both sides": 3281,
 }
 
 
