@@ -65,9 +65,11 @@ def polynomial_eigenvalues(coefficients):
 def lambert_roots(a, b, tau, branches=40):
     """The roots of a − z + b e^(−τz), for each pair of entries of a and b."""
     a, b = (np.atleast_1d(part)[:, None] for part in np.broadcast_arrays(a, b))
-    return (
-        a + scipy.special.lambertw(tau * b * np.exp(-tau * a), np.arange(-branches, branches + 1), 1e-15) / tau
-    ).ravel()
+    arguments = tau * b * np.exp(-tau * a), np.arange(-branches, branches + 1)
+    values = scipy.special.lambertw(*arguments, 1e-15)
+    # Beside its branch point the iteration may never reach so small a tolerance.
+    values = np.where(np.isnan(values), scipy.special.lambertw(*arguments, 1e-12), values)
+    return (a + values / tau).ravel()
 
 
 def laplacian(n):

@@ -108,12 +108,4 @@ def _mirrored_points(cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
 def is_real(T: MatrixFunction, cell: Cell) -> bool:
     """Whether T(z̄) is the conjugate of T(z), in the cell and on the real axis."""
     points, images = _mirrored_points(cell, 2 if T.costly else 6)
-    samples = sample(T, points)
-    return samples.real_matrices and _are_conjugate(samples.values, samples.values[images])
-
-
-@decision
-def _are_conjugate(values: np.ndarray, mirrored: np.ndarray) -> bool:
-    finite = np.isfinite(values).all(axis=1) & np.isfinite(mirrored).all(axis=1)
-    gap = np.abs(values[finite] - mirrored[finite].conj())
-    return bool(finite.any() and (gap <= 4e-15 * sizes(values[finite])).all())
+    return sample(T, points).are_conjugate(images)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from gpunep.backends import Array
+from gpunep.backends.agreement import decision
 from gpunep.distributed.space import conjugate
 from gpunep.errors import NotFiniteError
 from gpunep.problems.base import MatrixFunction
@@ -22,6 +23,15 @@ _NEW_ROW = 2e-15
 _MOST_ROWS = 64
 # The entries of all the products that a callback remembers beyond those in use: 256 MiB.
 _REMEMBERED = 2**24
+# Values that are nearer than this share of their size to being conjugate are so, and so are those near underflow.
+_CONJUGATE, _TINY = 4e-15, 1e-292
+
+
+@decision
+def _have_conjugate_values(values: np.ndarray, mirrored: np.ndarray) -> bool:
+    finite = np.isfinite(values).all(axis=1) & np.isfinite(mirrored).all(axis=1)
+    gaps = np.abs(values[finite] - mirrored[finite].conj())
+    return bool(finite.any() and (gaps <= _CONJUGATE * np.abs(values[finite]).max(axis=0) + _TINY).all())
 
 
 class Samples(ABC):
@@ -30,11 +40,14 @@ class Samples(ABC):
     points: np.ndarray
     values: np.ndarray
     weights: np.ndarray  # the norm of the matrix that each function stands for
-    real_matrices: bool  # False if T cannot be real on the real axis, whatever the functions are
 
     @abstractmethod
     def at(self, points: np.ndarray) -> np.ndarray:
         """The same functions at other points."""
+
+    @abstractmethod
+    def are_conjugate(self, images: np.ndarray) -> bool:
+        """Whether T at each point is the conjugate of T at the point with the given index."""
 
     @abstractmethod
     def name(self, column: int) -> str:
@@ -53,10 +66,13 @@ class _Coefficients(Samples):
     def __init__(self, T: SplitForm, points: np.ndarray) -> None:
         self.T, self.points, self.values = T, points, T.values(points)
         self.weights = np.array([term.norm for term in T.terms.terms])
-        self.real_matrices = all(term.real for term in T.terms.terms)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.T.values(points)
+
+    def are_conjugate(self, images: np.ndarray) -> bool:
+        real = all(term.real for term in self.T.terms.terms)
+        return real and _have_conjugate_values(self.values, self.values[images])
 
     def name(self, column: int) -> str:
         return f"the function of term {column + 1}, {self.T.functions[column]!r},"
@@ -72,8 +88,6 @@ class _Rows(Samples):
 
     Each entry is judged by its own size, so neither large rows nor many rows can hide a small one.
     """
-
-    real_matrices = True
 
     def __init__(self, T: Callback, points: np.ndarray) -> None:
         self.T, self.space, self.points = T, T.space, points
@@ -127,6 +141,17 @@ class _Rows(Samples):
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return self._entries(self._products(points))
+
+    def are_conjugate(self, images: np.ndarray) -> bool:
+        """All rows are compared, since a complex combination of real rows is not real."""
+        products = self._products(self.points)
+        finite = [j for j, image in enumerate(images) if products[j] is not None and products[image] is not None]
+        if not finite:
+            return False
+        rows = self.space.stack([products[j] for j in finite])
+        mirrored = self.space.stack([products[j] for j in images[finite]])
+        gaps = abs(rows - conjugate(mirrored)).max(axis=1)
+        return self.space.largest(gaps / (_CONJUGATE * abs(rows).max(axis=1) + _TINY)) <= 1
 
     def name(self, column: int) -> str:
         return "T(z)"

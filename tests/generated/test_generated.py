@@ -38,6 +38,7 @@ HARD = {
     "rounding splits two Jordan blocks alike, and off the interval": 4961,
     "the copies of a double root lie just beyond their errors, and off the interval": 4987,
     "Newton's method creeps towards a double root from both sides": 3281,
+    "the rows that stand for a complex callback are all real": 9498,
 }
 
 

@@ -98,3 +98,14 @@ def test_a_large_matrix_does_not_hide_a_small_term():
     np.testing.assert_allclose(
         solve(problem, 3, target=1, region=Interval(-100, 50)).eigenvalues, nearest(exact, 1, 3), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("region", [Interval(0.5, 4.5), Disk(2.5, 2)])
+@pytest.mark.parametrize("row", range(4))
+def test_one_complex_row_makes_a_callback_complex(region, row):
+    """Its samples are a complex combination of those of the real rows."""
+    roots = np.arange(1, 5) + 0.3j * (np.arange(4) == row)
+    factors = np.where(roots.imag, 1 + 2j, 1)
+    result = solve(CallbackProblem(4, lambda w: np.diag(factors * (w - roots))), region=region)
+    assert_same(result.eigenvalues, roots[region.contains(roots)], atol=1e-9)
+    assert result.complete and result.stats.cells == 1
