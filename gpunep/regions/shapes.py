@@ -306,7 +306,8 @@ class Polygon(Region):
         return polygon_edges(vars(self)["_anticlockwise"])
 
     def _inside(self, z: np.ndarray) -> np.ndarray:
-        closed = np.array([*self.vertices, self.vertices[0]])[:, None]
+        corners = list(self.vertices)
+        closed = np.array(corners + corners[:1])[:, None]
         a, b = closed[:-1], closed[1:]
         above = closed.imag > z.imag
         straddles = above[:-1] != above[1:]
