@@ -127,6 +127,8 @@ def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair]
     others: list[float] | None = None
     for _ in range(_CIRCLES):
         widest = min(0.5 * near.radius, 0.2 * near.clearance(center))
+        if not widest:  # on a pole
+            break
         radius = min(radius, widest)
         try:
             samples = projection.at_each(_circle(center, radius)).astype(complex)

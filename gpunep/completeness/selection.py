@@ -10,6 +10,7 @@ from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import EPS
 from gpunep.core.shifts import pole_orders
 from gpunep.krylov.dense import Ritz
+from gpunep.krylov.linearization import LEAST_RITZ_VALUE
 
 # Lengths below are in units of a value's distance from the shift, to which Ritz residuals are relative.
 HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked to be large
@@ -104,7 +105,7 @@ class Selection:
         request = self.within.request
         distances = np.maximum(np.abs(values - shift), _TINY)
         errors = (np.minimum(ritz.residuals, 1) + rounding * distances + self.misfit) * distances
-        sizes = np.abs(ritz.values) + _TINY
+        sizes = np.abs(ritz.values).clip(LEAST_RITZ_VALUE)
         relative = 10 * (rounding * distances + self.misfit + self.goals.floor / distances)
         moves = perturbation_bounds(ritz, relative * sizes) / sizes
         # An eigenvalue of the operator that grows by the share s comes nearer to the shift by s/(1 + s).
