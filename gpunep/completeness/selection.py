@@ -21,6 +21,7 @@ _BESIDE_POLE, _POLE_RESIDUAL = 1e-2, 1e-9  # whether such a value is the pole sh
 _POLE_ZONE = 1e-7  # a value this near a simple pole is taken for it: a hundred times that residual
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
 _ROUGH = 1e-5  # from this residual on, the filter is small round the hole of a value that stands for an eigenvalue
+_MOST_COPIES = 12  # of the last eigenvalue, beyond the count: the QR algorithm finds a whole null space at once
 _TINY = 1e-150  # stands for zero in a quotient
 
 
@@ -142,6 +143,9 @@ class Selection:
             unchecked, radii, np.maximum(radii, 3 * np.sqrt(np.minimum(ritz.residuals, 1e-2)) * distances)
         )
         surplus = ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
+        if self.count is not None:
+            earlier = (apart <= radii[:, None] + radii[tied]) & (np.arange(len(values))[:, None] > np.flatnonzero(tied))
+            surplus |= tied & ~spurious & (earlier.sum(axis=1) >= self.count + _MOST_COPIES)
         counted &= ~surplus
         key_errors = key_errors * converged
         bound = self._last((keys + key_errors)[counted])

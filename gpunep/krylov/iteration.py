@@ -142,11 +142,13 @@ class Iteration:
                 return Ending.ABANDONED
             if not state.shortfall:
                 return Ending.MET
+            pending = state.wanted & ~state.converged
             mark = Mark(
                 steps=self.steps,
                 started=self._started,
                 wanted=int(state.wanted.sum()),
-                pending=int((state.wanted & ~state.converged).sum()),
+                pending=int(pending.sum()),
+                goal=float(state.goals[pending].max()) if pending.any() else 1.0,
                 shortfall=state.shortfall,
                 lag=state.lag,
                 gained=state.gained,

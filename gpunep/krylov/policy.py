@@ -27,6 +27,8 @@ _PATIENCE = 10
 _TEST_COST, _LEAST_TEST_COST, _LEAST_STEP_COST = 30, 15_000, 8_000
 # The digits that a step gains for a pending value or for the filter: as a rule, and at most.
 _USUAL_SPEED, _FULL_SPEED = 0.5, 1.5
+# A residual this small may last for a few steps only: rounding then brings up a copy of a multiple eigenvalue.
+_FLEETING = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,7 @@ class Mark:
     wanted: int
     pending: int
     shortfall: float  # the digits that residuals lack in all or, if none is pending, the filter where it is least
+    goal: float = 1.0  # the largest residual that a pending value has to reach
     lag: float = 1.0  # what the slowest of the pending values lacks, over their mean
     gained: float = 0.0  # if none is pending, the digits by which the filter has grown there since its start
 
@@ -85,9 +88,9 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
     on_average = steps_to_go(marks) or mark.shortfall / max(1, mark.pending) / speed
     # While values are pending, more may turn up, and the basis is not to double unseen.
     foreseen = min(mark.lag * on_average, size if mark.pending else max(size, 2 * _PATIENCE))
-    by_cost = round((foreseen + 1) * math.sqrt(test / (test + step)))
+    by_cost = int((foreseen + 1) * math.sqrt(test / (test + step)))
     certain = int(mark.shortfall / (2 + max(1, mark.pending)) / _FULL_SPEED) + (mark.pending > 2)
-    return max(1, by_cost, min(4, certain))
+    return max(1, min(4, certain), 0 if mark.goal < _FLEETING else by_cost)
 
 
 def is_crowded(mark: Mark, count: int | None) -> bool:
