@@ -10,7 +10,6 @@ from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import EPS
 from gpunep.core.shifts import pole_orders
 from gpunep.krylov.dense import Ritz
-from gpunep.krylov.linearization import LEAST_RITZ_VALUE
 
 # Lengths below are in units of a value's distance from the shift, to which Ritz residuals are relative.
 HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked to be large
@@ -21,7 +20,6 @@ _BESIDE_POLE, _POLE_RESIDUAL = 1e-2, 1e-9  # whether such a value is the pole sh
 _POLE_ZONE = 1e-7  # a value this near a simple pole is taken for it: a hundred times that residual
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
 _ROUGH = 1e-5  # from this residual on, the filter is small round the hole of a value that stands for an eigenvalue
-_MOST_COPIES = 12  # of the last eigenvalue, beyond the count: the QR algorithm finds a whole null space at once
 _TINY = 1e-150  # stands for zero in a quotient
 
 
@@ -65,10 +63,12 @@ class Choice:
         return self.wanted & self.converged
 
 
-def perturbation_bounds(ritz: Ritz, perturbations: np.ndarray) -> np.ndarray:
-    """How far each eigenvalue of the operator may move. In a Jordan block's ring, first order overstates that."""
-    widest = np.maximum(perturbations, 3 * ritz.splittings)
-    return np.minimum(perturbations * ritz.conditions, widest)
+def perturbation_bounds(ritz: Ritz, perturbations: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
+    """How far each eigenvalue of the operator may move. In a cluster with these gaps, first order overstates that."""
+    if gaps is None:
+        apart = np.abs(ritz.values[:, None] - ritz.values) + np.diag(np.full(len(ritz.values), np.inf))
+        gaps = apart.min(axis=1, initial=np.inf)
+    return np.minimum(perturbations * ritz.conditions, np.maximum(perturbations, 3 * gaps))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +106,7 @@ class Selection:
         request = self.within.request
         distances = np.maximum(np.abs(values - shift), _TINY)
         errors = (np.minimum(ritz.residuals, 1) + rounding * distances + self.misfit) * distances
-        sizes = np.abs(ritz.values).clip(LEAST_RITZ_VALUE)
+        sizes = np.abs(ritz.values) + _TINY
         relative = 10 * (rounding * distances + self.misfit + self.goals.floor / distances)
         moves = perturbation_bounds(ritz, relative * sizes) / sizes
         # An eigenvalue of the operator that grows by the share s comes nearer to the shift by s/(1 + s).
@@ -143,13 +143,11 @@ class Selection:
             unchecked, radii, np.maximum(radii, 3 * np.sqrt(np.minimum(ritz.residuals, 1e-2)) * distances)
         )
         surplus = ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
-        if self.count is not None:
-            earlier = (apart <= radii[:, None] + radii[tied]) & (np.arange(len(values))[:, None] > np.flatnonzero(tied))
-            surplus |= tied & ~spurious & (earlier.sum(axis=1) >= self.count + _MOST_COPIES)
         counted &= ~surplus
         key_errors = key_errors * converged
         bound = self._last((keys + key_errors)[counted])
-        margins = _ON_EDGE + perturbation_bounds(ritz, _UNSEEN * sizes) / sizes * converged * in_reach
+        unseen = perturbation_bounds(ritz, _UNSEEN * sizes, ritz.splittings()) / sizes
+        margins = _ON_EDGE + unseen * converged * in_reach
         wanted = eligible & ~surplus & (outside <= radii + margins * np.minimum(distances, cell.radius))
         wanted &= (keys - key_errors <= bound) & ~self.within.is_deferred(values)
         return Choice(

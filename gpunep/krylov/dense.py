@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -20,7 +19,6 @@ class Ritz:
     T: np.ndarray
     Q: np.ndarray
 
-    @cached_property
     def splittings(self) -> np.ndarray:
         """The distance of each value from that whose vector is most nearly parallel to its own.
 

@@ -148,7 +148,7 @@ class Iteration:
                 started=self._started,
                 wanted=int(state.wanted.sum()),
                 pending=int(pending.sum()),
-                goal=float(state.goals[pending].max()) if pending.any() else 1.0,
+                goal=float(state.goals[pending].max()) if pending.any() and self.settings.count else 1.0,
                 shortfall=state.shortfall,
                 lag=state.lag,
                 gained=state.gained,

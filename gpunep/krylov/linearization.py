@@ -23,9 +23,6 @@ from gpunep.distributed.space import conjugate, narrow
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.terms.stacked import StackedTerms
 
-# Stands for zero, which belongs to an eigenvalue at infinity.
-LEAST_RITZ_VALUE = 1e-100
-
 
 class Linearization:
     """With `transpose` it is that of Tᵀ, whose eigenvectors are the conjugates of the left ones of T."""
@@ -91,5 +88,4 @@ class Linearization:
         return space.gather(self._solved(units)), np.array(dense).reshape(-1, space.size, space.size)
 
     def eigenvalues(self, ritz_values: np.ndarray) -> np.ndarray:
-        nonzero = np.where(np.abs(ritz_values) < LEAST_RITZ_VALUE, LEAST_RITZ_VALUE, ritz_values)
-        return self.shift + self.interpolant.radius / nonzero
+        return self.shift + self.interpolant.radius / np.where(np.abs(ritz_values) < 1e-100, 1e-100, ritz_values)

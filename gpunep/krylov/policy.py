@@ -27,7 +27,7 @@ _PATIENCE = 10
 _TEST_COST, _LEAST_TEST_COST, _LEAST_STEP_COST = 30, 15_000, 8_000
 # The digits that a step gains for a pending value or for the filter: as a rule, and at most.
 _USUAL_SPEED, _FULL_SPEED = 0.5, 1.5
-# A residual this small may last for a few steps only: rounding then brings up a copy of a multiple eigenvalue.
+# A residual this small may last for a few steps only: rounding then brings up a copy of the last eigenvalue.
 _FLEETING = 1e-12
 
 
@@ -40,7 +40,7 @@ class Mark:
     wanted: int
     pending: int
     shortfall: float  # the digits that residuals lack in all or, if none is pending, the filter where it is least
-    goal: float = 1.0  # the largest residual that a pending value has to reach
+    goal: float = 1.0  # if only some eigenvalues are wanted, the largest residual that a pending one has to reach
     lag: float = 1.0  # what the slowest of the pending values lacks, over their mean
     gained: float = 0.0  # if none is pending, the digits by which the filter has grown there since its start
 

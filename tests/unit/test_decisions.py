@@ -1,5 +1,7 @@
 """The decisions of a solve, each on small data of its own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -117,7 +119,12 @@ def test_tests_come_closer_towards_the_end():
 def test_tests_come_farther_apart_when_they_are_dear_and_progress_is_slow():
     slow, fast = marks([6.5, 6.0], 2), marks([36.0, 6.0], 2)
     assert [policy.steps_to_next_test(history, 50, 10**5) for history in (slow, fast)] == [34, 1]
-    assert policy.steps_to_next_test(slow, 50, 10**8) == 2
+    assert policy.steps_to_next_test(slow, 50, 10**8) == 1
+
+
+def test_a_residual_at_the_level_of_rounding_is_tested_for_at_every_step():
+    earlier, last = marks([6.5, 6.0], 2)
+    assert policy.steps_to_next_test([earlier, replace(last, goal=1e-14)], 50, 10**5) == 1
 
 
 def test_newtons_method_takes_each_start_to_its_own_root_or_gives_it_up():
