@@ -1,4 +1,4 @@
-"""A sample of the generated problems. `python -m tests.generated 0 5000` tries more."""
+"""A sample of the generated problems. `python -m tests.generated 0 8000` tries more."""
 
 import pytest
 
