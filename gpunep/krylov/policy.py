@@ -27,6 +27,9 @@ _PATIENCE = 10
 _TEST_COST, _LEAST_TEST_COST, _LEAST_STEP_COST = 30, 15_000, 8_000
 # The digits that a step gains for a pending value or for the filter: as a rule, and at most.
 _USUAL_SPEED, _FULL_SPEED = 0.5, 1.5
+# Residuals stall and then plunge, so a forecast can be far too long. Beyond a few, the steps that are taken without a
+# test may cost as much as so many tests.
+_FEW_STEPS, _MOST_RISKED = 4, 16
 # A residual this small may last for a few steps only: rounding then brings up a copy of the last eigenvalue.
 _FLEETING = 1e-12
 
@@ -89,8 +92,9 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
     # While values are pending, more may turn up, and the basis is not to double unseen.
     foreseen = min(mark.lag * on_average, size if mark.pending else max(size, 2 * _PATIENCE))
     by_cost = int((foreseen + 1) * math.sqrt(test / (test + step)))
+    by_cost = min(by_cost, max(_FEW_STEPS, int(_MOST_RISKED * test / step)))
     certain = int(mark.shortfall / (2 + max(1, mark.pending)) / _FULL_SPEED) + (mark.pending > 2)
-    return max(1, min(4, certain), 0 if mark.goal < _FLEETING else by_cost)
+    return max(1, min(_FEW_STEPS, certain), 0 if mark.goal < _FLEETING else by_cost)
 
 
 def is_crowded(mark: Mark, count: int | None) -> bool:

@@ -118,7 +118,7 @@ def test_tests_come_closer_towards_the_end():
 
 def test_tests_come_farther_apart_when_they_are_dear_and_progress_is_slow():
     slow, fast = marks([6.5, 6.0], 2), marks([36.0, 6.0], 2)
-    assert [policy.steps_to_next_test(history, 50, 10**5) for history in (slow, fast)] == [34, 1]
+    assert [policy.steps_to_next_test(history, 50, 10**5) for history in (slow, fast)] == [13, 1]
     assert policy.steps_to_next_test(slow, 50, 10**8) == 1
 
 
