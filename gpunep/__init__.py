@@ -4,6 +4,7 @@ The public names are those below and those of `gpunep.gallery`, `gpunep.io` and 
 """
 
 from gpunep import gallery, io, linear
+from gpunep.core.status import Status
 from gpunep.distributed.content import LowRank
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.critical import critical_parameter
@@ -33,7 +34,7 @@ __all__ = [
     "besseli", "besselj", "besselk", "bessely", "hankel1", "hankel2",
     "Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
-    "Crossing", "Result", "Sweep", "count_eigenvalues", "critical_parameter", "load_result",
+    "Crossing", "Result", "Status", "Sweep", "count_eigenvalues", "critical_parameter", "load_result",
     "load_sweep", "solve", "sweep",
     "ConvergenceWarning", "GpunepError",
 ]  # fmt: skip

@@ -72,7 +72,7 @@ class SingularMatrixError(LinearSolveError):
 
 
 class ConvergenceWarning(UserWarning):
-    """The solver gave up before it had all that was asked for.
+    """The solver gave up, or left out a place that could hold a wanted eigenvalue.
 
     The message is the result's `reason`, and says what to change. The pairs that were found are good.
 

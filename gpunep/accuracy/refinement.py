@@ -126,6 +126,7 @@ def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair]
     best: list[Pair] = []
     others: list[float] | None = None
     for _ in range(_CIRCLES):
+        # On a circle at a fifth of the distance to a singularity, the 24th Taylor coefficient is 0.2²⁴ < ε.
         widest = min(0.5 * near.radius, 0.2 * near.clearance(center))
         if not widest:  # on a pole
             break
@@ -136,6 +137,7 @@ def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair]
         except NotFiniteError:
             count = Count(roots=[], clear=False, holds_pole=True)
         error = radius * max((root.error for root in count.roots), default=np.inf)
+        # A narrower circle replaces the best one only if it keeps all roots and at least halves their error.
         if best and not (count.clear and len(count.roots) >= len(guesses) and error < errors_of(best).max() / 2):
             break
         if not count.clear:
@@ -162,8 +164,11 @@ def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair]
         ]
         guesses = values_of(best)
         center, spread = _extent(guesses, errors_of(best))
+        # A root is clear within 0.3 radii of the centre, so the next circle needs four times their spread.
         radius = min(radius / 4, max(4 * spread, _ABOVE_NOISE * error))
-        if not count.coarse or radius < 4 * spread or error <= 30 * EPS * abs(center) + _LEAST_ERROR * near.radius:
+        # Narrowing lowers only the noise of truncation, and not that of rounding T or the centre.
+        at_rounding = error <= 30 * EPS * abs(center) + _LEAST_ERROR * near.radius
+        if not count.coarse or radius < 4 * spread or at_rounding:
             break
     return best
 

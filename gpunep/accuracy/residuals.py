@@ -11,8 +11,10 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
+from gpunep.backends.meter import count
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import EPS, Pair, errors_of, values_of
+from gpunep.core.poles import reach_of_rounding
 from gpunep.core.request import Request
 from gpunep.errors import NotFiniteError, user_code
 from gpunep.linear.batches import Batch, batches, block_of, dots_by_column
@@ -52,6 +54,11 @@ def noise_and_change(T: MatrixFunction, x: Array, center: complex, radius: float
     return float(np.sqrt(squares[:4].mean() / len(_CIRCLE))), float(np.sqrt(squares[4:].mean()))
 
 
+def _length(near: Neighbourhood, pair: Pair) -> float:
+    """A pair that is measured again keeps the length of its own cell, so that it gets the same backward error."""
+    return pair.length or near.length(pair.value)
+
+
 def _backward_error(
     near: Neighbourhood, T: MatrixFunction, pair: Pair, residual: float, size: float, tol: float
 ) -> tuple[float, bool]:
@@ -62,7 +69,7 @@ def _backward_error(
     """
     if residual <= tol * size:
         return residual / size if residual else 0.0, False
-    length = near.length(pair.value)
+    length = _length(near, pair)
     nearby = size_near(T, pair.value, size, length)
     noise = 0.0
     if nearby > size or pair.counted:
@@ -134,8 +141,26 @@ def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> 
             tol = max(request.tol, _ATTAINABLE)
             error, is_noise = _backward_error(near, T, pair, float(own[j].max()), own_size, tol)
             passes = error <= tol or is_noise
-        checked.append(replace(pair, backward_error=errors[0], passes=passes))
+        measured = T.original, pair.value
+        length = _length(near, pair)
+        checked.append(replace(pair, backward_error=errors[0], passes=passes, measured=measured, length=length))
     return checked
+
+
+def measured_as_given(plane: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
+    """The pairs, each measured at its value on T as the user gave it, unless that has been done.
+
+    A pair that has failed before does not pass now, since it may have failed on the balanced T.
+    """
+    pairs = list(pairs)
+    fresh = [j for j, pair in enumerate(pairs) if pair.measured != (plane.T, pair.value)]
+    if not fresh:
+        return pairs
+    count("pairs measured at the exit", len(fresh))
+    near = replace(plane, radius=max(pairs[j].length or abs(pairs[j].value) for j in fresh) or 1.0)
+    for j, pair in zip(fresh, with_residuals(near, request, [pairs[j] for j in fresh]), strict=True):
+        pairs[j] = replace(pair, passes=pair.passes and pairs[j].passes)
+    return pairs
 
 
 @decision
@@ -150,8 +175,7 @@ def places(
         inside = np.abs(nearest - values) <= errors
         on_boundary = inside & (margin_in(region, values) <= errors)
         values = np.where(inside, nearest, values)
-    # The rounding errors of a low-rank term have eigenvalues of their own, as near its pole as they are small.
-    inside &= np.abs(values[:, None] - poles).min(axis=1, initial=np.inf) > 10 * floors + 50 * EPS * np.abs(values)
+    inside &= np.abs(values[:, None] - poles).min(axis=1, initial=np.inf) > reach_of_rounding(values, floors)
     rows = zip(values.tolist(), inside.tolist(), on_boundary.tolist(), strict=True)
     return [{"value": value, "inside": within, "on_boundary": edge} for value, within, edge in rows]
 

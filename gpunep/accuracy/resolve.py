@@ -15,11 +15,14 @@ from gpunep.accuracy.refinement import refined, room_around
 from gpunep.accuracy.residuals import noise_and_change
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log
+from gpunep.core.gaps import Gap
 from gpunep.core.monitor import Monitor
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Pair, errors_of, groups, overlapping, values_of
+from gpunep.core.poles import gap_at_pole, reach_of_rounding
 from gpunep.core.request import Request
 from gpunep.distributed.basis import orthonormalize
+from gpunep.regions.extent import nearest_in
 
 # Candidates in doubt are counted together within their errors, but within no less and no more than this, in lengths.
 _NEAREST, _FARTHEST = 5e-5, 5e-3
@@ -40,6 +43,8 @@ class Verdict:
     pairs: list[Pair]  # eigenpairs in the region; those that rounding keeps from `tol` do not pass
     lost: list[complex] = field(default_factory=list)  # candidates that were no eigenvalues of T, or far from one
     crowds: list[np.ndarray] = field(default_factory=list)  # of candidates that need a closer look
+    gaps: list[Gap] = field(default_factory=list)  # round roots that rounding cannot tell from a pole or a cut
+    beyond_cuts: list[Pair] = field(default_factory=list)  # eigenpairs of another branch of T
 
 
 def _orthonormal(near: Neighbourhood, members: list[Pair]) -> list[Pair] | None:
@@ -137,6 +142,18 @@ def _counted(
     return pairs, lost
 
 
+@decision
+def _taken_for_poles(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Gap]:
+    """The discs that hold these eigenvalues, as far as they were left out for being within rounding of a pole."""
+    values = values_of(pairs)
+    reaches = reach_of_rounding(values, np.array([pair.floor for pair in pairs]))
+    nearest = near.poles[np.abs(values[:, None] - near.poles).argmin(axis=1)]
+    wanted = np.abs(values - nearest) <= reaches
+    if request.region is not None:
+        wanted &= np.abs(nearest_in(request.region, values) - values) <= reaches
+    return [gap_at_pole(request, complex(nearest[j]), 2 * float(reaches[j])) for j in np.flatnonzero(wanted)]
+
+
 def resolve(
     near: Neighbourhood,
     request: Request,
@@ -163,4 +180,10 @@ def resolve(
     lost: list[complex] = []
     if pairs and (request.refine or len(taken) < len(doubtful)):
         pairs, lost = _counted(near, request, monitor, pairs)
-    return Verdict(pairs=[pair for pair in pairs if pair.inside], lost=lost, crowds=list(map(values_of, deferred)))
+    left_out = [pair for pair in pairs if not pair.inside]
+    return Verdict(
+        pairs=[pair for pair in pairs if pair.inside],
+        lost=lost,
+        crowds=list(map(values_of, deferred)),
+        gaps=_taken_for_poles(near, request, left_out) if left_out and len(near.poles) else [],
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from gpunep.approximation.accuracy import sizes
@@ -14,8 +16,12 @@ from gpunep.problems import MatrixFunction, SplitForm
 from gpunep.problems.samples import Samples, sample
 from gpunep.regions.cell import Cell
 from gpunep.regions.curves import Curve, nearest_points
+from gpunep.regions.window import Line
 
-_ADVICE = "choose a region that avoids it, or rewrite the function so that the cut leads away"
+_ADVICE = (
+    "choose a region that avoids it, turn the cut away, or substitute the root for z to have both its sheets "
+    '(see "Both sheets of a square root" in the manual)'
+)
 _EIGHTHS = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
 # So many bisections locate a jump to within 1e-12 radii, well inside the gap that a cell leaves beside a cut.
 _BISECTIONS = 36
@@ -164,13 +170,25 @@ def _ends_in_cell(cell: Cell, place: complex, direction: complex) -> list[comple
     return sorted(inside[[0, -1]].tolist(), key=lambda z: abs(z - place)) if len(inside) else []
 
 
+def jumps_across(T: MatrixFunction, place: complex, direction: complex, radius: float) -> bool:
+    """Whether T jumps across the line with this direction, as seen from a cell of this radius."""
+    samples = sample(T, place + 1j * direction * radius * _ACROSS)
+    return bool(_jumps(samples.values, 10 * EPS * sizes(samples.values)).any())
+
+
+@decision
+def line_of(cut: CutError, branch_points: np.ndarray, cell: Cell) -> Line:
+    """The line of a cut. One along an axis is put exactly through a branch point or zero, if it passes that near."""
+    line = Line(cut.place, cut.direction)
+    for point in (*branch_points.tolist(), 0j) if not cut.direction.real * cut.direction.imag else ():
+        if abs(line.depth(point)) <= cell.clearance(line) / 10:
+            return Line(Line(point, cut.direction).foot(cut.place), cut.direction)
+    return line
+
+
 def end_of_cut(T: MatrixFunction, cell: Cell, place: complex, direction: complex) -> complex | None:
     """The branch point of a cut that no tree shows, if it runs straight from the boundary and ends in the cell."""
-
-    def jumps(z: complex) -> bool:
-        samples = sample(T, z + 1j * direction * cell.radius * _ACROSS)
-        return bool(_jumps(samples.values, 10 * EPS * sizes(samples.values)).any())
-
+    jumps = partial(jumps_across, T, direction=direction, radius=cell.radius)
     ends = _ends_in_cell(cell, place, direction)
     if not ends or not jumps(ends[0]) or jumps(ends[1]):
         return None

@@ -60,6 +60,12 @@ class Bounds:
                 return Bounds(job, turn, eigenvalues)
         return Bounds(job, turns[-1] if turns else 1, eigenvalues)
 
+    @property
+    def real(self) -> bool:
+        """Whether T at conj(w) is the conjugate of T at w. Its matrices and coefficients show that, and no samples."""
+        T = self.job.T.original
+        return isinstance(T, SplitForm) and self.form.real and all(term.real for term in T.terms.terms)
+
     @cached_property
     def _range(self) -> NumericalRange | None:
         return NumericalRange.of(self.job, self.form)
@@ -93,9 +99,8 @@ class Bounds:
         assert isinstance(T, SplitForm)
         job = self.job.on(SplitForm(T.terms, self.form.undelayed_functions()))
         form = self.form.undelayed()
-        real = self.form.real and all(term.real for term in T.terms.terms)
         polynomial = not form.poles and all(term.assembled for term in T.terms.terms)
-        return job, SmallGain(job, self.form, real, _TALLEST), NumericalRange.of(job, form) if polynomial else None
+        return job, SmallGain(job, self.form, self.real, _TALLEST), NumericalRange.of(job, form) if polynomial else None
 
     @cached_property
     def _undelayed_size(self) -> float:

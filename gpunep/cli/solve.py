@@ -20,6 +20,7 @@ from gpunep.cli.flags import flag
 from gpunep.cli.problem_file import read_problem_file
 from gpunep.cli.signals import Signals, exit_code
 from gpunep.core.monitor import Progress
+from gpunep.core.status import Status
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.arguments import METHODS
 from gpunep.driver.solve import solve
@@ -94,6 +95,8 @@ def _as_json(result: Result) -> str:
         for name in ("backward_errors", "error_estimates", "near_boundary", "defective")
     }
     content |= {name: getattr(result, name) for name in ("converged", "complete", "reason")}
+    places = [{"region": repr(place.region), "reason": place.reason} for place in result.unsearched]
+    content |= {"status": result.status.value, "unsearched": places}
     return json.dumps(content | {"stats": dict(result.stats)})
 
 
@@ -150,4 +153,6 @@ def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals)
         print("gpunep: interrupted", file=sys.stderr)
     elif not result.converged and options.json and comm.rank == 0:
         print(f"gpunep: not converged: {result.reason}", file=sys.stderr)
+    elif result.status is Status.INCOMPLETE and comm.rank == 0:
+        print(f"gpunep: warning: {result.reason}", file=sys.stderr)
     return 0 if result.converged else exit_code(number) if number else NOT_CONVERGED

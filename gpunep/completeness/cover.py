@@ -16,7 +16,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log, phase
-from gpunep.completeness.covering import Holes, uncovered, with_holes
+from gpunep.completeness.covering import NO_HOLES, Holes, uncovered, with_holes
 from gpunep.completeness.selection import Choice, Selection, perturbation_bounds
 from gpunep.completeness.unresolved import slow_parts
 from gpunep.completeness.wanted import Tiles, WantedSet
@@ -25,7 +25,7 @@ from gpunep.core.pairs import EPS, Pair
 from gpunep.core.reasons import Reason
 from gpunep.core.tasks import Part
 from gpunep.krylov.filter import Rational
-from gpunep.krylov.iteration import Ending, Invariant, Iteration
+from gpunep.krylov.iteration import Ending, Invariant, Iteration, StartFilter
 from gpunep.krylov.policy import Assessment
 from gpunep.krylov.second_start import Watch, confirms_multiplicities
 
@@ -51,7 +51,7 @@ class Standard:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Status(Assessment):
+class State(Assessment):
     choice: Choice
     holes: Holes  # that only a further start vector can cover
     discarded_at_poles: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
@@ -62,7 +62,7 @@ class Status(Assessment):
 class Coverage:
     """Unless there is a `failure` or an interruption, the set is covered up to the choice's bound but for the parts."""
 
-    status: Status
+    state: State
     pairs: list[Pair] = field(default_factory=list)
     parts: list[Part] = field(default_factory=list)
     failure: Reason | None = None
@@ -71,10 +71,36 @@ class Coverage:
     at_poles: Holes  # the values that were taken for poles, at the end or before a restart, with their errors
 
 
-class Cover:
-    """One run of the rule. `random` gives a random vector for each tuple of labels."""
+@dataclass(frozen=True, kw_only=True)
+class Duty:
+    """What one start vector answers for: the holes that those before it have left, and all keys beyond `covered`."""
 
-    _status: Status  # at the last test
+    number: int = 0
+    owed: Holes = NO_HOLES
+    covered: float = -np.inf
+    exhausted: bool = False  # whether the locked vectors span all that a start vector can reach
+
+    def is_only_holes(self, choice: Choice) -> bool:
+        return choice.bound <= self.covered
+
+    def tiles(self, wanted: WantedSet) -> Tiles:
+        return self.owed.tiles(wanted.cell.flat) if wanted.bound <= self.covered else wanted.tiles()
+
+    def own(self, holes: Holes, choice: Choice) -> Holes:
+        """Those of the holes that lie in its part of the set."""
+        if not self.is_only_holes(choice):
+            return holes
+        return holes[(np.abs(holes.centers[:, None] - self.owed.centers) <= 2 * self.owed.radii).any(axis=1)]
+
+
+class Cover:
+    """One run of the rule. `random` gives a random vector for each tuple of labels.
+
+    Three things change on the way, each in one place: the `Duty` with a new start vector, the deferred parts in
+    `_defer`, and the `State` with the values at poles in `_test`.
+    """
+
+    _state: State  # at the last test
 
     def __init__(
         self,
@@ -86,24 +112,25 @@ class Cover:
         deferred: Sequence[Part] = (),
     ) -> None:
         self._iteration = iteration
-        self._selection = selection
+        self._given = selection
         self._standard = standard
         self._monitor = monitor
         self._random = random
         self._parts = list(deferred)
         self._deferrals = 0
-        self._starts = 0
-        # What the earlier start vectors have left: these holes, in a set that is otherwise covered up to this key.
-        self._owed = Holes(np.zeros(0, complex), np.zeros(0))
-        self._covered = -np.inf
-        self._at_poles = self._owed
-        self._exhausted = False  # whether the locked vectors span all that a start vector can reach
+        self._duty = Duty()
+        self._at_poles = NO_HOLES
         # A random vector overlaps an eigenvector by about the reciprocal of the root of their length.
         self._typical = 0.5 * np.log10(iteration.operator.space.size)
         self._needed = self._typical + standard.digits
         # A basis that the user keeps small is slow in any cell, and shifts that were given are to be used.
         patient = iteration.constrained or len(iteration.operators) > 1 or selection.noise > _NO_CLOSER
         self._patience = 4 if patient else 1
+
+    @property
+    def _selection(self) -> Selection:
+        """The selection without the parts that have been deferred."""
+        return self._given.without(self._parts)
 
     def run(self, known: Invariant | None = None, guess: Array | None = None, found_before: int = 0) -> Coverage:
         """It begins with an invariant subspace that is known, or else from the user's guess."""
@@ -119,28 +146,28 @@ class Cover:
             ending = iteration.run(self._test, steps, self._patience, lacking)
             lacking = 0.0
             if ending is Ending.ABANDONED:
-                failure = Reason.ROUNDING if self._status.abandon else None
+                failure = Reason.ROUNDING if self._state.abandon else None
                 break
             if ending is not Ending.MET:
                 failure = self._defer(Reason.SLOW if ending is Ending.SLOW else Reason.CROWDED)
                 steps = 0
                 continue
-            if not len(self._status.holes) or self._short_run_covers_holes():
+            if not len(self._state.holes) or self._short_run_covers_holes():
                 break
             lockings = 0 if self._start_afresh() else lockings + 1
             failure = Reason.ROUNDING if lockings > _MOST_LOCKINGS else None
             steps = 2
-        if failure is not None and not self._status.abandon:
-            self._status = self._examine()
+        if failure is not None and not self._state.abandon:
+            self._state = self._examine()
         interrupted = self._monitor.stopped or (ending is Ending.ABANDONED and failure is None)
         return Coverage(
-            status=self._status,
+            state=self._state,
             pairs=self._extract(),
             parts=self._parts,
             failure=None if interrupted else failure,
             interrupted=interrupted,
             steps=iteration.steps,
-            at_poles=self._with_spurious(self._status.choice.spurious),
+            at_poles=self._with_spurious(self._state.choice.spurious),
         )
 
     def _begin(self, known: Invariant | None, guess: Array | None) -> None:
@@ -150,7 +177,7 @@ class Cover:
         if known is not None:
             iteration.lock(known)
         if known is not None or guess is None:
-            self._exhausted = not iteration.start(self._random(0))
+            self._duty = Duty(exhausted=not iteration.start(self._random(0)))
             return
         if guess.dtype.kind == "c" and iteration.basis.dtype.kind == "f":
             guess = guess.real + guess.imag
@@ -158,14 +185,13 @@ class Cover:
 
     def _start_afresh(self) -> bool:
         """Lock what has been found and go on from a new vector. False if some of it cannot be locked yet."""
-        status = self._status
-        if not self._iteration.close(status):
+        state = self._state
+        if not self._iteration.close(state):
             return False
-        self._starts += 1
-        log.debug("a fresh start vector has to cover %d holes", len(status.holes))
-        self._owed = status.holes
-        self._covered = status.choice.bound
-        self._exhausted = not self._iteration.start(self._random(self._starts))
+        number = self._duty.number + 1
+        log.debug("a fresh start vector has to cover %d holes", len(state.holes))
+        started = self._iteration.start(self._random(number))
+        self._duty = Duty(number=number, owed=state.holes, covered=state.choice.bound, exhausted=not started)
         return True
 
     def _short_run_covers_holes(self) -> bool:
@@ -173,16 +199,16 @@ class Cover:
         iteration = self._iteration
         if iteration.settings.full_basis or iteration.constrained:
             return False
-        status = self._status
+        state = self._state
         unit = iteration.operator.interpolant.radius
         watch = Watch(
-            points=(status.holes.centers - iteration.operators[0].shift) / unit,
-            radii=status.holes.radii / unit,
+            points=(state.holes.centers - iteration.operators[0].shift) / unit,
+            radii=state.holes.radii / unit,
             digits=self._standard.digits,
             typical=self._typical,
         )
         start = partial(self._random, 1, iteration.steps)
-        return confirms_multiplicities(iteration.krylov, status.ritz, status.choice.found, watch, start)
+        return confirms_multiplicities(iteration.krylov, state.ritz, state.choice.found, watch, start)
 
     def _defer(self, reason: Reason) -> Reason | None:
         """Leave the slow parts to smaller cells, and go on with the rest. Returns the reason if that cannot be."""
@@ -192,58 +218,39 @@ class Cover:
             log.debug("%d windows are deferred, because %s", len(parts), reason.value)
             self._deferrals += 1
             self._parts += parts
-            within = replace(self._selection.within, deferred=tuple(part.window for part in self._parts))
-            self._selection = replace(self._selection, within=within)
             return None
         return reason
 
     @decision
     def _parts_to_defer(self, reason: Reason) -> list[Part]:
-        status = self._status
-        function = self._filter(status)[0]
+        state = self._state
+        function = self._with_holes(self._iteration.filter(state.ritz), state.choice)[0]
         # A value that has not converged gets no hole, so that the place round it counts as not covered.
-        pending = (
-            np.abs(function.roots[:, None] - status.choice.values[status.choice.pending]) <= function.holes[:, None]
-        )
+        pending = np.abs(function.roots[:, None] - state.choice.values[state.choice.pending]) <= function.holes[:, None]
         function = replace(function, holes=function.holes * ~pending.any(axis=1))
-        wanted, tiles = self._duty(status.choice)
-        weak = uncovered(function, wanted, tiles, self._needed, everywhere=True)[1]
+        wanted = replace(self._selection.within, bound=state.choice.bound)
+        weak = uncovered(function, wanted, self._duty.tiles(wanted), self._needed, everywhere=True)[1]
 
         def are_covered(points: np.ndarray) -> bool:
             radii = np.zeros(len(points))
             lacking = function.on_discs(points, radii)[0] < self._needed
-            if status.choice.bound <= self._covered:
-                lacking &= self._owed.hold(points)
+            if self._duty.is_only_holes(state.choice):
+                lacking &= self._duty.owed.hold(points)
             return not (lacking & wanted.meets(points, radii)[0]).any()
 
-        return slow_parts(wanted, status.choice, weak, are_covered, reason)
+        return slow_parts(wanted, state.choice, weak, are_covered, reason)
 
-    def _duty(self, choice: Choice) -> tuple[WantedSet, Tiles]:
-        """The wanted set, and tiles over the part of it for which the present start vector answers."""
-        wanted = replace(self._selection.within, bound=choice.bound)
-        return wanted, self._owed.tiles(wanted.cell.flat) if choice.bound <= self._covered else wanted.tiles()
-
-    def _filter(self, status: Status) -> tuple[Rational, Holes, np.ndarray]:
-        """Of the present start vector, as a function of λ."""
-        iteration = self._iteration
-        krylov = iteration.krylov
-        position = krylov.filter.position
-        function = krylov.filter.function(status.ritz.values[position:], krylov.shift)
-        origin = iteration.operators[0].shift
-        unit = iteration.operator.interpolant.radius
-        function = replace(function, roots=origin + unit * function.roots, poles=origin + unit * function.poles)
+    def _with_holes(self, start: StartFilter, choice: Choice) -> tuple[Rational, Holes, np.ndarray]:
+        """The filter with its holes, those that the next start vector has to cover, and its roots at poles."""
+        selection = self._selection
         # If there are fewer eigenvalues than were asked for, their multiplicities are needed in any case.
-        too_few = self._selection.count is not None and status.choice.bound == np.inf
-        multiplicities = self._standard.multiplicities or too_few
-        function, holes, at_poles = with_holes(
-            function, position, self._selection, status.choice, iteration.operator.shift, multiplicities
-        )
-        if status.choice.bound <= self._covered:
-            holes = holes[(np.abs(holes.centers[:, None] - self._owed.centers) <= 2 * self._owed.radii).any(axis=1)]
-        return function, holes, at_poles
+        multiplicities = self._standard.multiplicities or (selection.count is not None and choice.bound == np.inf)
+        shift = self._iteration.operator.shift
+        function, holes, at_poles = with_holes(start.function, start.position, selection, choice, shift, multiplicities)
+        return function, self._duty.own(holes, choice), at_poles
 
     @decision
-    def _examine(self) -> Status:
+    def _examine(self) -> State:
         operator = self._iteration.operator
         krylov = self._iteration.krylov
         ritz = krylov.ritz()
@@ -262,7 +269,7 @@ class Cover:
         moved = perturbation_bounds(ritz, np.full(len(ritz.values), EPS * size)).max(initial=0)
         perturbed = self._standard.dominance < np.inf and not pending.any() and moved * reach > _PERTURBED * unit
         lacking = np.log10(ritz.residuals[pending] / choice.goals[pending]).clip(1e-3, 16)
-        status = Status(
+        state = State(
             ritz=ritz,
             wanted=choice.wanted,
             converged=choice.converged,
@@ -272,35 +279,37 @@ class Cover:
             lag=float(lacking.max() / lacking.mean()) if len(lacking) else 1.0,
             abandon=bool(dwarfed or perturbed),
             choice=choice,
-            holes=self._owed[np.zeros(0, int)],
+            holes=NO_HOLES,
             reach=reach,
         )
-        if pending.any() or status.abandon or self._exhausted or self._iteration.is_whole:
-            return status
-        function, holes, at_poles = self._filter(status)
-        shortfall = uncovered(function, *self._duty(choice), self._needed)[0]
-        gained = self._needed - shortfall - np.log10(krylov.filter.random_part)
-        return replace(status, shortfall=shortfall, gained=gained, holes=holes, discarded_at_poles=at_poles)
+        if pending.any() or state.abandon or self._duty.exhausted or self._iteration.is_whole:
+            return state
+        start = self._iteration.filter(ritz)
+        function, holes, at_poles = self._with_holes(start, choice)
+        wanted = replace(within, bound=choice.bound)
+        shortfall = uncovered(function, wanted, self._duty.tiles(wanted), self._needed)[0]
+        gained = self._needed - shortfall - np.log10(start.random_part)
+        return replace(state, shortfall=shortfall, gained=gained, holes=holes, discarded_at_poles=at_poles)
 
     def _with_spurious(self, chosen: np.ndarray) -> Holes:
-        choice = self._status.choice
-        discarded = self._status.discarded_at_poles
+        choice = self._state.choice
+        discarded = self._state.discarded_at_poles
         values = np.r_[self._at_poles.centers, choice.values[chosen], discarded]
         return Holes(values, np.r_[self._at_poles.radii, choice.errors[chosen], np.zeros(len(discarded))])
 
-    def _test(self) -> Status:
+    def _test(self) -> State:
         with phase("dense"):
-            self._status = self._examine()
-        choice = self._status.choice
+            self._state = self._examine()
+        choice = self._state.choice
         self._at_poles = self._with_spurious(choice.spurious & choice.converged)
         order = np.flatnonzero(choice.wanted)[np.argsort(choice.keys[choice.wanted], kind="stable")]
         found = self._found_before + int(choice.found.sum())
-        self._monitor.report(found, choice.values[order], self._status.ritz.residuals[order])
-        return self._status
+        self._monitor.report(found, choice.values[order], self._state.ritz.residuals[order])
+        return self._state
 
     def _extract(self) -> list[Pair]:
-        choice = self._status.choice
-        ritz = self._status.ritz
+        choice = self._state.choice
+        ritz = self._state.ritz
         chosen = np.flatnonzero(choice.found)
         vectors = self._iteration.extract(ritz.vectors[:, chosen]) if len(chosen) else []
         return [

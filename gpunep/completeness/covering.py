@@ -12,10 +12,9 @@ import numpy as np
 
 from gpunep.completeness.selection import HOLE, Choice, Selection
 from gpunep.completeness.wanted import Tiles, WantedSet
+from gpunep.core import poles
 from gpunep.krylov.filter import Rational
 
-# The least radius of a hole round a pole, in distances from the shift.
-_POLE_HOLE = 1e-6
 # In digits: a tile whose bound is this near to the value at its centre is not divided, and the least value of the
 # filter is sought to within the second. They change the work, and not what is shown.
 _TIGHT, _ROUGH = 0.1, 0.3
@@ -41,6 +40,9 @@ class Holes:
         return Tiles(self.centers.real + 0j, self.radii + 0j) if flat else Tiles(self.centers, self.radii * (1 + 1j))
 
 
+NO_HOLES = Holes(np.zeros(0, complex), np.zeros(0))
+
+
 def with_holes(
     function: Rational, position: int, selection: Selection, choice: Choice, shift: complex, multiplicities: bool
 ) -> tuple[Rational, Holes, np.ndarray]:
@@ -56,7 +58,7 @@ def with_holes(
     at_pole = np.r_[choice.spurious[position:], zones.hold(discarded)]
     to_poles = np.abs(roots[:, None] - selection.poles).min(axis=1, initial=np.inf)
     distances = np.abs(roots - shift)
-    radii = np.where(at_pole, np.maximum(_POLE_HOLE * distances, 3 * to_poles), HOLE * distances)
+    radii = np.where(at_pole, poles.holes(to_poles, distances), HOLE * distances)
 
     owed = choice.decisive & multiplicities
     excused = Holes(choice.values, HOLE * choice.distances)[choice.found & ~owed]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpunep.completeness.wanted import WantedSet
+from gpunep.core import poles
 from gpunep.core.pairs import EPS
-from gpunep.core.shifts import pole_orders
+from gpunep.core.tasks import Part
 from gpunep.krylov.dense import Ritz
 
 # Lengths below are in units of a value's distance from the shift, to which Ritz residuals are relative.
@@ -16,8 +18,6 @@ HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked 
 _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
 _UNSEEN = 1e-10  # so is one that a perturbation of this size, from terms that cancel at the shift, could bring there
-_BESIDE_POLE, _POLE_RESIDUAL = 1e-2, 1e-9  # whether such a value is the pole shows only at this residual
-_POLE_ZONE = 1e-7  # a value this near a simple pole is taken for it: a hundred times that residual
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
 _ROUGH = 1e-5  # from this residual on, the filter is small round the hole of a value that stands for an eigenvalue
 _TINY = 1e-150  # stands for zero in a quotient
@@ -72,6 +72,35 @@ def perturbation_bounds(ritz: Ritz, perturbations: np.ndarray, gaps: np.ndarray 
 
 
 @dataclass(frozen=True, kw_only=True)
+class Located:
+    """The Ritz values as points of the plane, with what each may be off by."""
+
+    ritz: Ritz
+    values: np.ndarray
+    distances: np.ndarray  # from the shift
+    rounding: np.ndarray  # the relative perturbation that rounding in the iteration makes
+    errors: np.ndarray  # if the values were well conditioned
+    perturbations: np.ndarray  # how far rounding and the misfit may have moved them
+    in_reach: np.ndarray  # whether such a move could have come from the cell
+
+
+def are_surplus(located: Located, radii: np.ndarray, converged: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """The values that have not converged, and look like further copies of a `tied` one.
+
+    Rounding brings up one copy of a multiple eigenvalue after another. Those of the last eigenvalue and of a pole are
+    not waited for. If such a value is another eigenvalue after all, the filter shows that outside its holes.
+    """
+    residuals = located.ritz.residuals
+    apart = np.abs(located.values[:, None] - located.values[tied])
+    # The filter cannot correct a mistake in the hole of a tied value, nor round a value that is nearly exact.
+    unchecked = (apart <= 2 * HOLE * located.distances[tied]).any(axis=1) | (residuals < _ROUGH)
+    # Elsewhere, allow for a defective eigenvalue, whose copies are off by the root of their residuals.
+    if_defective = 3 * np.sqrt(np.minimum(residuals, 1e-2)) * located.distances
+    widest = np.where(unchecked, radii, np.maximum(radii, if_defective))
+    return ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Selection:
     """The `count` best values in the set are wanted, or all. They compete with `rivals`, the keys found elsewhere."""
 
@@ -88,10 +117,14 @@ class Selection:
         """Whether a pole of the interpolant lies in the cell."""
         return bool((self.within.cell.distance(self.poles) == 0).any())
 
+    def without(self, parts: Sequence[Part]) -> Selection:
+        """The selection for the rest of the cell."""
+        if not parts:
+            return self
+        return replace(self, within=replace(self.within, deferred=tuple(part.window for part in parts)))
+
     def pole_zones(self) -> np.ndarray:
-        """A pole of order m is an eigenvalue of the linearization that rounding moves by its m-th root."""
-        orders = pole_orders(self.poles, self.within.cell.radius)
-        return np.clip(30 * max(_BEST_RESIDUAL, self.noise) ** (1 / orders), _POLE_ZONE, 0.1)
+        return poles.ritz_zones(self.poles, self.within.cell.radius, max(_BEST_RESIDUAL, self.noise))
 
     def _last(self, keys: np.ndarray) -> float:
         """The count-th best of these keys and the rivals, or the bound of the set if that is better."""
@@ -100,66 +133,93 @@ class Selection:
             return self.within.bound
         return min(self.within.bound, float(keys[self.count - 1]))
 
-    def choose(self, ritz: Ritz, values: np.ndarray, shift: complex, rounding: float) -> Choice:
+    def locate(self, ritz: Ritz, values: np.ndarray, shift: complex, rounding: float) -> Located:
         """Rounding in the iteration moves a value by `rounding` times its squared distance from the shift."""
         cell = self.within.cell
-        request = self.within.request
         distances = np.maximum(np.abs(values - shift), _TINY)
-        errors = (np.minimum(ritz.residuals, 1) + rounding * distances + self.misfit) * distances
         sizes = np.abs(ritz.values) + _TINY
         relative = 10 * (rounding * distances + self.misfit + self.goals.floor / distances)
         moves = perturbation_bounds(ritz, relative * sizes) / sizes
-        # An eigenvalue of the operator that grows by the share s comes nearer to the shift by s/(1 + s).
-        perturbations = distances * moves / (1 + moves)
-        in_reach = distances / (1 + moves) <= 2 * (cell.radius + abs(cell.center - shift))
-
-        # The pole's own Ritz value may be defective, as under a penalty row, and rounding then moves it far.
-        to_poles = np.abs(values[:, None] - self.poles) / distances[:, None]
-        smear = np.minimum(10 * rounding * distances * ritz.conditions, _BESIDE_POLE)
-        smear *= ritz.residuals <= _POLE_RESIDUAL
-        spurious = (to_poles <= np.maximum(self.pole_zones(), smear[:, None])).any(axis=1)
-        goals = self.goals.residuals(values, distances, ritz.conditions)
-        goals = np.where((to_poles <= _BESIDE_POLE).any(axis=1), np.minimum(goals, _POLE_RESIDUAL), goals)
-        converged = ritz.residuals <= goals
-
-        # A value is wanted if the disc in which its eigenvalue lies meets the wanted set.
-        radii = 3 * (np.minimum(ritz.residuals, 1) + EPS) * distances + perturbations
-        radii = np.where(converged & in_reach, radii, np.minimum(radii, _WIDEST_ERROR * cell.radius))
-        keys = request.key(values)
-        key_errors = request.key_error(values, radii + 4 * EPS * np.abs(values))
-        outside = cell.distance(values)
-        eligible = ~spurious & (keys + key_errors >= self.within.above)
-        counted = eligible & (outside <= radii)
-
-        # Rounding brings up one copy of a multiple eigenvalue after another. Those of the last and of a pole are
-        # not waited for. If one of them is another eigenvalue after all, the filter shows it outside holes.
-        tied = counted & (converged | (ritz.residuals <= _POLE_RESIDUAL))
-        tied &= np.abs(keys - self._last(keys[tied])) <= 2 * key_errors
-        tied |= spurious & converged
-        apart = np.abs(values[:, None] - values[tied])
-        unchecked = (apart <= 2 * HOLE * distances[tied]).any(axis=1) | (ritz.residuals < _ROUGH)
-        # A copy of a defective eigenvalue is off by the root of its residual.
-        widest = np.where(
-            unchecked, radii, np.maximum(radii, 3 * np.sqrt(np.minimum(ritz.residuals, 1e-2)) * distances)
-        )
-        surplus = ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
-        counted &= ~surplus
-        key_errors = key_errors * converged
-        bound = self._last((keys + key_errors)[counted])
-        unseen = perturbation_bounds(ritz, _UNSEEN * sizes, ritz.splittings()) / sizes
-        margins = _ON_EDGE + unseen * converged * in_reach
-        wanted = eligible & ~surplus & (outside <= radii + margins * np.minimum(distances, cell.radius))
-        wanted &= (keys - key_errors <= bound) & ~self.within.is_deferred(values)
-        return Choice(
+        return Located(
+            ritz=ritz,
             values=values,
             distances=distances,
+            rounding=rounding * distances,
+            errors=(np.minimum(ritz.residuals, 1) + rounding * distances + self.misfit) * distances,
+            # An eigenvalue of the operator that grows by the share s comes nearer to the shift by s/(1 + s).
+            perturbations=distances * moves / (1 + moves),
+            in_reach=distances / (1 + moves) <= 2 * (cell.radius + abs(cell.center - shift)),
+        )
+
+    def _to_poles(self, located: Located) -> np.ndarray:
+        """A row for each value, in its distances from the shift."""
+        return np.abs(located.values[:, None] - self.poles) / located.distances[:, None]
+
+    def are_poles(self, located: Located) -> np.ndarray:
+        """The values that are taken for a pole."""
+        ritz = located.ritz
+        # The pole's own Ritz value may be defective, as under a penalty row, and rounding then moves it far.
+        smear = np.minimum(10 * located.rounding * ritz.conditions, poles.NEAR) * (ritz.residuals <= poles.RESIDUAL)
+        return (self._to_poles(located) <= np.maximum(self.pole_zones(), smear[:, None])).any(axis=1)
+
+    def residual_goals(self, located: Located) -> np.ndarray:
+        """Beside a pole, a value has to converge far enough to be told from it."""
+        goals = self.goals.residuals(located.values, located.distances, located.ritz.conditions)
+        beside_pole = (self._to_poles(located) <= poles.NEAR).any(axis=1)
+        return np.where(beside_pole, np.minimum(goals, poles.RESIDUAL), goals)
+
+    def radii(self, located: Located, converged: np.ndarray) -> np.ndarray:
+        """Of the discs in which the eigenvalues lie. A rough or far value locates none, so its disc is kept small."""
+        radii = 3 * (np.minimum(located.ritz.residuals, 1) + EPS) * located.distances + located.perturbations
+        return np.where(converged & located.in_reach, radii, np.minimum(radii, _WIDEST_ERROR * self.within.cell.radius))
+
+    def are_last(self, keys: np.ndarray, key_errors: np.ndarray, settled: np.ndarray) -> np.ndarray:
+        """The settled values whose keys are that of the count-th best of them."""
+        return settled & (np.abs(keys - self._last(keys[settled])) <= 2 * key_errors)
+
+    def margins(self, located: Located, converged: np.ndarray) -> np.ndarray:
+        """How far outside the cell a value is still wanted, beyond the radius of its disc."""
+        ritz = located.ritz
+        sizes = np.abs(ritz.values) + _TINY
+        unseen = perturbation_bounds(ritz, _UNSEEN * sizes, ritz.splittings()) / sizes
+        shares = _ON_EDGE + unseen * converged * located.in_reach
+        return shares * np.minimum(located.distances, self.within.cell.radius)
+
+    def choose(self, ritz: Ritz, values: np.ndarray, shift: complex, rounding: float) -> Choice:
+        """A value is wanted if the disc in which its eigenvalue lies meets the wanted set."""
+        request = self.within.request
+        located = self.locate(ritz, values, shift, rounding)
+        spurious = self.are_poles(located)
+        goals = self.residual_goals(located)
+        converged = ritz.residuals <= goals
+        radii = self.radii(located, converged)
+
+        # The values in the cell compete for the places in the list, each eigenvalue as often as it is needed.
+        keys = request.key(values)
+        key_errors = request.key_error(values, radii + 4 * EPS * np.abs(values))
+        outside = self.within.cell.distance(values) - radii
+        eligible = ~spurious & (keys + key_errors >= self.within.above)
+        settled = eligible & (outside <= 0) & (converged | (ritz.residuals <= poles.RESIDUAL))
+        tied = self.are_last(keys, key_errors, settled) | (spurious & converged)
+        eligible &= ~are_surplus(located, radii, converged, tied)
+        competing = eligible & (outside <= 0)
+
+        # The last place bounds the wanted set. A value that has not converged stands for its own key.
+        worst_keys = keys + key_errors * converged
+        best_keys = keys - key_errors * converged
+        bound = self._last(worst_keys[competing])
+        wanted = eligible & (outside <= self.margins(located, converged)) & (best_keys <= bound)
+        wanted &= ~self.within.is_deferred(values)
+        return Choice(
+            values=values,
+            distances=located.distances,
             keys=keys,
-            errors=errors,
-            perturbations=perturbations,
+            errors=located.errors,
+            perturbations=located.perturbations,
             goals=goals,
             wanted=wanted,
             converged=converged,
             spurious=spurious,
-            decisive=wanted & converged & (keys + key_errors < self._last((keys - key_errors)[counted])),
+            decisive=wanted & converged & (worst_keys < self._last(best_keys[competing])),
             bound=bound,
         )

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from gpunep.backends.agreement import decision
 from gpunep.completeness.selection import Choice
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import overlapping
@@ -28,8 +26,12 @@ _SMALLER = 0.75
 AROUND = 3
 # The margin, in radii, round candidates that were lost.
 _ROUND_LOST = 0.05
-# In radii: the part of a cell within the second of a branch point that is nearer than the first is deferred at once.
-_BESIDE_BRANCH_POINT, _ROUND_BRANCH_POINT = 0.02, 0.09
+# In radii: the widest window that is a closer look.
+CLOSER = 0.3
+# The interpolant has to keep this many digits of the distance within which values are wanted.
+DIGITS = 1e-4
+# A Ritz value whose hole is not covered may be so many times as uncertain as its eigenvalue has to be.
+COARSER = 1e3
 
 
 def _groups(points: np.ndarray, size: float) -> list[np.ndarray]:
@@ -76,25 +78,6 @@ def slow_parts(
         parts.append(_aimed_part(wanted.request, choice, Window.around(points, margin), points, reason))
     cells = cell.parts([part.window for part in parts])
     return parts if all(smaller.radius <= _SMALLER * cell.radius for smaller in cells) else []
-
-
-@decision
-def round_branch_points(task: Task, points: np.ndarray) -> list[Part]:
-    """The poles of an approximation crowd towards a branch point, and the filter is slow to grow beside them.
-
-    They are spaced geometrically, so the shift of a corner is at the geometric mean of its distances from the point.
-    """
-    cell = task.cell
-    margin = _ROUND_BRANCH_POINT * cell.radius
-    parts = []
-    for point, distance in zip(points.tolist(), cell.distance(points).tolist(), strict=True):
-        if 0 < distance < _BESIDE_BRANCH_POINT * cell.radius:
-            window = Window.around(point, margin)
-            for corner in cell.parts([window]):
-                way = corner.center - point
-                aim = point + way * math.sqrt(distance * margin) / (abs(way) or 1.0)
-                parts.append(Part(window=window, reason=Reason.BRANCH_POINT, aim=aim))
-    return parts
 
 
 def round_shift(task: Task, shift: complex, reach: float) -> Part | None:

@@ -11,6 +11,7 @@ import numpy as np
 from gpunep.approximation.aaa import aaa
 from gpunep.approximation.cuts import sample_boundary
 from gpunep.backends.agreement import decision
+from gpunep.core.poles import orders, resolution
 from gpunep.errors import GpunepError, NotFiniteError
 from gpunep.linear.determinant import Determinants
 from gpunep.linear.protocol import LinearSolver
@@ -22,6 +23,13 @@ from gpunep.regions.curves import Arc, Curve, polygon_edges
 _MOST_DETERMINANTS = 40_000
 _HALF_WIDTH = 1e-5  # of the strip that stands for an interval, in half lengths
 _ANYWHERE = 3.14159e-3  # an offset from the centre, in radii, at which T is unlikely to have a pole
+# The circles that are tried round a pole grow by the first factor. On the widest, a pole of order two or more has
+# made T grow by the inverse of the second.
+_WIDER, _WIDEST = 30.0, 1e-12
+# The noise of log det T is measured over steps of this share of a circle. Up to the second number it leaves a digit
+# in the derivatives, whose steps are 2e-3 of the distance between samples.
+_NOISE_STEP, _QUIET = 1e-5, 1e-4
+_TINY = 1e-300  # stands for zero in a quotient
 
 # A parameter, the logarithm there and its derivative; the latter keeps whole turns from going unseen.
 Sample = tuple[float, complex, complex]
@@ -49,14 +57,13 @@ class _Phase:
         self,
         T: MatrixFunction,
         determinants: Determinants,
-        hints: np.ndarray,
         poles: np.ndarray,
         radius: float,
         stop: Callable[[], bool],
     ) -> None:
         self.T = T
         self._determinants = determinants
-        self.hints = hints
+        self.hints = np.zeros(0, complex)
         self.poles = poles
         self.radius = radius
         self._stop = stop
@@ -108,9 +115,31 @@ class _Phase:
         clear = width * curve.length <= 1.2 * np.abs(self.poles - middle).min(initial=np.inf)
         if clear and abs(surprise) < 0.3 and abs(derivative1 - derivative0) * width < 1.5:
             return (predicted + surprise).imag
-        if width * curve.length < 1e-11 * (self.radius + abs(middle)) or width < 1e-12:
+        if width * curve.length < 1e-11 * (min(self.radius, curve.length) + abs(middle)) or width < 1e-12:
             raise CannotCount(f"an eigenvalue is too near the boundary, at z = {middle:.6g}; move the boundary")
         return None
+
+    def _noise(self, circle: Arc) -> float:
+        """Of the logarithm. Over such short steps, the third difference of an analytic function is far below it."""
+        values = [self._log_determinant(circle.point(0.1 + _NOISE_STEP * k)) for k in range(4)]
+        if not all(map(cmath.isfinite, values)):
+            return math.inf
+        return abs(np.diff([_wrapped(step) for step in np.diff(values)], 2)[0])
+
+    def first_quiet(self, circles: list[Arc]) -> Arc:
+        """The first circle on which the argument can be followed, or else the last."""
+        circle = next((circle for circle in circles[:-1] if self._noise(circle) <= _QUIET), circles[-1])
+        if circle is not circles[0] and self._row_vanishes(circle):
+            where = f"within {circle.re_radius:.1g} of the pole {circle.center:.6g}"
+            raise CannotCount(f"eigenvalues may lie {where}, where rounding hides det T; use solve")
+        return circle
+
+    def _row_vanishes(self, circle: Arc) -> bool:
+        """Whether a row of T still falls towards the pole, and so may have eigenvalues at a smaller scale."""
+        space = self.T.space
+        ones = space.xp.ones(space.local)
+        inner, outer = (self.T.at(circle.center + scale * circle.re_radius).magnitude(ones) for scale in (0.1, 1))
+        return bool(space.extremes((inner + _TINY) / (outer + _TINY))[0, 0] < 0.3)
 
     def turn(self, curve: Curve) -> float:
         """The change of the argument of det T along the curve."""
@@ -149,42 +178,68 @@ def is_counted(cell: Cell, z: np.ndarray) -> np.ndarray:
 
 
 @decision
-def _contour(cell: Cell, poles: np.ndarray, hints: Sequence[complex]) -> tuple[list[Curve], np.ndarray]:
-    """The boundary with small circles about the poles inside it, and the hints that lie in none of those."""
-    radius, curves = cell.radius, list(cell.curves)
-    if cell.flat:
-        left, right, up = cell.bounds[0], cell.bounds[1], 1j * _HALF_WIDTH * radius
-        curves = polygon_edges([left - up, right - up, right + up, left + up])
+def _outline(cell: Cell) -> list[Curve]:
+    if not cell.flat:
+        return list(cell.curves)
+    left, right, up = cell.bounds[0], cell.bounds[1], 1j * _HALF_WIDTH * cell.radius
+    return polygon_edges([left - up, right - up, right + up, left + up])
 
-    holes: list[Arc] = []
-    for pole in poles[is_counted(cell, poles)]:
-        order = int((np.abs(poles - pole) <= 1e-7 * radius).sum())
-        if all(abs(pole - hole.center) > hole.re_radius / 2 for hole in holes):
-            room = min(abs(curve.point(curve.locate(np.array([pole])))[0] - pole) for curve in curves)
-            size = min(radius * 1e-12 ** (1 / max(2, order)), room / 2)
-            holes += [Arc(complex(pole), size, size, 2 * np.pi, 0.0)] if size else []
-    clear = [hint for hint in hints if all(abs(hint - hole.center) > 2 * hole.re_radius for hole in holes)]
-    return [*curves, *holes], np.array(clear, complex)
+
+@decision
+def _circles(cell: Cell, curves: list[Curve], poles: np.ndarray) -> list[list[Arc]]:
+    """For each pole inside, the circles round it that may be tried, from the smallest to the widest."""
+    found = []
+    for pole, order in dict(zip(poles.tolist(), orders(poles, cell.radius).tolist(), strict=True)).items():
+        room = min(abs(curve.point(curve.locate(np.array([pole])))[0] - pole) for curve in curves)
+        if not room or not is_counted(cell, np.array([pole]))[0]:
+            continue
+        widest = min(cell.radius * _WIDEST ** (1 / max(2, order)), room / 2)
+        least = resolution(pole, cell.radius)
+        radii = least * _WIDER ** np.arange(max(0, math.ceil(math.log(widest / least, _WIDER))))
+        # Another pole has to be well inside a circle, or well outside.
+        apart = np.abs(poles - pole)
+        radii = radii[((apart < radii[:, None] / 2) | (apart > 3 * radii[:, None])).all(axis=1)]
+        found.append([Arc(pole, radius, radius, 2 * np.pi, 0.0) for radius in [*radii.tolist(), widest]])
+    return found
+
+
+@decision
+def _outermost(holes: list[Arc]) -> list[Arc]:
+    kept: list[Arc] = []
+    for hole in sorted(holes, key=lambda hole: -hole.re_radius):
+        if all(abs(hole.center - other.center) > other.re_radius / 2 for other in kept):
+            kept.append(hole)
+    return kept
+
+
+@decision
+def _clear_of(holes: list[Arc], hints: Sequence[complex]) -> np.ndarray:
+    return np.array([z for z in hints if all(abs(z - hole.center) > 2 * hole.re_radius for hole in holes)], complex)
 
 
 def count_in_cell(
     T: MatrixFunction, solver: LinearSolver, cell: Cell, hints: Sequence[complex], stop: Callable[[], bool]
-) -> int:
-    """Zeros of det T, with multiplicity."""
+) -> tuple[int, list[Arc]]:
+    """The zeros of det T with multiplicity, and the circles round poles within which none is counted.
+
+    Each is the smallest circle on which det T rises above its noise, down to the resolution at a pole.
+    """
     poles = np.array(T.singularities.poles, complex)
     like = T.at(cell.center + _ANYWHERE * cell.radius)
     if like.matrix_free:
         raise CannotCount("T is matrix-free, and determinants need its entries")
     if not T.singularities.complete:
         _refuse_hidden_poles(sample_boundary(T, cell, 300), cell, poles)
-    curves, guesses = _contour(cell, poles, hints)
+    curves = _outline(cell)
     determinants = Determinants(solver, like)
-    phase = _Phase(T, determinants, guesses, poles, cell.radius, stop)
+    phase = _Phase(T, determinants, poles, cell.radius, stop)
     try:
-        turns = sum(phase.turn(curve) for curve in curves) / (2 * np.pi)
+        holes = _outermost([phase.first_quiet(circles) for circles in _circles(cell, curves, poles)])
+        phase.hints = guesses = _clear_of(holes, hints)
+        turns = sum(phase.turn(curve) for curve in [*curves, *holes]) / (2 * np.pi)
     finally:
         determinants.release()
     number = round(turns) + int(is_counted(cell, guesses).sum())
     if number < 0 or abs(turns - round(turns)) >= 0.05:
         raise CannotCount("det T is too inexact on the boundary, or T has a singularity that is not declared")
-    return number
+    return number, holes

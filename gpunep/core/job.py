@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from gpunep.core.gaps import everywhere
 from gpunep.core.monitor import Aside, Monitor, Observer
 from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Outcome
 from gpunep.core.request import Request
 from gpunep.core.seeds import Seeds
+from gpunep.core.status import Status
 from gpunep.distributed.space import Space
 from gpunep.problems import MatrixFunction
 from gpunep.problems.replicas import Replica
@@ -115,8 +119,23 @@ class RunningRequest(Request):
     def of(job: Job) -> RunningRequest:
         return RunningRequest(**{field.name: getattr(job.request, field.name) for field in fields(Request)}, _job=job)
 
+    def _is_unchanged(self) -> bool:
+        return all(getattr(self, field.name) is getattr(self._job.request, field.name) for field in fields(Request))
+
     def job_for(self, T: MatrixFunction) -> Job:
         job = self._job if T is self._job.T else self._job.on(T)
-        unchanged = all(getattr(self, field.name) is getattr(job.request, field.name) for field in fields(Request))
         # The checkpoint holds only the cells of the request as it was made.
-        return job if unchanged else replace(job, request=self, journal=None)
+        return job if self._is_unchanged() else replace(job, request=self, journal=None)
+
+    def vouched_for(self, outcome: Outcome, T: MatrixFunction) -> Outcome:
+        """What an outcome for this request and this T shows of the solve that is running."""
+        given = self._job.request
+        if T is self._job.T and self._is_unchanged():
+            return outcome
+        same = all(getattr(self, name) == getattr(given, name) for name in ("region", "which", "target"))
+        thorough = self.verify >= given.verify and self.multiplicities >= given.multiplicities
+        enough = (self.nev or math.inf) >= (given.nev or math.inf)
+        gaps = list(outcome.gaps)
+        if not (T is self._job.T and same and thorough and enough):
+            gaps.append(everywhere(given, "the method has passed on another problem or request", Status.UNVERIFIED))
+        return Outcome(pairs=[replace(pair, measured=None) for pair in outcome.pairs], gaps=gaps)

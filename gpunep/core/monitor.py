@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpunep.backends.meter import counted
+from gpunep.core.status import Status
 from gpunep.hints import (
     ComplexArray,
     RealArray,
@@ -87,6 +88,11 @@ class Monitor:
             now = replace(self._latest, iteration=self.iterations, linear_solves=counted("linear_solves"))
             self.stopped = self.observer.wants_stop(now)
         return self.stopped
+
+    @property
+    def status(self) -> Status:
+        """Of a solve that is interrupted."""
+        return Status.STOPPED if self.stopped else Status.MAX_ITERATIONS
 
     def stop_reason(self) -> str:
         return "the callback `stop` ended the solve" if self.stopped else ""

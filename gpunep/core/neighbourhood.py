@@ -19,7 +19,7 @@ from gpunep.regions.cell import Cell
 @decision
 def _spread_over(cell: Cell) -> np.ndarray:
     """Three inner points in no special position."""
-    inner = cell.inner_points
+    inner = cell.inset.inner_points
     return inner[[len(inner) * share // 13 for share in (2, 11, 5)]]
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse.csgraph
 
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
+from gpunep.core.gaps import Gap
 from gpunep.core.request import Request
 
 EPS = float(np.finfo(float).eps)
@@ -25,6 +26,8 @@ class Pair:
     condition: float = 1.0  # as far as the method has seen it
     perturbation: float = 0.0  # how far rounding errors in the method may have moved the eigenvalue
     # The rest is known once the pair has been measured on the true T.
+    measured: tuple[object, complex] | None = None  # that T without its scales, and the value at which it was
+    length: float = 0.0  # over which T is smooth there
     backward_error: float = np.inf
     floor: float = 0.0  # the part of the error that rounding causes
     passes: bool = False  # the tests on its residuals
@@ -37,18 +40,16 @@ class Pair:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """`failure` says why the method gave up, and `unverified` why the list may lack something."""
+    """What a method has found, and all of the request that it cannot vouch for."""
 
-    pairs: list[Pair] = field(default_factory=list)
-    failure: str = ""
-    unverified: str = ""
-    last_is_cut: bool = False  # whether nev leaves out copies of the last eigenvalue
+    pairs: list[Pair]
+    gaps: list[Gap]
 
 
 def mirrored(pair: Pair) -> Pair:
     """The conjugate pair, which a real T has too."""
     left = None if pair.left is None else pair.left.conj()
-    return replace(pair, value=pair.value.conjugate(), vector=pair.vector.conj(), left=left)
+    return replace(pair, value=pair.value.conjugate(), vector=pair.vector.conj(), left=left, measured=None)
 
 
 def values_of(pairs: list[Pair]) -> np.ndarray:

@@ -6,7 +6,7 @@ from enum import Enum
 
 
 class Reason(Enum):
-    """Each value ends a sentence about a cell. Checkpoints store the names."""
+    """Each value ends a sentence about a cell."""
 
     # From the approximation of T.
     RANGE = "T spans too many orders of magnitude"

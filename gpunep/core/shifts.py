@@ -9,6 +9,7 @@ import numpy as np
 
 from gpunep.backends.agreement import decision
 from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.poles import shift_clearances
 from gpunep.errors import ArgumentError, GpunepError, NotFiniteError, SingularMatrixError, UserCodeError
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
@@ -16,15 +17,8 @@ from gpunep.regions.cell import Cell
 # In radii: each about twenty times the last, in no round ratio, up to the edge, where a pole in the middle does least
 # harm. Real steps keep a real shift real.
 _NUDGES = (0, 1.3e-4, -3.1e-3, 0.053, -0.31, 0.97)
-# Beside a pole of order m, a shift keeps so far that T is at most this many times its size elsewhere.
-_BESIDE_POLE = 1e6
 # The powers of ten at which a T that is singular in one cell is tried elsewhere, nearest first.
 _SCALES = (-2, 2, -4, 4, -6, 6, -9, 9, -12, 12, -16, 16)
-
-
-def pole_orders(poles: np.ndarray, radius: float) -> np.ndarray:
-    """How many of the poles coincide with each, as seen from a cell of this radius."""
-    return (np.abs(poles[:, None] - poles) <= radius / _BESIDE_POLE).sum(axis=1)
 
 
 @decision
@@ -33,7 +27,7 @@ def shifts_near(cell: Cell, point: complex, poles: np.ndarray) -> list[complex]:
     inward = 1 if cell.center.real >= point.real else -1
     moved = [point + inward * nudge * cell.radius for nudge in _NUDGES]
     moved[2:] = [cell.point_near(z) for z in moved[2:]]
-    clearance = cell.radius * _BESIDE_POLE ** (-1 / pole_orders(poles, cell.radius))
+    clearance = shift_clearances(poles, cell.radius)
     return [z for z in moved if (np.abs(poles - z) > clearance).all()] or moved[-1:]
 
 

@@ -1,12 +1,13 @@
-"""What the search asks of a cell solver, and what it gets back."""
+"""What the search asks of a cell solver."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
-from gpunep.core.pairs import EPS, Pair
+from gpunep.core.pairs import EPS
 from gpunep.core.reasons import Reason
 from gpunep.regions.cell import Cell
 from gpunep.regions.window import Window
@@ -19,20 +20,32 @@ _SMALLEST = 1e-11
 _MOST_ZOOMS = 4
 
 
+class Origin(Enum):
+    ROOT = auto()  # the cell is a whole region or disc
+    PART = auto()  # it is a part of another that was not covered
+    SECOND_LOOK = auto()  # what its parent has found in it may not be all
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
+    # Where to look.
     cell: Cell
     whole: float  # the radius of the region or disc that it is part of
     best: float = -np.inf  # no point of the cell that is still to be searched has a better key
     above: float = -np.inf  # the points with a key below this are the business of other tasks
+    # How it came about.
+    origin: Origin = Origin.PART
+    at_pole: bool = False  # whether it comes of a closer look at a pole
+    failures: float = 0  # the subdivisions in a row that led to it and gained no eigenvalue
+    # Advice, which changes only the work.
     extra: int = 0  # values to find beyond nev, since so many have proved spurious before
     estimate: float = np.inf  # of the best sort key in it, from the Ritz values of its parent
     aim: complex | None = None  # where the shift should be, if its parent knows
-    failures: float = 0  # the subdivisions in a row that led to it and gained no eigenvalue
-    at_pole: bool = False  # whether it comes of a closer look at a pole
-    second_look: bool = False  # whether what its parent has found in it may not be all
     share: float = 1.0  # of the region, for a progress bar
-    root: bool = False  # whether the cell is a whole region or disc
+
+    @property
+    def root(self) -> bool:
+        return self.origin is Origin.ROOT
 
     def can_shrink(self, center: complex, radius: float) -> bool:
         return radius >= max(EPS**2 * self.whole, _SMALLEST * abs(center))
@@ -50,19 +63,3 @@ class Part:
     reason: Reason
     estimate: float = np.inf
     aim: complex | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Report:
-    """All of the cell with a key up to `bound` is covered, but for the `parts`. After a `failure`, none of it is."""
-
-    pairs: list[Pair] = field(default_factory=list)
-    parts: list[Part] = field(default_factory=list)
-    bound: float = np.inf
-    failure: Reason | None = None
-    vertical: bool | None = None  # how to halve a cell that has failed
-    focus: Part | None = None  # or the window to cut out of it, because the cell is too large for what is in there
-    cut: tuple[complex, complex] | None = None  # or a point and the direction of the cut along which to divide it
-    interrupted: bool = False
-    unverified: str = ""  # what no smaller cell could cover either
-    estimate: float = np.inf  # of the sort key of the last eigenvalue, as far as the method could see beyond the cell

@@ -11,13 +11,16 @@ from gpunep.accuracy.resolve import resolve
 from gpunep.backends.agreement import decision
 from gpunep.backends.base import host_array
 from gpunep.backends.meter import Meter
+from gpunep.core.gaps import everywhere
 from gpunep.core.job import Job
-from gpunep.core.pairs import Outcome, Pair, best_first, errors_of, groups, values_of
+from gpunep.core.pairs import Outcome, Pair, errors_of, groups, values_of
 from gpunep.core.request import Request
+from gpunep.core.status import Status
 from gpunep.distributed.vectors import local_vector
+from gpunep.driver.exit import checked, concluded
 from gpunep.errors import ArgumentError, check_number
 from gpunep.regions.extent import is_bounded, radius_of
-from gpunep.results.record import Trace
+from gpunep.results.record import Trace, Unsearched
 from gpunep.results.result import Result
 from gpunep.results.stats import Stats
 
@@ -48,11 +51,14 @@ def outcome_of_user_method(job: Job, answer: Any) -> Outcome:
     ]
     local = job.plane.around(job.request.target, _extent(job.request, values))
     verdict = resolve(local, job.request, job.monitor, local.adopt(candidates, job.plane))
-    failure = job.monitor.stop_reason()
-    if not failure and (verdict.lost or len(verdict.pairs) < (job.request.nev or 0)):
-        failure = f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
-    unverified = "the method gives no bound on a missed eigenvalue"
-    return Outcome(pairs=job.plane.adopt(verdict.pairs, local), failure=failure, unverified=unverified)
+    request = job.request
+    gaps = [everywhere(request, "the method gives no bound on a missed eigenvalue", Status.UNVERIFIED)]
+    if job.monitor.stopped:
+        gaps.append(everywhere(request, job.monitor.stop_reason(), Status.STOPPED))
+    if verdict.lost or len(verdict.pairs) < (request.nev or 0):
+        reason = f"{len(verdict.pairs)} of the method's {len(values)} pairs passed the checks on T"
+        gaps.append(everywhere(request, reason, Status.GAVE_UP))
+    return Outcome(pairs=job.plane.adopt(verdict.pairs, local), gaps=gaps)
 
 
 @decision
@@ -75,44 +81,14 @@ def _with_left_normalized(job: Job, pairs: list[Pair]) -> list[Pair]:
     return pairs
 
 
-def finished(job: Job, outcome: Outcome) -> Outcome:
-    """The outcome with the pairs of the result: the best, as far as they pass."""
+def finished(job: Job, outcome: Outcome) -> tuple[Outcome, bool]:
+    """The outcome with the pairs of the result, and whether `nev` leaves out copies of the last."""
     request = job.request
-    pairs = best_first(request, [pair for pair in outcome.pairs if pair.inside and not pair.doubtful])
-    cut = any(group[0] < (request.nev or 0) <= group[-1] for group in groups(pairs)) if request.two_sided else False
-    pairs = (_with_left_normalized(job, pairs) if request.two_sided else pairs)[: request.nev]
-    failure = outcome.failure
-    for pair in (pair for pair in pairs if not pair.passes and not failure):
-        failure = (
-            f"the eigenvalue near {pair.value:.6g} does not meet tol = {request.tol:g}: "
-            f"rounding leaves a backward error of {pair.backward_error:.1e}; raise tol"
-            + (" or relax `convergence`" * (request.convergence != "backward"))
-        )
-    return replace(outcome, pairs=[pair for pair in pairs if pair.passes], failure=failure, last_is_cut=cut)
-
-
-def _reason(request: Request, outcome: Outcome) -> tuple[str, bool | None]:
-    count, edge = len(outcome.pairs), [pair.value for pair in outcome.pairs if pair.on_boundary]
-    if outcome.failure:
-        found = f"{count} of {request.nev}" if request.nev else str(count)
-        return f"{found} eigenvalues found; {outcome.failure}", False if request.verify else None
-    if count == request.nev:
-        reason = (
-            f"all {count} eigenvalues that were asked for have converged"
-            if count > 1
-            else "the eigenvalue has converged"
-        )
-    elif outcome.unverified:
-        reason = f"{count} eigenvalues were found in the region"
-    else:
-        reason = (
-            f"the region holds {'only ' * bool(request.nev and count)}{count or 'no'} eigenvalue{'s' * (count != 1)}"
-        )
-    if edge:
-        reason += f"; {edge[0]:.8g} is too near the boundary to tell whether it is inside"
-    if outcome.unverified:
-        reason += f"; others may have been missed: {outcome.unverified}"
-    return reason, not (edge or outcome.unverified) if request.verify else None
+    outcome = checked(job, outcome)
+    pairs = outcome.pairs
+    cut = request.two_sided and any(group[0] < (request.nev or 0) <= group[-1] for group in groups(pairs))
+    pairs = _with_left_normalized(job, pairs) if request.two_sided else pairs
+    return replace(outcome, pairs=pairs[: request.nev]), cut
 
 
 def _stats(job: Job, method: str, meter: Meter) -> Stats:
@@ -143,9 +119,9 @@ def _stats(job: Job, method: str, meter: Meter) -> Stats:
     )
 
 
-def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: Any) -> Result:
+def make_result(job: Job, outcome: Outcome, last_is_cut: bool, method: str, meter: Meter, history: Any) -> Result:
     space, request, pairs = job.space, job.request, outcome.pairs
-    reason, complete = _reason(request, outcome)
+    conclusion = concluded(request, outcome)
     with space.backend.allocating(f"{len(pairs)} eigenvectors", "lower nev or use more ranks"):
         right = space.stack([pair.vector for pair in pairs])
         left = space.stack([pair.left for pair in pairs]) if request.two_sided else None
@@ -155,6 +131,11 @@ def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: 
         "error_estimates": errors_of(pairs),
         "near_boundary": np.array([pair.on_boundary for pair in pairs], bool),
         "defective": np.array([pair.defective for pair in pairs], bool),
+        "status": conclusion.status,
+        "converged": conclusion.converged,
+        "complete": conclusion.complete,
+        "reason": conclusion.reason,
+        "unsearched": tuple(Unsearched(gap.region, gap.reason) for gap in conclusion.gaps),
     }
     trace = Trace(
         region=request.region,
@@ -163,15 +144,12 @@ def make_result(job: Job, outcome: Outcome, method: str, meter: Meter, history: 
         poles=np.array(job.monitor.poles, complex),
         history=np.array(history, float).reshape(-1, 3),
         known_poles=list(job.T.singularities.poles),
-        last_is_cut=outcome.last_is_cut,
+        last_is_cut=last_is_cut,
     )
     return Result(
         **space.comm.agree(columns),
         eigenvectors=right,
         left_eigenvectors=left,
-        converged=not outcome.failure,
-        complete=complete,
-        reason=reason,
         stats=_stats(job, method, meter),
         _space=space,
         _trace=trace,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -11,10 +10,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpunep.approximation.kept_fits import keeping_fits
+from gpunep.core.status import Status
 from gpunep.driver.options import CrossingOptions
-from gpunep.driver.solve import solve
+from gpunep.driver.solve import quietly, solve
 from gpunep.driver.sweep import made, with_defaults
-from gpunep.errors import ArgumentError, ArgumentTypeError, ConvergenceWarning, GpunepError, check_real
+from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, check_real
 from gpunep.hints import (
     RealArray,
 )
@@ -26,10 +26,12 @@ from gpunep.results.crossing import Crossing
 from gpunep.results.result import Result, space_of
 from gpunep.search.plan import TOWARDS
 
-# Bisection alone narrows any bracket to rounding in fewer steps.
-_MOST_STEPS = 120
+# Bisection at every third step narrows any bracket to rounding in fewer steps.
+_MOST_STEPS = 200
 # After so many steps that have not halved the bracket or the step, it is bisected.
 _PATIENCE = 2
+# A mode counts as unstable from two of its errors on. So a bracket of ten has room for a point of each kind.
+_NOISE = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +42,13 @@ class _Point:
     excess: np.ndarray  # how far each eigenvalue lies beyond the edge
 
     @property
-    def unstable(self) -> bool:
+    def unstable_modes(self) -> np.ndarray:
         """An eigenvalue that stays on the edge, as that of a rigid body does, is no instability."""
-        return bool((self.excess > 2 * self.result.error_estimates).any())
+        return self.excess > 2 * self.result.error_estimates
+
+    @property
+    def unstable(self) -> bool:
+        return bool(self.unstable_modes.any())
 
 
 def _half_plane(region: Any) -> tuple[str, float]:
@@ -62,12 +68,6 @@ def _ends(bracket: Any) -> list[float]:
     if ends[0] == ends[1]:
         raise ArgumentError("the two ends of bracket must differ")
     return ends
-
-
-def _quietly(problem: Problem, arguments: dict[str, Any]) -> Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return solve(problem, **arguments)
 
 
 def _derivatives(point: _Point, other: _Point) -> np.ndarray:
@@ -103,11 +103,12 @@ class _Bracket:
         similar = [point for point in self.points if point.problem.n == problem.n and len(point.result)]
         if similar:
             arguments["v0"] = min(similar, key=lambda point: abs(point.parameter - parameter)).result
-        result = _quietly(problem, arguments)
+        with quietly():
+            result = solve(problem, **arguments)
         excess = (result.eigenvalues / TOWARDS[self._which]).real - self._edge
         point = _Point(parameter=parameter, problem=problem, result=result, excess=excess)
         # One eigenvalue beyond the edge shows instability, but only a complete list shows stability.
-        if not (point.unstable or (len(result) and result.converged and result.complete is not False)):
+        if not (point.unstable or (len(result) and result.complete)):
             self._require_empty_half_plane(point)
         self.points.append(point)
         return point
@@ -115,22 +116,54 @@ class _Bracket:
     def _require_empty_half_plane(self, point: _Point) -> None:
         """The list may have failed only to the left of the edge, as among the chains of a neutral system."""
         sides = turned((self._edge, math.inf, -math.inf, math.inf), TOWARDS[self._which])
-        result = _quietly(point.problem, self._arguments | {"nev": None, "region": Rectangle(*sides), "v0": None})
-        if not result.converged or not result.near_boundary.all():
+        changes: dict[str, Any] = {"nev": None, "region": Rectangle(*sides), "verify": True, "v0": None}
+        with quietly():
+            result = solve(point.problem, **self._arguments | changes)
+        if result.status is not Status.CONVERGED or not result.near_boundary.all():
             raise GpunepError(f"stability cannot be decided at the parameter {point.parameter!r}: {result.reason}")
 
-    def newton(self, point: _Point, stable: float, unstable: float) -> tuple[float, float] | None:
-        """The step to the crossing that is predicted nearest to the stable end, and the error of that step."""
+    def newton(self, point: _Point, width: float) -> tuple[float, float] | None:
+        """The step to the crossing that is predicted nearest to the stable end, and what rounding may add to it.
+
+        `width` leads from the stable end to the unstable one. The step is only a proposal, so it may be far off.
+        """
         other = min((p for p in self.points if p is not point), key=lambda p: abs(p.parameter - point.parameter))
         rates = (_derivatives(point, other) / TOWARDS[self._which]).real
-        width = unstable - stable
         errors = point.result.error_estimates
-        rising = np.flatnonzero(rates * width > 10 * errors * min(1, abs(width / (other.parameter - point.parameter))))
-        if not len(rising):
+        rising = rates * width > 10 * errors * min(1, abs(width / (other.parameter - point.parameter)))
+        # An unstable mode that does not fall towards the stable end hides the crossings of all others.
+        if not rising.any() or (point.unstable_modes & ~rising).any():
             return None
         steps = -point.excess[rising] / rates[rising]
         first = int(np.argmin(steps / width))
-        return float(steps[first]), float(errors[rising[first]] / abs(rates[rising[first]]))
+        return float(steps[first]), float(errors[rising][first] / abs(rates[rising][first]))
+
+    def narrowed(self, stable: _Point, unstable: _Point, tol: float) -> Crossing:
+        """It ends only when the two ends, which are verified, are as close as `tol` and rounding allow."""
+        point = unstable
+        least = 4 * np.finfo(float).eps * abs(unstable.parameter - stable.parameter)
+        moves = [math.inf] * _PATIENCE
+        for _ in range(_MOST_STEPS):
+            width = unstable.parameter - stable.parameter
+            step, noise = self.newton(point, width) or (math.inf, 0.0)
+            allowed = max(tol, 4 * np.finfo(float).eps) * abs(point.parameter) + least + _NOISE * noise
+            if abs(width) <= allowed:
+                break
+            parameter = point.parameter + step
+            # A step that seems to end the search goes beyond its aim, so that the next point is of the other kind.
+            if abs(step) <= allowed / 2:
+                parameter += math.copysign(0.45 * allowed, -width if point.unstable else width)
+            inside = min(stable.parameter, unstable.parameter) < parameter < max(stable.parameter, unstable.parameter)
+            if not inside or abs(parameter - point.parameter) > moves[-_PATIENCE] / 2:
+                parameter = (stable.parameter + unstable.parameter) / 2
+            moves.append(abs(parameter - point.parameter))
+            point = self.at(parameter)
+            stable, unstable = (stable, point) if point.unstable else (point, unstable)
+            self.points = self.points[-4:]
+        nearer = min((stable, unstable), key=lambda end: abs(end.excess.max(initial=-math.inf)))
+        # The stable end may lie beyond the edge by two errors of its eigenvalue.
+        error = abs(unstable.parameter - stable.parameter) + 3 * noise
+        return Crossing(parameter=nearer.parameter, error=error, result=nearer.result)
 
 
 def critical_parameter(
@@ -161,9 +194,9 @@ def critical_parameter(
     Notes
     -----
     Each step finds the rightmost eigenvalues from those of the nearest parameter, and verifies that none lies beyond
-    them. Newton's method follows each of them, so the mode that crosses need not be the rightmost at either end. If
-    stability changes several times within the bracket, one of the changes is returned. Under MPI every rank makes the
-    call.
+    them. Newton's method follows each of them, so the mode that crosses need not be the rightmost at either end. The
+    search ends on a stable and an unstable parameter, both within `error` of the answer. If stability changes several
+    times within the bracket, one of the changes is returned. Under MPI every rank makes the call.
 
     Examples
     --------
@@ -188,21 +221,5 @@ def critical_parameter(
             raise ArgumentError(
                 f"both ends of the bracket, {ends[0]!r} and {ends[1]!r}, are {state}; give one end of each kind"
             )
-        stable, unstable = ends if point.unstable else ends[::-1]
-        point = point if point.unstable else first
-        moves = [math.inf] * _PATIENCE
-        for _ in range(_MOST_STEPS):
-            allowed = settings["tol"] * abs(point.parameter) + 4 * np.finfo(float).eps * abs(ends[1] - ends[0])
-            step, noise = search.newton(point, stable, unstable) or (math.inf, 0.0)
-            error = min(abs(unstable - stable), abs(step)) + noise
-            # The derivative can be trusted once it comes from a problem nearby, which the third is.
-            if error <= allowed + 3 * noise and len(search.points) > 2:
-                break
-            parameter = point.parameter + step
-            if not min(stable, unstable) < parameter < max(stable, unstable) or abs(step) > moves[-_PATIENCE] / 2:
-                parameter = (stable + unstable) / 2
-            moves.append(abs(parameter - point.parameter))
-            point = search.at(parameter)
-            stable, unstable = (stable, parameter) if point.unstable else (parameter, unstable)
-            search.points = search.points[-4:]
-    return Crossing(parameter=point.parameter, error=error, result=point.result)
+        stable, unstable = (first, point) if point.unstable else (point, first)
+        return search.narrowed(stable, unstable, settings["tol"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache, partial
 
@@ -21,6 +22,7 @@ from gpunep.core.monitor import Progress
 from gpunep.core.pairs import Outcome, equal_values
 from gpunep.core.request import Request
 from gpunep.core.shifts import factorize_near, regular_point
+from gpunep.core.status import is_alarming
 from gpunep.driver import arguments
 from gpunep.driver.assemble import finished, make_result, outcome_of_user_method
 from gpunep.driver.checkpoint import open_checkpoint
@@ -56,6 +58,17 @@ from gpunep.search.undelayed import eigenvalues_by
 _WORTH_HINTS = 500
 # The disc round an eigenvalue is so many times as large as its error, and as small as its size.
 _ROUND_LAST = 1e4
+_QUIET: ContextVar[bool] = ContextVar("gpunep_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No solve of this thread warns, since the caller reads its status. The filters of `warnings` are global."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 @contextmanager
@@ -89,8 +102,7 @@ def _is_cut_short(problem: Problem, asked: Request, values: np.ndarray, errors: 
         return len(equal_values(np.r_[last, found], np.r_[error, radii])[0]) - 1
 
     radius = max(_ROUND_LAST * error, abs(last - asked.target) / _ROUND_LAST, abs(last) / _ROUND_LAST)
-    with warnings.catch_warnings(), agreeing(matrix_function(problem).space.comm), suppress(SingularityError):
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with quietly(), agreeing(matrix_function(problem).space.comm), suppress(SingularityError):
         known, shift = multiplicity(values, errors), last + 0.1 * radius
         near = solve(
             problem, known + 1, target=shift, region=Disk(last, radius), which=lambda z: abs(z - last),
@@ -153,9 +165,8 @@ def solve(
     two_sided : bool
         Also compute left eigenvectors, scaled to yᴴT′(λ)x = 1.
     verify : bool, optional
-        True goes on until an eigenvalue is missed with a chance of about 1e-6, and sets `Result.complete`. It is the
-        default if all eigenvalues are asked for. False does not even check multiplicities, and so behaves as SLEPc
-        does.
+        True applies the rule for a list in full, so that `Result.complete` can be true. It is the default if all
+        eigenvalues are asked for. False does not even check multiplicities, and so behaves as SLEPc does.
     ncv : int, optional
         A bound on the size of the Krylov basis, at least ``nev + 2``. The check of multiplicities may add six vectors.
     max_iterations : int, optional
@@ -197,7 +208,7 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the solver gives up. The pairs that are good are still returned.
+        If the solver gives up, or leaves out a place that could hold a wanted eigenvalue. The good pairs are returned.
 
     See Also
     --------
@@ -253,12 +264,13 @@ def solve(
                 built_in = type(chosen) in arguments.METHODS.values()
                 with nullcontext() if built_in else user_code(f"the method {type(chosen).__name__}"):
                     answer = chosen.run(problem, RunningRequest.of(job))
-                outcome = finished(job, answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer))
-        result = make_result(job, outcome, type(chosen).__name__.lower(), meter, observer.history)
+                outcome = answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer)
+                outcome, last_is_cut = finished(job, outcome)
+        result = make_result(job, outcome, last_is_cut, type(chosen).__name__.lower(), meter, observer.history)
     if request.two_sided and len(result) == request.nev:
         look = partial(_is_cut_short, problem, request, result.eigenvalues, result.error_estimates)
         result = replace(result, _is_cut_short=cache(look))
-    if not result.converged:
+    if is_alarming(result.status) and not _QUIET.get():
         warnings.warn(result.reason, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -338,4 +350,4 @@ def _count_in(job: Job, part: Region) -> int:
             with suppress(LinearSolveError):
                 hints = [pair.value for pair in find_by_nleigs(job).pairs]
     local.solver.release()  # to make room
-    return count_in_cell(local.T, job.request.linear_solver, cell, hints, job.monitor.ask_stop)
+    return count_in_cell(local.T, job.request.linear_solver, cell, hints, job.monitor.ask_stop)[0]

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpunep.approximation.kept_fits import keeping_fits
 from gpunep.core.request import Request
+from gpunep.core.status import is_alarming
 from gpunep.distributed.groups import Groups, Work, divided
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
@@ -20,7 +21,7 @@ from gpunep.driver import arguments as checks
 from gpunep.driver.checkpoint import identity_of, is_same_problem, open_checkpoint
 from gpunep.driver.options import SweepOptions
 from gpunep.driver.progress import Bar
-from gpunep.driver.solve import solve
+from gpunep.driver.solve import quietly, solve
 from gpunep.driver.starts import seeds_from
 from gpunep.errors import (
     ArgumentError,
@@ -108,8 +109,7 @@ class _Sweeper:
         v0 = seeds or (self._arguments["v0"] if T.space.comm is self.world and not point else None)
         arguments: dict[str, Any] = self._arguments | {"v0": v0, "progress": False}
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)
+            with quietly():
                 result = solve(problem, **arguments)
         except GpunepError as error:
             error.add_note(f"It was raised at the parameter {self.parameters[point]!r}.")
@@ -233,7 +233,8 @@ def sweep(
     if not len(values):
         raise ArgumentError("parameters is empty; a sweep needs at least one")
     results = _Sweeper(make_problem, values, dict(arguments)).run()
-    if failed := [point for point, result in enumerate(results) if not result.converged]:
+    if failed := [point for point, result in enumerate(results) if is_alarming(result.status)]:
         first = f"at the parameter {values[failed[0]]!r}, {results[failed[0]].reason}"
-        warnings.warn(f"{len(failed)} of {len(values)} points gave up; {first}", ConvergenceWarning, stacklevel=2)
+        fate = "are incomplete" if all(result.converged for result in results) else "gave up"
+        warnings.warn(f"{len(failed)} of {len(values)} points {fate}; {first}", ConvergenceWarning, stacklevel=2)
     return Sweep(parameters=values, results=results, branches=follow_branches(results, values))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -14,6 +14,8 @@ from gpunep.backends.meter import count, phase
 from gpunep.core.monitor import Monitor
 from gpunep.krylov import policy, whole
 from gpunep.krylov.compact import CompactBasis
+from gpunep.krylov.dense import Ritz
+from gpunep.krylov.filter import Rational
 from gpunep.krylov.full import BlockBasis
 from gpunep.krylov.linearization import Linearization
 from gpunep.krylov.policy import Assessment, Mark
@@ -49,6 +51,15 @@ class Invariant:
     vectors: Array
     coordinates: np.ndarray
     T: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class StartFilter:
+    """The roots of the function are the Ritz values from `position` on, and then those that were discarded."""
+
+    function: Rational
+    position: int
+    random_part: float
 
 
 class Iteration:
@@ -171,6 +182,15 @@ class Iteration:
                 self._monitor.iterations += 1
                 self._restart(state)
             steps = policy.steps_to_next_test(marks, krylov.size, self._entries)
+
+    def filter(self, ritz: Ritz) -> StartFilter:
+        """Of the present start vector, as a function of λ."""
+        own = self.krylov.filter
+        function = own.function(ritz.values[own.position :], self.krylov.shift)
+        origin = self.operators[0].shift
+        unit = self.operator.interpolant.radius
+        function = replace(function, roots=origin + unit * function.roots, poles=origin + unit * function.poles)
+        return StartFilter(function=function, position=own.position, random_part=own.random_part)
 
     def _capacity_for(self, wanted: int) -> int:
         width = self.operator.space.size * (self.operator.degree if self.settings.full_basis else 1)

@@ -29,7 +29,9 @@ class Method(ABC):
             The pairs, in a form that only `solve` reads.
         """
         T = matrix_function(problem)
-        return self._find(request.job_for(T) if isinstance(request, RunningRequest) else Job.begin(request, T))
+        if not isinstance(request, RunningRequest):
+            return self._find(Job.begin(request, T))
+        return request.vouched_for(self._find(request.job_for(T)), T)
 
     @abstractmethod
     def _find(self, job: Job) -> Outcome: ...

@@ -8,18 +8,25 @@ from functools import partial
 
 import numpy as np
 
+from gpunep.accuracy.cuts import resolve_in_cell
 from gpunep.accuracy.residuals import placed
-from gpunep.accuracy.resolve import resolve
+from gpunep.accuracy.resolve import Verdict
 from gpunep.approximation.accuracy import require_finite, require_narrow_range
 from gpunep.approximation.cuts import refuse_non_analytic, sample_boundary
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.completeness.winding import CannotCount, count_in_cell, is_counted
+from gpunep.core import poles
+from gpunep.core.gaps import Gap, gravest
 from gpunep.core.job import Job
 from gpunep.core.monitor import Monitor
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Outcome, Pair, groups, values_of
 from gpunep.core.reasons import Reason
-from gpunep.core.tasks import Report, Task
+from gpunep.core.reports import Covered, Failed, Interrupted, Report
+from gpunep.core.request import Request
+from gpunep.core.status import Status
+from gpunep.core.tasks import Task
 from gpunep.errors import ArgumentError, check_integer
 from gpunep.linear.direct.checked import LARGE
 from gpunep.methods.base import Method
@@ -31,21 +38,45 @@ from gpunep.regions.cell import Cell
 from gpunep.search.plan import search_anywhere
 from gpunep.search.search import Search
 
-# A candidate this near a pole, in radii, may be lost without harm: the count will show if it was one.
-_BESIDE_POLE = 1e-3
 
-
-def _second_count(job: Job, task: Task, hints: np.ndarray) -> int:
+def _second_count(job: Job, task: Task, hints: np.ndarray) -> tuple[int, list[Gap]]:
     """By the argument principle. Determinants would gather a large T to one rank, so there NLEIGS counts if it can."""
     if job.space.is_split and job.space.size >= LARGE:
         counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
         search = Search(counting, default_cell_solver())
         search.cover(Task(cell=task.cell, whole=task.whole))
-        if not ((outcome := search.outcome()).failure or outcome.unverified):
-            return int(is_counted(task.cell, values_of(outcome.pairs)).sum())
+        outcome = search.outcome(rest=[])
+        if gravest(outcome.gaps) is None:
+            return int(is_counted(task.cell.inset, values_of(outcome.pairs)).sum()), outcome.gaps
     job.plane.solver.release()  # to make room
     T = job.plane.within(task.cell).T
-    return count_in_cell(T, job.request.linear_solver, task.cell, hints.tolist(), job.monitor.ask_stop)
+    number, holes = count_in_cell(T, job.request.linear_solver, task.cell.inset, hints.tolist(), job.monitor.ask_stop)
+    return number, [poles.gap_at_pole(job.request, hole.center, hole.re_radius) for hole in holes]
+
+
+@decision
+def _gaps_at_poles(request: Request, cell: Cell, known: np.ndarray) -> list[Gap]:
+    inside = known[cell.distance(known) == 0].tolist()
+    return [poles.gap_at_pole(request, pole, poles.resolution(pole, cell.radius)) for pole in inside]
+
+
+def _confirmed(job: Job, task: Task, near: Neighbourhood, verdict: Verdict, pairs: list[Pair]) -> Report:
+    """The moments also have the poles of T as candidates, which are lost. The count shows if one was an eigenvalue."""
+    cell = task.cell
+    if any(near.clearance(z) > poles.NEAR * cell.radius for z in verdict.lost):
+        return Failed(reason=Reason.SPURIOUS, pairs=pairs)
+    gaps = verdict.gaps + _gaps_at_poles(job.request, cell, near.poles)
+    if not (job.request.verify or verdict.lost):
+        return Covered(pairs=pairs, gaps=gaps)
+    values = values_of(verdict.pairs)
+    try:
+        number, holes = _second_count(job, task, values)
+    except CannotCount as error:
+        uncounted = Gap(region=cell.as_region(), reason=str(error), status=Status.UNVERIFIED, best=task.best)
+        return Covered(pairs=pairs, gaps=[*gaps, uncounted])
+    if number != is_counted(cell.inset, values).sum():
+        return Failed(reason=Reason.COUNT, pairs=pairs)
+    return Covered(pairs=pairs, gaps=gaps + holes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +141,7 @@ class Contour(Method):
         return None
 
     def _solve_cell(self, replica: Replica, solver: ShiftedSolver, job: Job, task: Task, found: list[Pair]) -> Report:
-        cell = task.cell
+        cell = task.cell.inset
         near = job.plane.within(cell)
         monitor = job.monitor
         samples = sample_boundary(near.T, cell, 96)
@@ -122,24 +153,16 @@ class Contour(Method):
         while True:  # until the block is wider than any multiplicity, or as wide as T
             candidates = self._candidates(near, monitor, Sketch(near, replica, solver, cell, width), cell, len(found))
             if candidates is None:
-                return Report(failure=Reason.QUADRATURE, interrupted=bool(monitor.interruption()))
+                return Interrupted() if monitor.interruption() else Failed(reason=Reason.QUADRATURE)
             if max(map(len, groups(candidates)), default=0) < width or width == near.T.n:
                 break
             width = min(2 * width, near.T.n)
         # Those just outside the region are refined too, since they are the best hints for the count.
-        verdict = resolve(near, replace(job.request, region=None), monitor, candidates)
+        verdict = resolve_in_cell(near, replace(job.request, region=None), monitor, task.cell, candidates)
         inside = [pair for pair in placed(near, job.request, verdict.pairs) if pair.inside]
-        report = Report(pairs=job.plane.adopt(inside, near))
-        if any(near.clearance(z) > _BESIDE_POLE * cell.radius for z in verdict.lost):
-            report = replace(report, failure=Reason.SPURIOUS)
-        elif job.request.verify and not monitor.stopped:
-            values = values_of(verdict.pairs)
-            try:
-                if _second_count(job, task, values) != is_counted(cell, values).sum():
-                    report = replace(report, failure=Reason.COUNT)
-            except CannotCount as error:
-                report = replace(report, unverified=str(error))
-        return replace(report, interrupted=monitor.stopped)
+        pairs = job.plane.adopt(inside, near)
+        report = None if monitor.stopped else _confirmed(job, task, near, verdict, pairs)
+        return Interrupted(pairs=pairs) if report is None or monitor.stopped else report
 
     def _find(self, job: Job) -> Outcome:
         job.monitor.poles += job.T.singularities.poles

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 from gpunep.approximation.chebyshev import chebyshev_interpolant
 from gpunep.approximation.interpolant import Interpolant
+from gpunep.core.gaps import everywhere
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome
+from gpunep.core.status import Status
 from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError, check_fraction, check_integer
 from gpunep.methods.base import Method
@@ -73,4 +75,7 @@ class Interpol(Method):
                     f"no polynomial can follow the pole at {narrow(pole):.6g} in the region; use nleigs"
                 )
         outcome = search_anywhere(job, PencilSolver(interpolate=self._interpolate), default_cell_solver())
-        return outcome if self.degree is None else replace(outcome, unverified="a fixed degree need not resolve T")
+        if self.degree is None:
+            return outcome
+        gap = everywhere(job.request, "a fixed degree need not resolve T", Status.UNVERIFIED)
+        return replace(outcome, gaps=[*outcome.gaps, gap])

@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
+from gpunep.accuracy.cuts import resolve_in_cell
 from gpunep.accuracy.first_order import Aids
-from gpunep.accuracy.resolve import Verdict, resolve
+from gpunep.accuracy.resolve import Verdict
 from gpunep.approximation.accuracy import is_real
 from gpunep.approximation.interpolant import Interpolant
 from gpunep.backends.agreement import decision
@@ -18,15 +19,17 @@ from gpunep.backends.meter import log, phase
 from gpunep.completeness.cover import Cover, Coverage, Standard
 from gpunep.completeness.resolution import blind_spot, report_on
 from gpunep.completeness.selection import Goals, Selection
-from gpunep.completeness.unresolved import round_branch_points, round_shift
+from gpunep.completeness.unresolved import round_shift
 from gpunep.completeness.wanted import WantedSet
+from gpunep.core import branch_points
 from gpunep.core.job import Job
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import EPS, Pair, errors_of, key_of_last, values_of
 from gpunep.core.reasons import Reason
+from gpunep.core.reports import Failed, Halves, Interrupted, Report
 from gpunep.core.request import Request
 from gpunep.core.shifts import factorize_near
-from gpunep.core.tasks import Part, Report, Task
+from gpunep.core.tasks import Origin, Part, Task
 from gpunep.distributed.space import conjugate
 from gpunep.krylov.iteration import Iteration, Settings
 from gpunep.krylov.linearization import Linearization
@@ -68,7 +71,7 @@ def first_shifts(
     request: Request, task: Task, given: tuple[complex, ...], present: complex | None, bound: float
 ) -> list[complex]:
     """The shift is the target if the eigenvalues near it are wanted, and otherwise the centre of what is sought."""
-    cell = task.cell
+    cell = task.cell.inset
     near = [shift for shift in given if cell.distance(np.array([shift]))[0] <= 0.1 * cell.radius]
     if near:
         return list(dict.fromkeys(cell.point_near(shift) for shift in near))
@@ -151,9 +154,8 @@ class _CellProblem:
         task = self.task
         found = self.found
         solver = self.near.solver
-        wanted = WantedSet(request=request, cell=task.cell, above=task.above, bound=key_of_last(request, found))
         return Selection(
-            within=replace(wanted, deferred=tuple(part.window for part in self.foreseen)),
+            within=WantedSet(request=request, cell=task.cell, above=task.above, bound=key_of_last(request, found)),
             goals=Goals(relative=_ROUGH_GOAL, margin=1.0) if self.rough else goals(request, solver, self.interpolant),
             count=self.settings.count,
             rivals=_rivals(request, task, values_of(found), errors_of(found)) if found and request.nev else np.zeros(0),
@@ -176,7 +178,7 @@ class _CellProblem:
         )
         known = None
         if request.seeds is not None and not (settings.full_basis or attempt.move or transpose):
-            known = seeded(near, request.seeds, self.interpolant, selection)
+            known = seeded(near, request.seeds, self.interpolant, selection.without(self.foreseen))
         first = Linearization(self.interpolant, near.solver, transpose)
         iteration = Iteration([first, *map(first.at, self.solvers[1:])], settings, self.job.monitor)
         guess = None if request.v0 is None else near.scaled(request.v0)
@@ -204,13 +206,12 @@ class _CellProblem:
         assert shift is not None
         magnification = partial(self.interpolant.magnification, shift)
         aids = Aids(derivatives=derivatives, shift=shift, magnification=magnification, misfit=selection.misfit)
-        if pairs and not (near.solver.matrix.symmetric or coverage.interrupted or coverage.status.abandon):
+        if pairs and not (near.solver.matrix.symmetric or coverage.interrupted or coverage.state.abandon):
             if request.two_sided:
                 pairs = with_left(pairs)
             elif all(term.transposable for term in self.interpolant.terms):
                 aids = replace(aids, with_left=with_left, cost_of_left=coverage.steps)
-        task = self.task
-        return resolve(near, request, self.job.monitor, pairs, aids, zoom=task.may_zoom)
+        return resolve_in_cell(near, request, self.job.monitor, self.task.cell, pairs, aids, zoom=self.task.may_zoom)
 
     def solve(self, shifts: list[complex]) -> Report:
         """The shifts move while they are ill-conditioned, unless a much smaller cell would hold what is wanted."""
@@ -221,30 +222,31 @@ class _CellProblem:
         for attempt in _ATTEMPTS:
             shifts = [shift + attempt.move * reach * (1 if cell.center.real >= shift.real else -1) for shift in shifts]
             shifts = [
-                factorize_near(replace(self.near, solver=solver), cell, shift)
+                factorize_near(replace(self.near, solver=solver), cell.inset, shift)
                 for shift, solver in zip(shifts, self.solvers, strict=True)
             ]
             selection = self.selection()
             coverage = self.cover(selection, attempt)
-            if coverage.interrupted or not coverage.status.abandon:
+            if coverage.interrupted or not coverage.state.abandon:
                 break
             log.debug("the shift %s is ill-conditioned", shifts[0])
-            reach = coverage.status.reach
-            distance = float(coverage.status.choice.distances.min())
+            reach = coverage.state.reach
+            distance = float(coverage.state.choice.distances.min())
             nearest.append((distance if 3 * distance < self.near.clearance(shifts[0]) else np.inf, shifts[0]))
             if self.interpolant.degree > 1 and (focus := round_shift(task, shifts[0], reach)) is not None:
-                return Report(failure=Reason.ROUNDING, focus=focus)
+                return Failed(reason=Reason.ROUNDING, division=focus)
         else:
             # Only a cluster of eigenvalues makes every shift ill-conditioned. The shift nearest to it locates it best.
             distance, shift = min(nearest, key=lambda entry: entry[0])
             sharp = [pair for pair in coverage.pairs if pair.perturbation < _SHARP * cell.radius and not self.rough]
             pairs = self.verdict(selection, attempt, replace(coverage, pairs=sharp)).pairs
-            return Report(pairs=pairs, failure=Reason.ROUNDING, focus=round_shift(task, shift, distance))
-        if (focus := blind_spot(task, selection, coverage, shifts[0])) is not None:
-            return Report(failure=Reason.RESOLUTION, focus=focus)
+            return Failed(reason=Reason.ROUNDING, division=round_shift(task, shift, distance) or Halves(), pairs=pairs)
+        if not coverage.interrupted and (focus := blind_spot(task, selection, coverage, shifts[0])) is not None:
+            return Failed(reason=Reason.RESOLUTION, division=focus)
         verdict = self.verdict(selection, attempt, coverage)
-        report = report_on(self.near, task, selection, coverage, shifts[0], verdict)
-        return replace(report, interrupted=coverage.interrupted or self.job.monitor.stopped)
+        if coverage.interrupted or self.job.monitor.stopped:
+            return Interrupted(pairs=verdict.pairs)
+        return report_on(self.near, task, selection, coverage, shifts[0], verdict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -259,17 +261,23 @@ class PencilSolver:
     def __call__(self, job: Job, task: Task, found: list[Pair]) -> Report:
         request = job.request
         cell = task.cell
-        if task.second_look:  # the Ritz values here have to be checked, however they compare with what is known
+        if task.origin is Origin.SECOND_LOOK:
+            # The Ritz values here have to be checked, however they compare with what is known.
             found = [pair for pair in found if not cell.contains(np.array([pair.value]))[0]]
         shifts = first_shifts(request, task, self.shifts, job.plane.solver.shift, key_of_last(request, found))
         with phase("interpolate"):
             near = job.plane.within(cell)
-            interpolant = self.interpolate(near.T, cell, not any(s.imag for s in shifts) and is_real(near.T, cell))
+            real = not any(shift.imag for shift in shifts) and is_real(near.T, cell.inset)
+            interpolant = self.interpolate(near.T, cell.inset, real)
         job.monitor.degree = max(job.monitor.degree, interpolant.degree)
         job.monitor.nodes += interpolant.nodes.tolist()
         job.monitor.poles += interpolant.poles.tolist()
         near = replace(near, fitted_poles=tuple(interpolant.poles.tolist()))
-        foreseen = round_branch_points(task, near.T.singularities.points) if task.root and request.nev is None else []
+        points = near.T.singularities.points
+        foreseen = []
+        if task.root and request.nev is None and len(points):
+            beside = branch_points.in_the_way(points, cell, branch_points.NEAR)
+            foreseen = [branch_points.part_around(point, cell) for point in beside]
         problem = _CellProblem(
             job=job,
             task=task,

@@ -7,10 +7,12 @@ from dataclasses import replace
 from gpunep.accuracy.first_order import Aids
 from gpunep.accuracy.residuals import placed
 from gpunep.accuracy.resolve import resolve
+from gpunep.core.gaps import everywhere
 from gpunep.core.job import Job
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Outcome, Pair
 from gpunep.core.request import Request
+from gpunep.core.status import Status
 from gpunep.distributed.space import narrow
 from gpunep.errors import NotFiniteError, SingularMatrixError
 from gpunep.newton.convergence import MOST_STEPS, Iterates, converge
@@ -47,7 +49,7 @@ def one_after_another(job: Job, starts: Starts, method: Iterates, name: str, thr
 
     def follow(start: Pair | None) -> None:
         """Extend `found` from this start and, if the start values may have merged some, from hidden neighbours."""
-        look_beside = starts.provisional or bool(starts.unverified)
+        look_beside = starts.provisional or any(gap.status is Status.UNVERIFIED for gap in starts.gaps)
         while start is not None:
             done = sum(pair.inside for pair in found)
             try:
@@ -75,9 +77,12 @@ def one_after_another(job: Job, starts: Starts, method: Iterates, name: str, thr
             break
     candidates = [pair for pair in found if _is_within(near, request, pair, _MEASURED)]
     verdict = resolve(near, request, job.monitor, candidates, Aids())
-    lost = f"{name} converged to a point that is no eigenvalue; use nleigs" if verdict.lost else ""
-    return Outcome(
-        pairs=job.plane.adopt(verdict.pairs, near),
-        failure=job.monitor.stop_reason() or failure or starts.failure or lost,
-        unverified=starts.unverified,
-    )
+    gaps = starts.gaps + verdict.gaps
+    if job.monitor.stopped:
+        gaps.append(everywhere(request, job.monitor.stop_reason(), Status.STOPPED))
+    if failure:
+        gaps.insert(0, everywhere(request, failure, Status.MAX_ITERATIONS if limit else Status.GAVE_UP))
+    if verdict.lost:
+        reason = f"{name} converged to a point that is no eigenvalue; use nleigs"
+        gaps.append(everywhere(request, reason, Status.GAVE_UP))
+    return Outcome(pairs=job.plane.adopt(verdict.pairs, near), gaps=gaps)

@@ -10,12 +10,14 @@ import numpy as np
 
 from gpunep.approximation.cuts import refuse_known_cuts, sample_boundary
 from gpunep.backends.agreement import decision
+from gpunep.core.gaps import Gap, everywhere
 from gpunep.core.job import Job
 from gpunep.core.monitor import Aside
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Outcome, Pair, best_first, errors_of, key_of_last, values_of
 from gpunep.core.request import Request
 from gpunep.core.shifts import factorize_near, regular_point
+from gpunep.core.status import Status
 from gpunep.distributed.basis import TallBasis
 from gpunep.errors import SingularMatrixError
 from gpunep.newton.deflation import Deflation, InvariantPair
@@ -42,7 +44,7 @@ class Starts(ABC):
 
     near: Neighbourhood
     request: Request
-    failure = unverified = ""
+    gaps: list[Gap]  # what the start values do not account for
     provisional = False  # whether better start values will follow if these fail
 
     @abstractmethod
@@ -91,8 +93,7 @@ class Scouted(Starts):
         job.monitor.degree = monitor.degree
         job.monitor.stopped = monitor.stopped
         self.provisional = rough
-        self.failure = outcome.failure
-        self.unverified = outcome.unverified
+        self.gaps = list(outcome.gaps)
         return [] if monitor.stopped else best_first(job.request, outcome.pairs)[: None if rough else job.request.nev]
 
     def _until_claimed(self, found: list[Pair], missed: list[complex]) -> Iterator[Pair]:
@@ -120,7 +121,8 @@ class Scouted(Starts):
             self._starts, missed = self._run_scout(rough=False), []
             yield from self._until_claimed(found, missed)
         if missed:
-            self.failure = self.failure or f"the start value {missed[0]:.6g} led to no eigenvalue near it; use nleigs"
+            reason = f"the start value {missed[0]:.6g} led to no eigenvalue near it; use nleigs"
+            self.gaps.append(everywhere(self.request, reason, Status.GAVE_UP))
 
 
 @decision
@@ -130,8 +132,6 @@ def _farthest(cell: Cell, target: complex) -> float:
 
 class FromTangent(Starts):
     """The nearest eigenpair of the deflated problem's tangent at the target, again and again."""
-
-    unverified = "start values from the tangent cannot show that nothing was missed"
 
     def __init__(self, job: Job) -> None:
         request, self._farthest = job.request, np.inf
@@ -143,6 +143,8 @@ class FromTangent(Starts):
             if not job.T.singularities.complete:
                 sample_boundary(job.T, cell, 48)
             radius, self._farthest = cell.radius, _farthest(cell, request.target)
+        reason = "start values from the tangent cannot show that nothing was missed"
+        self.gaps = [everywhere(request, reason, Status.UNVERIFIED)]
         self.request = request
         self.near = job.plane.around(request.target, radius)
         self._solver = job.new_solver(self.near.T)
@@ -169,7 +171,8 @@ class FromTangent(Starts):
                 return
             yield Pair(value=value, vector=deflation.eigenvector(value, u), error=abs(value - shift))
         if self._bound(found) == np.inf:
-            self.failure = "start values from the tangent keep leading elsewhere; use start='interpolant'"
+            reason = "start values from the tangent keep leading elsewhere; use start='interpolant'"
+            self.gaps.append(everywhere(request, reason, Status.GAVE_UP))
 
 
 @decision

@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gpunep.distributed.space import Space
 from gpunep.errors import check_number
 from gpunep.functions.singularities import Singularities
 from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.regions.window import Line
 from gpunep.storage.pickles import is_versioned, shallow_copy, versioned
 from gpunep.terms.base import Term
 
@@ -30,6 +31,7 @@ class MatrixFunction(ABC):
     scales: tuple[Array, Array] | None = None
     costly = False  # whether each value of T is a matrix to be assembled
     _original: Self | None = None
+    _cuts: ClassVar[dict[Line, float]] = {}  # see `continued`
 
     @property
     def n(self) -> int:
@@ -86,6 +88,24 @@ class MatrixFunction(ABC):
         total = scaled.scales
         scaled._transform(lambda term: term.scaled(*total))
         return scaled
+
+    def continued(self, cuts: dict[Line, float]) -> Self:
+        """The analytic continuation of T from the left of these lines, each with the clearance that is safe from it.
+
+        It is good to rounding up to about 1e-4 of the distance over which T is smooth.
+        """
+        continued = copy.copy(self.original)
+        vars(continued)["_cuts"] = cuts
+        return continued if self.scales is None else continued.scaled(*self.scales)
+
+    def _stencil(self, z: complex) -> list[tuple[float, complex]]:
+        """Weights and points at which T is evaluated for z. Across a cut, a cubic extrapolates from its left."""
+        stencil = [(1.0, z)]
+        for line, clearance in self._cuts.items():
+            if (depth := line.depth(z)) < clearance:
+                step = 1j * line.direction * (clearance + max(0.0, -depth))
+                stencil = [(w * c, at + k * step) for w, at in stencil for k, c in enumerate((4, -6, 4, -1), 1)]
+        return self.space.comm.agree(stencil) if self._cuts else stencil
 
     @abstractmethod
     def _transform(self, change: Callable[[Term], Term]) -> None:

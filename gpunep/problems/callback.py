@@ -86,8 +86,15 @@ class Callback(MatrixFunction):
             del self._recent[next(iter(self._recent))]
         return terms
 
+    def _combined(self, source: str, stencil: list[tuple[float, complex]]) -> ShiftedMatrix:
+        """The weighted sum of the source's values."""
+        stencil = [(weight * share, node) for weight, z in stencil for share, node in self._stencil(z)]
+        sets = [self._evaluate(source, node) for _, node in stencil]
+        terms = sets[0] if len(sets) == 1 else TermSet([each.terms[0] for each in sets], self.space)
+        return ShiftedMatrix(terms, [weight for weight, _ in stencil])
+
     def at_each(self, points: Iterable[complex]) -> Iterator[ShiftedMatrix]:
-        return (ShiftedMatrix(self._evaluate("function", z), [1]) for z in points)
+        return (self._combined("function", [(1, z)]) for z in points)
 
     def preconditioner(self, z: complex) -> ShiftedMatrix | None:
         if self._sources["preconditioner"] is None:
@@ -96,11 +103,10 @@ class Callback(MatrixFunction):
 
     def derivative(self, z: complex, length: float) -> ShiftedMatrix:
         if self._sources["derivative"] is not None:
-            return ShiftedMatrix(self._evaluate("derivative", z), [1])
+            return self._combined("derivative", [(1, z)])
         # Fourth order, and along the real direction so that real problems stay real.
         h = _STEP * length
-        terms = [self._evaluate("function", z + k * h).terms[0] for k in (-2, -1, 1, 2)]
-        return ShiftedMatrix(TermSet(terms, self.space), np.array([1, -8, 8, -1]) / (12 * h))
+        return self._combined("function", [(c / (12 * h), z + k * h) for k, c in ((-2, 1), (-1, -8), (1, 8), (2, -1))])
 
     def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
         terms: list[Term] = []

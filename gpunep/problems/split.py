@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, reduce
+from itertools import chain
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -115,7 +116,14 @@ class SplitForm(MatrixFunction):
 
     def values(self, points: np.ndarray, derivative: bool = False) -> np.ndarray:
         """fᵢ or fᵢ′, with a row for each point. Not all need be finite."""
+        if not self._cuts or not len(points):
+            return self._values(points, derivative)
+        stencils = [self._stencil(z) for z in points.tolist()]
+        weights, nodes = map(np.array, zip(*chain.from_iterable(stencils), strict=True))
+        starts = np.cumsum([0, *map(len, stencils[:-1])])
+        return np.add.reduceat(weights[:, None] * self._values(nodes, derivative), starts)
 
+    def _values(self, points: np.ndarray, derivative: bool) -> np.ndarray:
         def evaluate() -> np.ndarray:
             values = np.empty((len(points), len(self.functions)), complex)
             for i, function in enumerate(self._derivatives if derivative else self._continued):

@@ -6,28 +6,30 @@ from functools import cached_property
 
 import numpy as np
 
-from gpunep.regions.boxes import Interval
+from gpunep.regions.boxes import Interval, Rectangle
 from gpunep.regions.curves import Curve, Segment, clip, nearest_points
-from gpunep.regions.shapes import Region
-from gpunep.regions.window import Window
+from gpunep.regions.extent import disc_around
+from gpunep.regions.shapes import Region, apart
+from gpunep.regions.window import Line, Window
 
 # Neighbours share this fraction of their parent, so that an eigenvalue on the edge of one cell is
 # well inside another.
 _OVERLAP = 0.02
 # Where a cell is halved: off centre, to keep away from axes of symmetry, on which eigenvalues gather.
 _MIDDLE = 0.4871
-# The two sides of a branch cut stay this many radii away from it, so that rounding cannot cross it.
+# T is evaluated no nearer to a branch cut than this, in radii, so that rounding cannot cross it.
 _BESIDE_CUT = 1e-9
 
 
 class Cell:
     """The intersection of a region with a window, or the whole region when there is no window.
 
-    This is also how the solver sees a region. A cell without `curves` is empty.
+    This is also how the solver sees a region. A cell without `curves` is empty. It borders on the branch `cuts`, which
+    have it on their left.
     """
 
-    def __init__(self, region: Region, window: Window | None = None) -> None:
-        self.region, self.window = region, window
+    def __init__(self, region: Region, window: Window | None = None, cuts: tuple[Line, ...] = ()) -> None:
+        self.region, self.window, self.cuts = region, window, cuts
         self.flat = isinstance(region, Interval)
         self.curves = self._boundary()
         if self.curves:
@@ -50,6 +52,30 @@ class Cell:
         parts = [p for curve in region._curves() for p in clip(curve, window.contains, window.outline(8))]
         ends = np.array([np.mean(window.vertices), region.center, *(p.point(t) for p in parts for t in (0.0, 1.0))])
         return parts + [p for edge in window.edges() for p in clip(edge, region._inside, ends)]
+
+    def clearance(self, line: Line) -> float:
+        """The least distance from a cut along this line at which a point is surely on its side."""
+        rounded = abs(line.point.real * line.direction.imag) + abs(line.point.imag * line.direction.real)
+        return _BESIDE_CUT * self.radius + 8 * float(np.spacing(rounded))
+
+    @cached_property
+    def inset(self) -> Cell:
+        """The cell without a thin strip along each of its cuts. T is sampled and factorized only here."""
+        if self.window is None or not self.cuts:
+            return self
+        window = self.window
+        for line in self.cuts:
+            window = window.left_of(line.point + 1j * line.direction * self.clearance(line), line.direction)
+        return Cell(self.region, window)
+
+    def as_region(self) -> Region:
+        """A public region that holds the cell and little else."""
+        if self.window is None:
+            return self.region
+        left, right, low, high = map(float, self.bounds[:2] + (0, 0) if self.flat else self.frame.bounds)
+        if apart(left, right) and (self.flat or apart(low, high)):
+            return Interval(left, right) if self.flat else Rectangle(left, right, low, high)
+        return disc_around(self.center, self.radius)
 
     def contains(self, z: np.ndarray) -> np.ndarray:
         inside = self.region._inside(z)
@@ -128,8 +154,8 @@ class Cell:
 
     def parts(self, windows: list[Window]) -> list[Cell]:
         """The cell within each window, unless that is empty."""
-        cells = [Cell(self.region, self.frame.within(window)) for window in windows if window.vertices]
-        return [cell for cell in cells if cell.curves]
+        cells = [Cell(self.region, self.frame.within(window), self.cuts) for window in windows if window.vertices]
+        return [cell for cell in cells if cell.curves and cell.inset.curves]
 
     def halves(self, vertical: bool | None = None) -> list[Cell]:
         """Two overlapping halves. By default the line between them crosses the longer side."""
@@ -138,14 +164,15 @@ class Cell:
             vertical = right - left >= high - low
         middle = complex(left + _MIDDLE * (right - left), low + _MIDDLE * (high - low))
         direction, pad = (1j, _OVERLAP * (right - left)) if vertical else (-1 + 0j, _OVERLAP * (high - low))
-        return self._sides(middle, direction, -pad)
+        return self.parts([self.frame.left_of(middle - 1j * way * pad, way) for way in (direction, -direction)])
 
-    def beside(self, point: complex, direction: complex) -> list[Cell]:
-        """The parts on either side of a straight cut."""
-        return self._sides(point, direction, _BESIDE_CUT * self.radius)
-
-    def _sides(self, point: complex, direction: complex, gap: float) -> list[Cell]:
-        return self.parts([self.frame.left_of(point + 1j * way * gap, way) for way in (direction, -direction)])
+    def beside(self, cut: Line) -> list[Cell]:
+        """The parts on either side of a straight cut. Both hold the cut itself."""
+        sides = [
+            Cell(self.region, self.frame.left_of(line.point, line.direction), (*self.cuts, line))
+            for line in (cut, cut.reversed())
+        ]
+        return [cell for cell in sides if cell.curves and cell.inset.curves]
 
     def without(self, hole: Window) -> list[Cell]:
         """Up to four cells that cover all but a box. Those to its left and right have the full height."""

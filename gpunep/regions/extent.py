@@ -1,11 +1,14 @@
-"""What the solver asks of a region that may be unbounded, and so is no cell."""
+"""What the solver asks of a region, which may be unbounded and so is no cell."""
 
 from __future__ import annotations
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 
-from gpunep.regions.boxes import Box, Sides
-from gpunep.regions.shapes import Region
+from gpunep.regions.boxes import Box, HalfPlane, Interval, Rectangle, Sides
+from gpunep.regions.shapes import Disk, Ellipse, Polygon, Region, Ring
 
 # The directions in which a half-plane may open.
 TURNS: tuple[complex, ...] = (1, 1j, -1j, -1)
@@ -49,3 +52,35 @@ def clipped(region: Region, sides: Sides) -> Region | None:
     """The part of a half-plane, rectangle or interval within these sides, unless it is empty."""
     assert isinstance(region, Box)
     return region._within(sides)
+
+
+def disc_around(center: complex, radius: float) -> Disk:
+    """The disc, widened if rounding would lose it."""
+    return Disk(complex(center), float(max(radius, 2e-14 * abs(center), np.finfo(float).tiny)))
+
+
+def mirror_image(region: Region) -> Region:
+    """Of a disc or a box, in the real axis."""
+    if isinstance(region, Disk):
+        return Disk(region.center.conjugate(), region.radius)
+    left, right, low, high = sides_of(region)
+    return region if low == -high else Rectangle(left, right, -high, -low)
+
+
+def region_data(region: Region) -> dict[str, Any]:
+    """Its public name and its arguments, which is how a region is stored."""
+    return {"kind": type(region).__name__, **dataclasses.asdict(region)}  # type: ignore[call-overload]
+
+
+def region_from(data: dict[str, Any]) -> Region:
+    shapes = {shape.__name__: shape for shape in (Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Ring)}
+    return shapes[data["kind"]](**{name: value for name, value in data.items() if name != "kind"})
+
+
+def described(region: Region) -> str:
+    """Its `repr` with six digits."""
+    arguments = region_data(region)
+    name = arguments.pop("kind")
+    if not all(isinstance(value, float | complex) for value in arguments.values()):
+        return repr(region)
+    return f"{name}({', '.join(f'{value if value.imag else value.real:.6g}' for value in arguments.values())})"

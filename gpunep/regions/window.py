@@ -1,8 +1,9 @@
-"""Convex polygons that cut cells out of a region."""
+"""Lines and convex polygons that cut cells out of a region."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,29 @@ from gpunep.regions.curves import Curve, polygon_edges
 def _left_of(point: complex, direction: complex, z: np.ndarray) -> np.ndarray:
     """How far each z lies to the left of the line."""
     return ((z - point) * np.conj(direction / abs(direction))).imag
+
+
+@dataclass(frozen=True)
+class Line:
+    """A straight line with a direction of length one."""
+
+    point: complex
+    direction: complex
+
+    def depth(self, z: Any) -> Any:
+        """How far each z lies to the left of it."""
+        return _left_of(self.point, self.direction, z)
+
+    def foot(self, z: complex) -> complex:
+        """The point on it that is nearest to z. On a line along an axis, it is exact."""
+        if not self.direction.imag:
+            return complex(z.real, self.point.imag)
+        if not self.direction.real:
+            return complex(self.point.real, z.imag)
+        return complex(z - 1j * self.direction * self.depth(z))
+
+    def reversed(self) -> Line:
+        return Line(self.point, -self.direction)
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ class Crossing:
     parameter : float
         The critical parameter.
     error : float
-        An estimate of its absolute error.
+        Within this distance of it lie a parameter that is verified to be stable and one that is unstable.
     result : Result
-        The rightmost eigenvalues there. The first is on the edge of the half-plane, within its error.
+        The rightmost eigenvalues there. The first is on the edge of the half-plane, as far as `error` allows.
 
     Examples
     --------

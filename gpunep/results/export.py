@@ -13,8 +13,9 @@ import scipy.io
 
 from gpunep.errors import ArgumentError, BackendError
 from gpunep.results.result import Result, space_of
-from gpunep.results.storage import streamed
+from gpunep.results.storage import places_data, streamed
 from gpunep.storage.files import as_path, replacing
+from gpunep.storage.text import to_json
 
 FORMAT_VERSION = 1
 _PER_PAIR = ("backward_errors", "error_estimates", "near_boundary", "defective")
@@ -79,6 +80,7 @@ def write_result(result: Result, path: Any) -> None:
         raise ArgumentError(f"the eigenvectors are too large for a MAT file, and are in {instead}; use .h5 for MATLAB")
     content = {name: getattr(result, name) for name in ("eigenvalues", *_PER_PAIR, "converged", "reason")}
     content |= {"complete": np.nan if result.complete is None else float(result.complete)}
+    content |= {"status": result.status.value, "unsearched": to_json(places_data(result))}
     content |= {"format_version": FORMAT_VERSION}
     with streamed([result], space) as pieces:
         if space.comm.rank == 0:

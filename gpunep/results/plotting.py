@@ -13,7 +13,7 @@ from gpunep.errors import ArgumentError, BackendError
 from gpunep.regions import Interval, Region
 from gpunep.regions.boxes import Sides
 from gpunep.regions.cell import Cell
-from gpunep.regions.extent import clipped, is_bounded, square
+from gpunep.regions.extent import clipped, is_bounded, radius_of, square
 from gpunep.results.record import Record, Trace
 from gpunep.storage.files import as_path, replacing
 
@@ -67,26 +67,39 @@ def _view(result: Record, trace: Trace) -> Sides:
     return shown.real.min() - across, shown.real.max() + across, shown.imag.min() - up, shown.imag.max() + up
 
 
-def _draw_region(axes: Any, region: Region, view: Sides) -> None:
+def _draw_region(axes: Any, region: Region, view: Sides, color: str, **style: Any) -> None:
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
     beyond = square(complex(sum(view[:2]), sum(view[2:])) / 2, view[1] - view[0] + view[3] - view[2])
     part = region if is_bounded(region) else clipped(region, beyond)
     if isinstance(part, Interval):
-        axes.plot([part.a, part.b], [0, 0], color="violet", lw=9, alpha=0.5, solid_capstyle="butt", label="region")
+        axes.plot([part.a, part.b], [0, 0], color=color, lw=9, alpha=0.5, solid_capstyle="butt", label=style["label"])
     elif part is not None:
         curves = Cell(part).curves
         pieces = [curve.point(np.linspace(0, 1, 200)) for curve in curves]
         loops = pieces if all(curve.closed for curve in curves) else [_joined(pieces)]
         outline = Path.make_compound_path(*(Path(np.c_[loop.real, loop.imag]) for loop in loops))
-        axes.add_patch(PathPatch(outline, facecolor="#f6e6fa", edgecolor="violet", label="region"))
+        axes.add_patch(PathPatch(outline, edgecolor=color, **style))
+
+
+def _draw_unsearched(axes: Any, result: Record, view: Sides) -> None:
+    """A place that is too small to be seen gets a marker."""
+    size = np.hypot(view[1] - view[0], view[3] - view[2])
+    for number, place in enumerate(result.unsearched):
+        label = "_nolegend_" if number else "unsearched"
+        if radius_of(place.region) < 0.01 * size:
+            center = complex(place.region.center)
+            axes.plot(center.real, center.imag, "s", ms=10, mfc="none", color="dimgray", label=label)
+        else:
+            _draw_region(axes, place.region, view, "dimgray", fill=False, hatch="//", label=label)
 
 
 def _draw_spectrum(axes: Any, result: Record, trace: Trace) -> None:
     values, view = result.eigenvalues, _view(result, trace)
     if trace.region is not None:
-        _draw_region(axes, trace.region, view)
+        _draw_region(axes, trace.region, view, "violet", facecolor="#f6e6fa", label="region")
+    _draw_unsearched(axes, result, view)
     own = np.unique(np.array(trace.known_poles or [], complex))
     size = np.hypot(view[1] - view[0], view[3] - view[2])
     fitted = trace.poles[np.abs(trace.poles[:, None] - own).min(axis=1, initial=np.inf) > 1e-9 * size]

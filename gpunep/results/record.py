@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from gpunep.backends import Array
 from gpunep.backends.base import host_array
+from gpunep.core.status import Status
 from gpunep.distributed.space import Space
 from gpunep.hints import (
     BackendArray,
@@ -16,7 +18,7 @@ from gpunep.hints import (
     FlagArray,
     RealArray,
 )
-from gpunep.regions import Region
+from gpunep.regions import HalfPlane, Region
 from gpunep.results.stats import Stats
 
 VECTORS = ("eigenvectors", "left_eigenvectors")
@@ -35,6 +37,22 @@ class Trace:
     last_is_cut: bool = False  # whether nev leaves out copies of the last eigenvalue
 
 
+@dataclass(frozen=True)
+class Unsearched:
+    """A place where a wanted eigenvalue could be and was not sought."""
+
+    region: Region
+    reason: str
+
+
+def accounts_of_old(converged: bool, reason: str, region: Region | None) -> dict[str, Any]:
+    """`status` and `unsearched` for a result from before they existed. Its sentence told of a gap, but not where."""
+    if converged and "may have been missed" not in reason:
+        return {"status": Status.CONVERGED, "unsearched": ()}
+    place = Unsearched(region or HalfPlane(-math.inf), reason)
+    return {"status": Status.INCOMPLETE if converged else Status.GAVE_UP, "unsearched": (place,)}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """`Result` describes the fields."""
@@ -48,7 +66,9 @@ class Record:
     defective: FlagArray
     converged: bool
     complete: bool | None
+    status: Status
     reason: str
+    unsearched: tuple[Unsearched, ...]
     stats: Stats
     _space: Space
     _trace: Trace

@@ -23,15 +23,19 @@ from gpunep.hints import (
     Vector,
 )
 from gpunep.problems.split import Terms, split_form
+from gpunep.regions.extent import described
 from gpunep.results.derivatives import derivatives_of
 from gpunep.results.plotting import plot_record
-from gpunep.results.record import Record
+from gpunep.results.record import Record, accounts_of_old
 from gpunep.results.storage import on_backend, opened, packed, read_record, save_records, unpacked
 from gpunep.storage.pickles import is_versioned, shallow_copy, versioned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The table of a result shows at most so many unsearched places.
+_MOST_PRINTED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,11 +63,16 @@ class Result(Record):
     converged : bool
         False if the solver gave up. The pairs that it returns are good all the same.
     complete : bool or None
-        True if no wanted eigenvalue is missing: the list is all of the region, or its `nev` best. The chance that this
-        is wrong is about 1e-6. False if some part could not be searched, or an eigenvalue is `near_boundary`. None if
-        the search was not verified; see `verify` in `solve`.
+        True if the list is all of the region, or its `nev` best, apart from the discs that rounding hides. False if a
+        wider place was not searched, or an eigenvalue is `near_boundary`. None if no such place is known, but the
+        search was not verified; see `verify` in `solve`.
+    status : Status
+        Why the solve ended.
     reason : str
-        Why the solve ended, and why the list is not complete if it is not.
+        The same for people, with why the list is not complete if it is not.
+    unsearched : tuple
+        The places where a wanted eigenvalue could be and was not sought, gravest first. Each has a ``region`` and a
+        ``reason``. The tiny disc round a pole is among them, and leaves the list complete.
     stats : mapping
         What the solve cost this rank, by attribute or by key: ``method``, ``backend``, ``linear_solver``,
         ``transport``, ``ranks``, ``arithmetic``, ``iterations``, ``linear_solves`` (right-hand sides), ``solve_calls``,
@@ -95,6 +104,8 @@ class Result(Record):
             space = Space(Layout.even(state["order"], SERIAL), select_backend(state["backend"], SERIAL))
             with space.backend.active():
                 state = unpacked(state["data"], list(map(space.backend.to_device, state["vectors"])), space)
+        elif "status" not in state:
+            state = state | accounts_of_old(state["converged"], state["reason"], state["_trace"].region)
         vars(self).update(state, _is_cut_short=None)
 
     __copy__ = shallow_copy
@@ -266,7 +277,7 @@ class Result(Record):
         """Draw the spectrum and the convergence. Any rank may do so alone.
 
         The first panel has the region, the target, the eigenvalues with their multiplicities, the interpolation nodes,
-        and the poles of T and of its interpolant.
+        the poles of T and of its interpolant, and the places that are `unsearched`.
 
         Parameters
         ----------
@@ -298,10 +309,14 @@ class Result(Record):
             lines.append(
                 f"{i + 1:>3}  {value:<42}  {self.backward_errors[i]:>14.1e}  {self.error_estimates[i]:>14.1e}{notes}"
             )
+        places = [f"unsearched: {described(place.region)}" for place in self.unsearched[:_MOST_PRINTED]]
+        if len(self.unsearched) > _MOST_PRINTED:
+            places.append(f"unsearched: {len(self.unsearched) - _MOST_PRINTED} more places")
         stats = self.stats
         return "\n".join(
             [
                 *lines,
+                *places,
                 self.reason if self.converged else f"NOT CONVERGED: {self.reason}",
                 f"{stats.method} on {stats.backend}, {stats.ranks} rank{'s' * (stats.ranks > 1)}, "
                 f"{stats.linear_solver}; factorizations {stats.factorizations}, solves {stats.linear_solves}, "

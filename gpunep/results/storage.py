@@ -5,7 +5,6 @@ Vectors pass piece by piece, so that no rank ever holds one whole.
 
 from __future__ import annotations
 
-import dataclasses
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -16,13 +15,15 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from gpunep import regions
 from gpunep.backends import Array, Communicator, select_backend
 from gpunep.backends.base import host_array
+from gpunep.core.status import Status
 from gpunep.distributed.layout import Layout
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError, BackendError, GpunepError
-from gpunep.results.record import VECTORS, Record, Trace
+from gpunep.regions import Region
+from gpunep.regions.extent import region_data, region_from
+from gpunep.results.record import VECTORS, Record, Trace, Unsearched, accounts_of_old
 from gpunep.results.stats import Stats
 from gpunep.storage.files import as_path, replacing
 from gpunep.storage.text import from_json, to_json
@@ -33,14 +34,31 @@ _VERDICT = ("converged", "complete", "reason")
 _TRACE = ("nodes", "poles", "history")
 
 
+def places_data(result: Record) -> list[dict[str, Any]]:
+    return [{"region": region_data(place.region), "reason": place.reason} for place in result.unsearched]
+
+
 def _metadata(result: Record) -> dict[str, Any]:
-    trace, region = result._trace, result._trace.region
+    trace = result._trace
     return {
-        "converged": result.converged, "complete": result.complete, "reason": result.reason,
-        "stats": dict(result.stats), "target": complex(trace.target),
-        "region": None if region is None else {"kind": type(region).__name__, **dataclasses.asdict(region)},  # type: ignore[call-overload]
-        "known_poles": trace.known_poles, "last_is_cut": trace.last_is_cut,
-    }  # fmt: skip
+        "converged": result.converged,
+        "complete": result.complete,
+        "status": result.status.value,
+        "reason": result.reason,
+        "unsearched": places_data(result),
+        "stats": dict(result.stats),
+        "target": complex(trace.target),
+        "region": trace.region and region_data(trace.region),
+        "known_poles": trace.known_poles,
+        "last_is_cut": trace.last_is_cut,
+    }
+
+
+def _accounts(metadata: dict[str, Any], region: Region | None) -> dict[str, Any]:
+    if "status" not in metadata:
+        return accounts_of_old(metadata["converged"], metadata["reason"], region)
+    places = tuple(Unsearched(region_from(place["region"]), place["reason"]) for place in metadata["unsearched"])
+    return {"status": Status(metadata["status"]), "unsearched": places}
 
 
 def _small_arrays(result: Record) -> dict[str, np.ndarray]:
@@ -48,14 +66,12 @@ def _small_arrays(result: Record) -> dict[str, np.ndarray]:
 
 
 def _small_fields(metadata: dict[str, Any], array: Callable[[str], np.ndarray]) -> dict[str, Any]:
-    if (region := metadata["region"]) is not None:
-        shape = {name: getattr(regions, name) for name in regions.__all__}[region["kind"]]
-        region = shape(**{name: value for name, value in region.items() if name != "kind"})
+    region = metadata["region"] and region_from(metadata["region"])
     optional: dict[str, Any] = {name: array(name) for name in _TRACE}
     optional |= {name: metadata[name] for name in ("known_poles", "last_is_cut") if name in metadata}
     trace = Trace(region=region, target=metadata["target"], **optional)
     fields = {name: array(name) for name in _PER_PAIR} | {name: metadata[name] for name in _VERDICT}
-    return fields | {"stats": Stats(**metadata["stats"]), "_trace": trace}
+    return fields | _accounts(metadata, region) | {"stats": Stats(**metadata["stats"]), "_trace": trace}
 
 
 def packed(result: Record) -> tuple[dict[str, Any], list[Array]]:

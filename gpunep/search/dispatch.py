@@ -6,14 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gpunep.accuracy.merge import merged
-from gpunep.accuracy.residuals import with_residuals
+from gpunep.accuracy.residuals import measured_as_given
 from gpunep.approximation.cuts import NotAnalytic
 from gpunep.backends.meter import count
 from gpunep.core.job import Job
 from gpunep.core.pairs import Pair, values_of
 from gpunep.core.reasons import CellFailure
+from gpunep.core.reports import Interrupted, Report
 from gpunep.core.seeds import Seeds
-from gpunep.core.tasks import Report, Task
+from gpunep.core.tasks import Task
 from gpunep.distributed.groups import Work
 from gpunep.errors import CutError, LinearSolveError, NotFiniteError
 from gpunep.search.kept import Entry, key_of, packed, unpacked, unproven
@@ -55,7 +56,7 @@ class Dispatcher:
     def _solved(self, job: Job, task: Task, found: list[Pair]) -> Report:
         before = Entry.of(job.monitor)
         report = self._solver(job, task, found)
-        if self._job.journal is not None and not report.interrupted:
+        if self._job.journal is not None and not isinstance(report, Interrupted):
             self._job.journal.put(self._key(task), *packed(report, job.monitor, before), job.space)
         return report
 
@@ -81,22 +82,33 @@ class Dispatcher:
             whole.monitor.stopped |= done.last
             whole.monitor.iterations += 0 if isinstance(done.data, Exception) else done.data["iterations"]
 
-    def _replayed(self, task: Task) -> Report:
-        """Its pairs are measured again, in case a callback or an operator has changed where no hash can see it."""
+    def _replayed(self, task: Task) -> Report | None:
+        """Its pairs are measured at once, in case a callback or an operator has changed where no hash can see it.
+
+        None if rounding on other ranks has moved one of them just beyond `tol`, so that the cell is solved again.
+        """
         job = self._job
         key = self._key(task)
         assert job.journal is not None
         count("cells from the checkpoint")
-        report = unpacked(job.journal.data(key), job.journal.vectors(key, job.space), job.monitor)
-        near = replace(job.plane, radius=task.cell.radius)
-        passed = with_residuals(near, job.request, [pair for pair in report.pairs if pair.passes])
-        if any(pair.backward_error > 2 * job.request.tol for pair in passed):
+        report = unpacked(job.journal.data(key), job.journal.vectors(key, job.space), job, task)
+        if self._rough:
+            return report
+        pairs = measured_as_given(job.plane, job.request, report.pairs)
+        refuted = [pair for pair, stored in zip(pairs, report.pairs, strict=True) if stored.passes and not pair.passes]
+        if any(pair.backward_error > 2 * job.request.tol for pair in refuted):
             raise job.journal.refusal("its eigenpairs are not those of this T")
-        return report
+        return None if refuted else replace(report, pairs=pairs)
+
+    def _from_group(self, work: Work, task: Task) -> Report:
+        if isinstance(work.data, Exception):
+            raise work.data
+        report = unpacked(work.data, work.vectors, self._job, task)
+        # The group has measured its pairs on its own copy of this T.
+        return replace(report, pairs=[replace(pair, measured=(self._job.T, pair.value)) for pair in report.pairs])
 
     def __call__(self, task: Task, found: list[Pair]) -> Report:
         if (work := self._ready.pop(task, None)) is not None:
-            if isinstance(work.data, Exception):
-                raise work.data
-            return unpacked(work.data, work.vectors, self._job.monitor)
-        return self._replayed(task) if self._is_kept(task) else self._solved(self._job, task, found)
+            return self._from_group(work, task)
+        report = self._replayed(task) if self._is_kept(task) else None
+        return report or self._solved(self._job, task, found)

@@ -7,17 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.core.pairs import EPS
 from gpunep.core.reasons import Reason
+from gpunep.core.reports import Covered, Failed, Halves
 from gpunep.core.request import Request
-from gpunep.core.tasks import Report, Task
+from gpunep.core.tasks import Origin, Part, Task
 from gpunep.regions.cell import Cell
-from gpunep.regions.window import Window
+from gpunep.regions.window import Line, Window
 
-# A branch point nearer than this, in radii, would crowd the cell with the poles of its interpolant.
-_BESIDE_BRANCH_POINT = 2e-3
-# What is cut out round it, in radii: the rest then needs a degree of 30 to 40.
-_ROUND_BRANCH_POINT = 0.03
 # Eigenvalues accumulate at a pole if so many lie near it, and no fewer than in a ring three times as wide.
 _ACCUMULATION = 40
 # A subdivision that gains no eigenvalue counts as one failure. It counts for less if small cells are sure to cure it.
@@ -71,39 +67,46 @@ def _with_shares(task: Task, tasks: list[Task], whole: bool) -> list[Task]:
 
 
 @decision
-def children(request: Request, task: Task, report: Report, failures: float) -> list[Task]:
+def children(request: Request, task: Task, report: Covered | Failed, failures: float) -> list[Task]:
     """The tasks for all that the report leaves open."""
-    return _with_shares(task, _children(request, task, report, failures), report.failure is not None)
+    origin = Origin.PART if task.root else task.origin
+    child = replace(task, failures=failures, aim=None, estimate=np.inf, origin=origin)
+    if isinstance(report, Failed):
+        return _with_shares(task, with_keys(request, _divided(child, report)), whole=True)
+    return _with_shares(task, with_keys(request, _left_open(request, task, child, report)), whole=False)
 
 
-def _children(request: Request, task: Task, report: Report, failures: float) -> list[Task]:
-    cell = task.cell
-    child = replace(task, failures=failures, aim=None, estimate=np.inf, root=False)
-    if report.cut is not None:
-        return with_keys(request, [replace(child, cell=side) for side in cell.beside(*report.cut)])
-    if (core := report.focus) is not None:
-        overlapping = Window.around(np.array(core.window.vertices), 0.02 * np.ptp(core.window.bounds[:2]))
-        inner = [replace(child, cell=c, aim=core.aim, estimate=core.estimate) for c in cell.parts([overlapping])]
-        return with_keys(request, inner + [replace(child, cell=c) for c in cell.without(core.window)])
-    if report.failure is not None:
-        # If the iteration was slow with the shift at the target, each half takes its own centre.
-        slow = report.failure is Reason.SLOW
-        halves = cell.halves(report.vertical)
-        return with_keys(request, [replace(child, cell=c, aim=c.center if slow else None) for c in halves])
+def _divided(child: Task, report: Failed) -> list[Task]:
+    cell = child.cell
+    match report.division:
+        case Line() as cut:
+            return [replace(child, cell=side) for side in cell.beside(cut)]
+        case Part() as core:
+            overlapping = Window.around(np.array(core.window.vertices), 0.02 * np.ptp(core.window.bounds[:2]))
+            inner = [replace(child, cell=c, aim=core.aim, estimate=core.estimate) for c in cell.parts([overlapping])]
+            return inner + [replace(child, cell=c) for c in cell.without(core.window)]
+        case Halves(vertical):
+            # If the iteration was slow with the shift at the target, each half takes its own centre.
+            slow = report.reason is Reason.SLOW
+            return [replace(child, cell=c, aim=c.center if slow else None) for c in cell.halves(vertical)]
+
+
+def _left_open(request: Request, task: Task, child: Task, report: Covered) -> list[Task]:
     tasks = []
     for part in report.parts:
-        own = replace(child, aim=part.aim, estimate=part.estimate, second_look=part.reason is Reason.CLUSTER)
+        origin = Origin.SECOND_LOOK if part.reason is Reason.CLUSTER else Origin.PART
+        own = replace(child, aim=part.aim, estimate=part.estimate, origin=origin)
         own = replace(own, at_pole=task.at_pole or part.reason is Reason.POLE)
-        tasks += [replace(own, cell=smaller) for smaller in cell.parts([part.window])]
+        tasks += [replace(own, cell=smaller) for smaller in task.cell.parts([part.window])]
     if report.bound < np.inf:  # the rest is needed only if a value below the bound proves spurious
         rest = replace(child, best=report.bound, aim=task.aim)
         if request.focus is not None:
             rest = replace(rest, above=report.bound)
         # The new task would find the same spurious values again, so it asks for more than nev.
-        if request.focus is None or failures > task.failures:
+        if request.focus is None or child.failures > task.failures:
             rest = replace(rest, extra=2 * task.extra + (request.nev or 1))
         tasks.append(rest)
-    return with_keys(request, tasks)
+    return tasks
 
 
 @decision
@@ -113,23 +116,8 @@ def pieces(request: Request, task: Task, count: int) -> list[Task]:
     for _ in range(count - 1):
         cells.sort(key=lambda cell: cell.radius)
         cells += cells.pop().halves()
-    return _with_shares(task, with_keys(request, [replace(task, cell=cell, root=False) for cell in cells]), True)
-
-
-@decision
-def branch_point_beside(points: np.ndarray, cell: Cell, crossed: bool) -> tuple[complex, float, Window] | None:
-    """A branch point in the way, its distance from the cell, and the window to cut out round it.
-
-    One inside is harmless unless the cell is `crossed` by a cut, since its cut then cancels.
-    """
-    edge = np.abs(points - cell.nearest_on_boundary(points))
-    on_edge = edge <= 1e-9 * cell.radius + 100 * EPS * np.abs(points)
-    beside = edge < _BESIDE_BRANCH_POINT * cell.radius
-    close = np.flatnonzero(np.where(cell.contains(points), crossed | on_edge, beside))
-    if not len(close):
-        return None
-    point = complex(points[close[0]])
-    return point, float(cell.distance(points)[close[0]]), Window.around(point, _ROUND_BRANCH_POINT * cell.radius)
+    tasks = [replace(task, cell=cell, origin=Origin.PART) for cell in cells]
+    return _with_shares(task, with_keys(request, tasks), whole=True)
 
 
 @decision

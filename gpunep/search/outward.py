@@ -10,8 +10,11 @@ import numpy as np
 from gpunep.backends.agreement import decision
 from gpunep.bounds.enclosure import Bounds, Eigenvalues
 from gpunep.bounds.form import NoBound
+from gpunep.core.gaps import outside
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome
+from gpunep.core.reports import Failed
+from gpunep.core.status import Status
 from gpunep.functions.singularities import Singularities
 from gpunep.regions import Disk, Region
 from gpunep.regions.extent import clipped, nearest_in, sides_of, square
@@ -119,18 +122,18 @@ def search_outward(search: Search, eigenvalues: Eigenvalues) -> Outcome:
         found, failures, search.estimate = len(search.pairs), search.failures, np.inf
         if (part := reach.within(radius)) is not None:
             report = search.attempt(task := root_task(part, covered or -np.inf))
-            unfitted = report.failure is not None and report.failure.of_approximation
+            unfitted = isinstance(report, Failed) and report.reason.of_approximation
             smaller = smaller_radius(covered, radius) if unfitted else None
             if smaller is not None and smaller > reach.gap + 0.1 * distance and not search.is_interrupted():
                 radius = smaller
                 continue
             search.cover(task, report)
         covered = radius
-        if search.interruption or search.bound() <= covered:
-            return search.outcome()
+        if search.interrupted or search.bound() <= covered:  # the sort key excludes the rest
+            return search.outcome(rest=[])
         reach.close(eigenvalues)
-        if reach.farthest <= covered or search.is_interrupted():
-            return search.outcome()
+        if reach.farthest <= covered or search.is_interrupted():  # a bound excludes the rest
+            return search.outcome(rest=[])
         if len(search.pairs) > found or not gained_at:
             gained_at, idle, failing, cells = covered, 0, 0, job.monitor.cells
         elif reach.farthest == np.inf:
@@ -141,4 +144,6 @@ def search_outward(search: Search, eigenvalues: Eigenvalues) -> Outcome:
             gained_at = covered
         radius = next_radius(covered, min(search.estimate, search.bound()))
     found_within = f"{len(search.pairs)} eigenvalues lie within {covered:.3g} of the target"
-    return search.outcome(f"{found_within}, and {cause}{reach.why_endless}")
+    searched = square(reach.target, covered / 2**0.5 if reach.region is None else covered)
+    reason = f"{found_within}, and {cause}{reach.why_endless}"
+    return search.outcome(rest=outside(search.request, searched, reason, Status.GAVE_UP))

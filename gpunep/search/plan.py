@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunep.approximation.accuracy import is_real
 from gpunep.bounds.enclosure import Bounds, Eigenvalues
 from gpunep.bounds.form import Chains, NoBound
+from gpunep.core.gaps import Gap, everywhere, outside
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome, mirrored, values_of
+from gpunep.core.status import Status
 from gpunep.distributed.space import narrow
 from gpunep.errors import ArgumentError
 from gpunep.regions import Disk, HalfPlane, Region
@@ -46,22 +47,23 @@ _FIRST_BOX = 4.0
 _BESIDE_CHAINS = 0.02
 
 
-def _is_mirror_image(search: Search, region: Region, parts: list[Region], bounds: Bounds) -> bool:
+def _is_mirror_image(region: Region, parts: list[Region], bounds: Bounds) -> bool:
     """Whether the eigenvalues below the real axis can be had from those above it, and that is worth it."""
     low, high = sides_of(region)[2:]
     tallest = max((max(map(abs, sides_of(part)[2:])) for part in parts), default=0.0)
     tall = bounds.turn.imag == 0 and low == -high and bounds.delay * tallest >= _TALL
-    return tall and not is_bounded(region) and is_real(search.job.T, root_task(parts[0]).cell)
+    return tall and not is_bounded(region) and bounds.real
 
 
 def _cover_parts(search: Search, region: Region, parts: list[Region], bounds: Bounds) -> None:
     """A box is divided at once as far as e^(−τz) demands. Of a tall one, a real T needs only the upper half."""
-    mirror = _is_mirror_image(search, region, parts, bounds)
+    mirror = _is_mirror_image(region, parts, bounds)
     upper = -math.inf, math.inf, -_OVERLAP / bounds.delay if mirror else -math.inf, math.inf
     parts = [kept for part in parts if (kept := clipped(part, upper) if mirror else part) is not None]
     for part in parts:
-        if search.interruption:
+        if search.interrupted:
             return
+        earlier = len(search.gaps)
         left, _, low, high = turned(sides_of(part), 1 / bounds.turn)
         height = bounds.delay * (high - low) if bounds.delay * left < _VANISHED else 0.0
         pieces = 2 ** math.ceil(math.log2(max(1.0, height / _TALLEST_CELL)))
@@ -69,6 +71,7 @@ def _cover_parts(search: Search, region: Region, parts: list[Region], bounds: Bo
         if mirror:
             above = [pair for pair in search.pairs if pair.value.imag > pair.error and part.contains(pair.value)]
             search.add([mirrored(pair) for pair in above])
+            search.gaps += [gap.mirrored() for gap in search.gaps[earlier:]]
 
 
 def _cover_near_target(search: Search, region: Region, sides: Sides) -> None:
@@ -78,6 +81,11 @@ def _cover_near_target(search: Search, region: Region, sides: Sides) -> None:
     part = clipped(region, (center.real + left, center.real + right, center.imag + low, center.imag + high))
     if part is not None:
         search.cover(replace(root_task(part), aim=center))
+
+
+def _behind(search: Search, bounds: Bounds, left: float, reason: str, status: Status) -> list[Gap]:
+    """The part of the request with Re w ≤ left."""
+    return outside(search.request, turned((left, math.inf, -math.inf, math.inf), bounds.turn), reason, status)
 
 
 def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
@@ -119,16 +127,19 @@ def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
             break
         # Without delays the spectrum ends, but to know where costs more than two strips do.
         end = max(end, -bounds.radius()) if strip >= 2 and not bounds.delay else end
-        if left <= end:
-            place = narrow(bounds.turn * (chains.abscissa if chains else 0))
+        if left <= end and chains is None:  # the region ends here, or the spectrum does
+            break
+        if left <= end and chains is not None:
+            place = narrow(bounds.turn * chains.abscissa)
             cause = f"the system is neutral, and infinitely many eigenvalues approach the line through {place:.6g}"
-            return search.outcome(cause * (chains is not None))
+            return search.outcome(rest=_behind(search, bounds, left, cause, Status.NO_BOUND))
         covered = left
         step = min(4 * step, _STEP * unit)
         left -= step
     else:
-        return search.outcome(f"no more of them lie beyond {covered:.3g}")
-    return search.outcome()
+        cause = f"no more of them lie beyond {covered:.3g}"
+        return search.outcome(rest=_behind(search, bounds, covered, cause, Status.GAVE_UP))
+    return search.outcome(rest=[])
 
 
 def _within_bound(search: Search, eigenvalues: Eigenvalues) -> Outcome:
@@ -151,13 +162,13 @@ def _within_bound(search: Search, eigenvalues: Eigenvalues) -> Outcome:
     else:
         for part in bounds.parts_of(region):
             search.cover(root_task(part))
-    return search.outcome()
+    return search.outcome(rest=[])  # the bound excludes it
 
 
 def _without_bound(search: Search, why: NoBound) -> Outcome:
     request = search.request
-    if search.job.monitor.stopped:
-        return search.outcome(search.job.monitor.stop_reason())
+    if search.job.monitor.stopped and search.is_interrupted():
+        return search.outcome(rest=[])
     if request.region is None and not search.pairs:
         raise ArgumentError(f"which={request.which!r} needs a region here, since {why}") from None
     searched = "only a part of the plane was searched"
@@ -167,7 +178,7 @@ def _without_bound(search: Search, why: NoBound) -> Outcome:
         searched = f"only the part within {radius:.3g} of the target was searched"
         _cover_near_target(search, request.region, square(0j, radius))
     failure = f"no bound on the eigenvalues can be had, since {why}; {searched}. Give a bounded region"
-    return replace(search.outcome(), failure=search.interruption or failure)
+    return search.outcome(rest=[everywhere(request, failure, Status.NO_BOUND)])
 
 
 def search_anywhere(job: Job, solver: CellSolver, general: CellSolver) -> Outcome:
@@ -176,7 +187,7 @@ def search_anywhere(job: Job, solver: CellSolver, general: CellSolver) -> Outcom
     search = Search(job, solver)
     if request.region is not None and is_bounded(request.region):
         search.cover(root_task(request.region))
-        return search.outcome()
+        return search.outcome(rest=[])
     if request.nev is not None and request.focus is not None:
         return search_outward(search, eigenvalues_by(general))
     try:

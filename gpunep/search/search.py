@@ -7,23 +7,24 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.accuracy.merge import merged
-from gpunep.approximation.cuts import NotAnalytic, end_of_cut, refuse_known_cuts
+from gpunep.approximation.cuts import refuse_known_cuts
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import count, log
+from gpunep.core.gaps import Gap, everywhere
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome, Pair, key_to_beat, values_of
-from gpunep.core.reasons import CellFailure, Reason
-from gpunep.core.shifts import regular_point
-from gpunep.core.tasks import ZOOM, Part, Report, Task
+from gpunep.core.reasons import Reason
+from gpunep.core.reports import Covered, Failed, Interrupted, Report, Skipped
+from gpunep.core.status import Status, is_failure
+from gpunep.core.tasks import ZOOM, Origin, Task
 from gpunep.distributed.space import narrow
-from gpunep.errors import CutError, LinearSolveError, NotFiniteError, SingularMatrixError
 from gpunep.regions import Region
 from gpunep.regions.cell import Cell
+from gpunep.regions.extent import is_bounded
 from gpunep.search import division
+from gpunep.search.attempt import Attempts, singular_at_pole
 from gpunep.search.dispatch import CellSolver, Dispatcher
 
-# The search closes in on a branch point that it touches up to this share of the first cell's radius.
-_SHORT_OF_BRANCH_POINT = 1e-4
 # Eigenvalues near a pole are enumerated unless its term could have this many times as many as were found.
 _ENDLESS = 4
 # A region begins in so many pieces for each group of ranks, so that one with an easy piece has another to take.
@@ -34,7 +35,7 @@ _PIECES_A_GROUP = 2
 def root_task(region: Region, above: float = -np.inf) -> Task:
     cell = Cell(region)
     _ = cell.interior_points  # computed here, so that all ranks have the same
-    return Task(cell=cell, whole=cell.radius, above=above, root=True)
+    return Task(cell=cell, whole=cell.radius, above=above, origin=Origin.ROOT)
 
 
 @decision
@@ -42,33 +43,36 @@ def _closes_in_on(task: Task, poles: np.ndarray) -> bool:
     return task.cell.radius < ZOOM * task.whole and bool((task.cell.distance(poles) <= task.cell.radius).any())
 
 
-def _singular_at_pole(cell: Cell) -> str:
-    return f"within {cell.radius:.1g} of {narrow(cell.center):.6g}, a pole makes T singular to working precision"
+@decision
+def _gap_of(task: Task, reason: str, status: Status) -> Gap:
+    return Gap(region=task.cell.as_region(), reason=reason, status=status, best=task.best)
 
 
 class Search:
-    """The pairs, and the tasks that are open. A part that fails is noted, and costs nothing that lies elsewhere.
+    """The pairs, the tasks that are open, and the gaps. A part that fails costs nothing that lies elsewhere.
 
-    It ends because each task gains an eigenvalue or adds to the failed subdivisions of its children, which are bounded.
+    A task stays open until `_absorb` has turned its report into pairs, smaller tasks and gaps. One that is still open
+    at the end is excluded by its sort key, or else it is a gap too. So no part of a cell can be forgotten.
+
+    The search ends, because each task gains an eigenvalue or adds to the failed subdivisions of its children, and
+    those are bounded.
     """
 
     def __init__(self, job: Job, solver: CellSolver) -> None:
         self.job = job
         self.request = job.request
         self.pairs: list[Pair] = []
+        self.gaps: list[Gap] = []
         self.estimate = np.inf  # of the sort key of the last eigenvalue
-        self.interruption = ""
+        self.interrupted = False
         self._dispatcher = Dispatcher(job, solver)
-        self._queue: list[Task] = []
-        self._failures: list[tuple[float, str]] = []  # each with the best key of its part
-        self._gaps: list[tuple[float, str]] = []  # likewise, for what only keeps the list from being complete
+        self._attempts = Attempts(job, self._dispatcher)
+        self._open: list[Task] = []
         self._fruitless = 0.0
-        self._regular = False  # whether T is known to be finite and regular somewhere
-        self._branch_points = job.T.singularities.points
 
     @property
     def failures(self) -> int:
-        return len(self._failures)
+        return sum(is_failure(gap.status) for gap in self.gaps)
 
     def bound(self) -> float:
         """A task matters if its best key is below this."""
@@ -77,18 +81,28 @@ class Search:
     def add(self, pairs: list[Pair]) -> None:
         self.pairs = merged(self.job.space, self.pairs, pairs)
 
-    def outcome(self, failure: str = "") -> Outcome:
-        bound = self.bound() if self._failures or self._gaps else np.inf
-        failures, gaps = ([text for best, text in notes if best < bound] for notes in (self._failures, self._gaps))
-        failure = self.interruption or next(iter(failures), failure)
-        if failure:
+    def outcome(self, *, rest: list[Gap]) -> Outcome:
+        """`rest` is what the caller has neither handed to `cover` nor excluded."""
+        monitor = self.job.monitor
+        why = (monitor.interruption(), monitor.status) if self.interrupted else ("the search ended", Status.GAVE_UP)
+        bound = self.bound() if self.gaps or self._open else np.inf
+        gaps = [gap for gap in self.gaps if gap.best < bound]
+        gaps += [_gap_of(task, *why) for task in self._open if task.best < bound]
+        # The plan for an unbounded request has not come to its end, so it has excluded nothing.
+        if self.interrupted and not is_bounded(self.request.region):
+            gaps.append(everywhere(self.request, *why))
+        gaps += rest
+        if any(is_failure(gap.status) for gap in gaps):
             self.add(self._dispatcher.inherited)
-        return Outcome(pairs=self.pairs, failure=failure, unverified=next(iter(gaps), ""))
+        return Outcome(pairs=self.pairs, gaps=gaps)
 
     def is_interrupted(self) -> bool:
         self.job.monitor.ask_stop()
-        self.interruption = self.interruption or self.job.monitor.interruption()
-        return bool(self.interruption)
+        self.interrupted = self.interrupted or bool(self.job.monitor.interruption())
+        return self.interrupted
+
+    def attempt(self, task: Task) -> Report:
+        return self._attempts(task, self.pairs)
 
     def cover(self, task: Task, report: Report | None = None, least_pieces: int = 1) -> None:
         """Work off this task and all that come of it, as far as they matter. Its report may be known."""
@@ -96,13 +110,14 @@ class Search:
         pieces = max(pieces, least_pieces)
         if pieces > 1:
             refuse_known_cuts(self.job.T, task.cell)
-            self._queue += division.pieces(self.request, task, pieces)
+            self._open += division.pieces(self.request, task, pieces)
         else:
+            self._open.append(task)
             self._absorb(task, report or self.attempt(task))
         while (tasks := self._next_tasks()) and not self.is_interrupted():
-            tasks = [task for task in tasks if not self._at_accumulation(task)]
+            tasks = [task for task in tasks if not self._gives_up_at_accumulation(task)]
             if len(tasks) > 1:
-                self._dispatcher.prepare([task for task in tasks if self._screened(task) is None], self.pairs)
+                self._dispatcher.prepare([task for task in tasks if self._attempts.screened(task) is None], self.pairs)
             for task in tasks:
                 if self._dispatcher.is_ready(task) or len(tasks) == 1 or not self.is_interrupted():
                     self._absorb(task, self.attempt(task))
@@ -113,12 +128,10 @@ class Search:
 
     def _next_tasks(self) -> list[Task]:
         """The most urgent that matter: one for each group or, if all will be needed, all."""
-        bound = self.bound() if self._queue else np.inf
+        bound = self.bound() if self._open else np.inf
         groups = self._dispatcher.groups
-        tasks = sorted((task for task in self._queue if task.best < bound), key=self._urgency)
-        tasks = tasks if groups > 1 and self.request.nev is None else tasks[:groups]
-        self._queue = [task for task in self._queue if task not in tasks]
-        return tasks
+        tasks = sorted((task for task in self._open if task.best < bound), key=self._urgency)
+        return tasks if groups > 1 and self.request.nev is None else tasks[:groups]
 
     def _urgency(self, task: Task) -> tuple[float, float]:
         """If all are wanted, large cells go first: their eigenvalues show where others accumulate.
@@ -129,121 +142,62 @@ class Search:
             return -task.cell.radius, task.best
         return task.estimate, task.best
 
-    def _fail(self, task: Task, cause: str) -> None:
+    def _close(self, task: Task, gaps: list[Gap], children: list[Task]) -> None:
+        """The only way out for a task. The gaps and the children are all of it that is not covered."""
+        self._open.remove(task)
+        self._open += children
+        self.gaps += gaps
+        self.job.monitor.searched += task.share - sum(child.share for child in children)
+
+    def _failure(self, task: Task, cause: str) -> Gap:
         where = f"within {task.cell.radius:.2g} of {narrow(task.cell.center):.6g}"
         log.info("giving up the part %s: %s", where, cause)
         advice = "" if self.request.region is None else "; choose a region that leaves this part out"
-        self._failures.append((task.best, f"the part {where} could not be searched: {cause}{advice}"))
+        return _gap_of(task, f"the part {where} could not be searched: {cause}{advice}", Status.GAVE_UP)
 
-    def _give_up(self, task: Task, reason: Reason) -> None:
+    def _given_up(self, task: Task, reason: Reason) -> Gap:
         """What a pole makes singular is the same gap in the list, by whichever way the search has come to it."""
         if reason is Reason.SINGULAR and _closes_in_on(task, np.array(self.job.T.singularities.poles, complex)):
-            self._gaps.append((task.best, _singular_at_pole(task.cell)))
-        else:
-            self._fail(task, reason.value)
+            return _gap_of(task, singular_at_pole(task.cell), Status.INCOMPLETE)
+        return self._failure(task, reason.value)
 
-    def _at_accumulation(self, task: Task) -> bool:
+    def _gives_up_at_accumulation(self, task: Task) -> bool:
         poles = np.array([*self.job.T.singularities.poles, *self.job.monitor.poles], complex)
         found = division.accumulation(poles, task.cell, values_of(self.pairs)) if len(poles) else None
         if found is None or self.job.T.rank_at(found[0]) <= _ENDLESS * found[1]:
             return False
-        self._fail(task, f"eigenvalues accumulate at the pole {narrow(found[0]):.6g}")
+        self._close(task, [self._failure(task, f"eigenvalues accumulate at the pole {narrow(found[0]):.6g}")], [])
         return True
-
-    def _screened(self, task: Task) -> Report | None:
-        """The report on a cell that a cut or a branch point keeps from being solved."""
-        try:
-            if task.root or self.request.region is None:
-                refuse_known_cuts(self.job.T, task.cell)
-        except CutError as error:
-            if self.request.region is not None:
-                raise
-            return self._round_cut(task, error)
-        return self._keep_off_branch_points(task)
-
-    def attempt(self, task: Task) -> Report:
-        self.job.monitor.cells += 1
-        try:
-            if not self._dispatcher.is_ready(task) and (report := self._screened(task)) is not None:
-                return report
-            report = self._dispatcher(task, self.pairs)
-            self._regular = True
-            return report
-        except CellFailure as error:
-            return Report(failure=error.reason, vertical=error.vertical)
-        except NotFiniteError:
-            if not self._regular:
-                raise
-            return Report(failure=Reason.NOT_FINITE)
-        except (NotAnalytic, CutError) as error:
-            if isinstance(error, CutError) and self.request.region is None:
-                return self._round_cut(task, error)
-            # At the scale of its rounding errors, no function is analytic or continuous.
-            if task.cell.radius > ZOOM * task.whole:
-                raise
-            return Report(failure=Reason.NOISE)
-        except LinearSolveError as error:
-            if not (task.at_pole or isinstance(error, SingularMatrixError)):
-                raise
-            return self._singular(task)
-
-    def _round_cut(self, task: Task, cut: CutError) -> Report:
-        """First the branch point is cut out, if the cell holds it, and then the parts are divided along the cut."""
-        report = self._keep_off_branch_points(task, crossed=True)
-        if report is None and not self.job.T.singularities.complete:
-            end = end_of_cut(self.job.plane.within(task.cell).T, task.cell, cut.place, cut.direction)
-            if end is not None:
-                self._branch_points = np.r_[self._branch_points, end]
-                report = self._keep_off_branch_points(task, crossed=True)
-        return report or Report(failure=Reason.CUT, cut=(cut.place, cut.direction))
-
-    def _singular(self, task: Task) -> Report:
-        """Rounding can make T singular in a cell that is too large, too small or badly placed."""
-        cell = task.cell
-        if task.at_pole:
-            return Report(unverified=_singular_at_pole(cell))
-        if not self._regular:  # this raises if T is singular everywhere
-            regular_point(self.job.plane.solver, cell.center if task.aim is None else task.aim, cell.radius)
-            self._regular = True
-        return Report(failure=Reason.SINGULAR)
-
-    def _keep_off_branch_points(self, task: Task, crossed: bool = False) -> Report | None:
-        points = self._branch_points
-        beside = division.branch_point_beside(points, task.cell, crossed) if len(points) else None
-        if beside is None:
-            return None
-        point, distance, window = beside
-        radius = task.cell.radius
-        if distance <= 1e-9 * task.whole and radius < _SHORT_OF_BRANCH_POINT * task.whole:
-            gap = f"within {2 * radius:.1g} of the branch point {narrow(point):.6g}, nothing was searched"
-            return Report(unverified=gap)
-        return Report(failure=Reason.BRANCH_POINT, focus=Part(window=window, reason=Reason.BRANCH_POINT))
 
     def _absorb(self, task: Task, report: Report) -> None:
         cell = task.cell
-        state = "covered" if report.failure is None else report.failure.value
+        state = report.reason.value if isinstance(report, Failed) else type(report).__name__.lower()
         log.info("cell of radius %.3g at %s: %d eigenvalues, %s", cell.radius, cell.center, len(report.pairs), state)
-        self.job.monitor.searched += task.share
         before = len(self.pairs)
         self.add(report.pairs)
-        self.estimate = min(self.estimate, report.estimate)
-        if report.unverified:
-            self._gaps.append((task.best, report.unverified))
-        if report.interrupted:
-            self.interruption = self.job.monitor.interruption()
-            return
-        reasons = [part.reason for part in report.parts] if report.failure is None else [report.failure]
-        failures = 0 if len(self.pairs) > before else task.failures + division.weight(reasons)
+        match report:
+            case Interrupted():
+                self.interrupted = True
+            case Skipped():
+                self._close(task, [_gap_of(task, report.reason, Status.INCOMPLETE)], [])
+            case Covered() | Failed():
+                self.estimate = min(self.estimate, report.estimate)
+                self._divide(task, report, gained=len(self.pairs) > before)
+
+    def _divide(self, task: Task, report: Covered | Failed, gained: bool) -> None:
+        reasons = [report.reason] if isinstance(report, Failed) else [part.reason for part in report.parts]
+        gaps = [] if isinstance(report, Failed) else report.gaps
+        failures = 0 if gained else task.failures + division.weight(reasons)
         if reasons:
             self._fruitless += max(0, failures - task.failures)
             hopeless = failures > division.failures_allowed(self._fruitless)
             if hopeless or not task.can_shrink(task.cell.center, task.cell.radius):
-                self._give_up(task, reasons[0])
+                self._close(task, [*gaps, self._given_up(task, reasons[0])], [])
                 return
         for reason in reasons:
             count(f"divisions because {reason.value}")
             log.debug("the cell is divided, because %s", reason.value)
-        if reasons or report.bound < np.inf:
+        children = []
+        if isinstance(report, Failed) or reasons or report.bound < np.inf:
             children = division.children(self.request, task, replace(report, pairs=[]), failures)
-            self.job.monitor.searched -= sum(child.share for child in children)
-            self._queue += children
+        self._close(task, gaps, children)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpunep.bounds.enclosure import Eigenvalues
 from gpunep.bounds.form import NoBound
+from gpunep.core.gaps import gravest
 from gpunep.core.job import Job
 from gpunep.core.pairs import values_of
 from gpunep.regions import Region
@@ -34,9 +35,8 @@ def eigenvalues_by(solver: CellSolver) -> Eigenvalues:
         )
         search = Search(job, solver)
         search.cover(root_task(region))
-        outcome = search.outcome()
-        if failure := outcome.failure or outcome.unverified:
-            cause = "there are too many, or the solve was stopped" if job.monitor.stopped else failure
+        if (gap := gravest(search.outcome(rest=[]).gaps)) is not None:
+            cause = "there are too many, or the solve was stopped" if job.monitor.stopped else gap.reason
             raise NoBound(f"the eigenvalues of the undelayed part of T are not known: {cause}")
         return values_of(search.pairs)
 

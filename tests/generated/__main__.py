@@ -3,6 +3,7 @@
 python -m tests.generated FIRST LAST [stability]
 """
 
+import os
 import sys
 import time
 import traceback
@@ -34,7 +35,7 @@ def verdict(seed, family=generated):
 if __name__ == "__main__":
     tally = Counter()
     check = partial(verdict, family=stability if sys.argv[3:] == ["stability"] else generated)
-    with Pool() as pool:
+    with Pool(int(os.environ.get("PROCESSES", os.cpu_count()))) as pool:
         for seed, kind, text, solves in pool.imap_unordered(check, range(*map(int, sys.argv[1:3]))):
             tally.update({kind: 1, "solves": solves})
             if kind != "right":

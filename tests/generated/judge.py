@@ -28,19 +28,15 @@ def solved(case, **more):
 
 
 def _surely_inside(case):
-    """Which roots are in the region whatever the rounding, and can be told from every pole."""
+    """Which roots are in the region whatever the rounding. One that its reference cannot tell from a pole is none."""
     region, roots = case.arguments.get("region"), case.roots
     margins = case.slack + 1e-7 * np.abs(roots)
-    clear = np.abs(roots[:, None] - case.poles).min(axis=1, initial=np.inf) > 1e-8 * np.abs(roots) + case.slack
+    clear = np.abs(roots[:, None] - case.poles).min(axis=1, initial=np.inf) > case.slack
     if region is None:
         return clear
     if isinstance(region, gpunep.Interval):
         return clear & (roots.imag == 0) & region.contains(roots - margins) & region.contains(roots + margins)
     return clear & region.contains(roots[:, None] + margins[:, None] * _AROUND).all(axis=1)
-
-
-def _warns(result):
-    return not result.converged or "may have been missed" in result.reason
 
 
 def _missing(case, result, matched):
@@ -75,14 +71,14 @@ def fault(case, result):
     region = case.arguments.get("region")
     if region is not None and not region.contains(values).all():
         return "an eigenvalue lies outside the region"
-    if _warns(result):
-        return "complete, though it gave up" if result.complete else ""
+    if result.complete and result.status is not gpunep.Status.CONVERGED:
+        return f"complete, though its status is {result.status}"
     missing = _missing(case, result, matched)
-    return f"{missing[:3]} missing from {values[:6]}: {result.reason}" if len(missing) else ""
+    for place in result.unsearched:
+        missing = missing[~place.region.contains(missing)]
+    return f"{missing[:3]} missing from {values[:6]}, outside `unsearched`: {result.reason}" if len(missing) else ""
 
 
 def gave_up(case, result):
-    """A request for more eigenvalues than there are has to end with all of them, and says so."""
-    if result is None or not result.converged:
-        return result is None or len(result) < len(case.roots)
-    return _warns(result) and len(_missing(case, result, _matching(case, result)[0])) > 0
+    """Whether it warns. A request for more eigenvalues than there are has to, and is right if it has all of them."""
+    return result is None or (result.status is not gpunep.Status.CONVERGED and len(result) < len(case.roots))

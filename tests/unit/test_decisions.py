@@ -12,16 +12,17 @@ from gpunep.completeness.unresolved import joined
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import Pair, key_of_last, key_to_beat, ranking
 from gpunep.core.reasons import Reason
+from gpunep.core.reports import Covered, Failed
 from gpunep.core.request import Request
 from gpunep.core.shifts import shifts_near
-from gpunep.core.tasks import Part, Report
+from gpunep.core.tasks import Part
 from gpunep.krylov import policy
 from gpunep.krylov.dense import ritz_pairs
 from gpunep.newton.convergence import Step, has_converged, is_stuck
 from gpunep.newton.shift import needs_new_shift
 from gpunep.projection.newton import newton, point_by_point
 from gpunep.regions.cell import Cell
-from gpunep.regions.window import Window
+from gpunep.regions.window import Line, Window
 from gpunep.search import division, outward, scale
 from gpunep.search.search import root_task
 
@@ -142,8 +143,9 @@ def test_newtons_method_takes_each_start_to_its_own_root_or_gives_it_up():
 @pytest.mark.parametrize(
     "report",
     [
-        Report(failure=Reason.RANGE),
-        Report(failure=Reason.SLOW, focus=Part(window=Window.around(0.3 + 0j, 1e-3), reason=Reason.SLOW)),
+        Failed(reason=Reason.RANGE),
+        Failed(reason=Reason.SLOW, division=Part(window=Window.around(0.3 + 0j, 1e-3), reason=Reason.SLOW)),
+        Failed(reason=Reason.CUT, division=Line(0.3 + 0j, 1j)),
     ],
 )
 def test_the_children_of_a_cell_cover_it(region, report):
@@ -155,7 +157,7 @@ def test_the_children_of_a_cell_cover_it(region, report):
 
 
 def test_what_lies_beyond_a_cells_bound_waits_in_the_queue():
-    (rest,) = division.children(request(3), root_task(Disk(0, 5)), Report(bound=2.0), 0)
+    (rest,) = division.children(request(3), root_task(Disk(0, 5)), Covered(bound=2.0), 0)
     assert rest.best == rest.above == 2.0
     assert not division.with_keys(request(3), [root_task(Disk(0, 1), above=2.0)])
 

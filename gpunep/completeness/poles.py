@@ -1,0 +1,180 @@
+"""What a cell shows round each pole: a disc at the resolution of double precision, or a window for a closer look.
+
+The filter has a hole at each pole, which no start vector covers. An eigenvalue in that hole would be taken for the
+pole, but it would keep the Ritz value there from being exact. So the distances of those Ritz values from the pole,
+with their errors, bound the disc in which one may hide.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunep.backends.agreement import decision
+from gpunep.completeness.cover import Coverage
+from gpunep.completeness.selection import Selection
+from gpunep.completeness.unresolved import AROUND, CLOSER, COARSER, DIGITS
+from gpunep.core import poles
+from gpunep.core.gaps import Gap
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import EPS
+from gpunep.core.reasons import Reason
+from gpunep.core.request import Request
+from gpunep.core.status import Status
+from gpunep.core.tasks import ZOOM, Part, Task
+from gpunep.errors import NotFiniteError, UserCodeError
+from gpunep.regions.window import Window
+
+# The widest cluster of true poles and eigenvalues that fitted poles may stand for, in radii.
+_WIDEST_CLUSTER = 0.03
+# A row of T that falls by this factor between the shift and a pole has a scale of its own there.
+_VANISHING = 1e-3
+# The rest of T is looked for up to so many powers of ten farther from the pole than the shift is.
+_FARTHEST = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Doubt:
+    """Within `radius` of the pole, the cell cannot tell an eigenvalue from it."""
+
+    pole: complex
+    order: int
+    radius: float
+    window: float  # the radius of a closer look
+    distinct: float  # the largest distance of a Ritz value that rounding cannot have moved there, or zero
+    observed: bool  # whether the radius comes from Ritz values, and exceeds the resolution
+
+
+@decision
+def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.ndarray) -> list[_Doubt]:
+    """One for each pole whose disc meets the wanted set."""
+    radius = task.cell.radius
+    choice = coverage.state.choice
+    # A declared pole is missing from the interpolant if its term is below the misfit at all samples. A term of order
+    # two then reaches the size of T within the root of the misfit, and no Ritz value shows that.
+    felt = np.abs(declared[:, None] - selection.poles) <= selection.misfit * radius / DIGITS
+    unfelt = declared[~felt.any(axis=1)]
+    fitted = selection.poles[~felt.any(axis=0)]
+    known = np.r_[selection.poles, unfelt]
+    values = np.r_[coverage.at_poles.centers, unfelt]
+    errors = np.r_[coverage.at_poles.radii, np.full(len(unfelt), selection.misfit**0.5 * radius)]
+    distances = np.abs(values[:, None] - known)
+    nearest = distances.argmin(axis=1)
+    to_poles = np.abs(choice.values[:, None] - known).min(axis=1, initial=np.inf)
+    sharp = choice.values[choice.spurious & (to_poles > COARSER * (choice.errors + choice.perturbations))]
+    orders = poles.orders(known, radius)
+    keys = selection.within.request.key(known)
+    outside = task.cell.distance(known)
+    doubts = []
+    for index, pole in enumerate(known.tolist()):
+        own = nearest == index
+        seen = max(distances[own, index].max(initial=0), errors[own].max(initial=0))
+        doubt = max(seen, poles.resolution(pole, radius))
+        # From afar, m fitted poles and their residues are 2m numbers. They match the first 2m moments of any cluster,
+        # so one of the width w differs from them by (w/radius)^2m, which the misfit hides.
+        crowd = np.count_nonzero(np.abs(fitted - pole) <= _WIDEST_CLUSTER * radius)
+        cluster = min(selection.misfit ** (1 / (2 * crowd)), _WIDEST_CLUSTER) * radius if crowd else 0.0
+        window = max(AROUND * doubt, AROUND * cluster, ZOOM * radius)
+        if task.above - window <= keys[index] <= choice.bound + window and outside[index] <= AROUND * doubt:
+            apart = np.abs(sharp - pole)
+            doubts.append(
+                _Doubt(
+                    pole=pole,
+                    order=int(orders[index]),
+                    radius=float(doubt),
+                    window=float(window),
+                    distinct=float(apart[apart <= doubt].max(initial=0)),
+                    observed=bool(own.any() and doubt > poles.DIGITS * abs(pole)),
+                )
+            )
+    return doubts
+
+
+class _Rows:
+    """The sizes of the rows of T near a pole, relative to those at the shift."""
+
+    def __init__(self, near: Neighbourhood, shift: complex) -> None:
+        self._near = near
+        self._x = near.random(70)
+        self._shift = shift
+        self._at_shift = near.T.at(shift).magnitude(abs(self._x))
+
+    def growth(self, point: complex) -> tuple[float, float]:
+        """The most and the least by which a row at the point exceeds that row at the shift."""
+        xp = self._near.space.xp
+        try:
+            matrix = self._near.T.at(point)
+        except (NotFiniteError, UserCodeError):
+            return np.inf, np.inf
+        usual = xp.where(self._at_shift > 0, self._at_shift, np.inf)
+        ratios = xp.where(usual < np.inf, matrix.magnitude(abs(self._x)) / usual, 1.0)
+        # The product is far below the magnitudes if the poles of several terms cancel.
+        (_, product), (least, most) = self._near.space.extremes(abs(matrix.apply(self._x)) / usual, ratios)
+        return float(min(most, 1e3 * product)), float(least)
+
+    def excess_at_shift(self, pole: complex) -> float:
+        """By how much the pole's term exceeds the rest of T at the shift: as much as T falls farther away."""
+        least = 1.0
+        for power in range(1, _FARTHEST):
+            lower = self.growth(pole + 10**power * (self._shift - pole))[1]
+            if lower > least / 3:
+                return 1 / least
+            least = lower
+        return 1.0
+
+
+def _vanishes(least: float, nearer: float) -> bool:
+    """Whether a row falls towards the pole at least as fast as the distance does, or by `_VANISHING` in all.
+
+    That row is then ruled by a term that vanishes at the pole, and may have eigenvalues at any smaller scale.
+    """
+    return least <= max(_VANISHING, 10 / nearer)
+
+
+def _is_swamped(rows: _Rows, doubt: _Doubt, shift: complex) -> tuple[bool, bool]:
+    """Whether the pole's term swamps T in the disc, and whether its rounding explains the distinct Ritz values."""
+    nearer = abs(shift - doubt.pole) / doubt.radius
+    most, least = rows.growth(doubt.pole + doubt.radius)
+    # If T grows as the pole alone would make it, then the pole's term rules at the shift already.
+    if 0.3 * nearer**doubt.order < most < poles.SWAMPED:
+        most *= rows.excess_at_shift(doubt.pole)
+    swamped = poles.SWAMPED <= most < np.inf and not _vanishes(least, nearer)
+    # Rounding in the pole's matrix is ε times its term, which at the distance d is most · (radius/d)^order times the
+    # rest of T. It makes eigenvalues where that product is about one.
+    return swamped, swamped and COARSER * EPS * most > (doubt.distinct / doubt.radius) ** doubt.order
+
+
+def _hides_a_scale(near: Neighbourhood, doubt: _Doubt, shift: complex) -> bool:
+    """Whether a row vanishes once T is balanced in the disc. In the balance of the cell, a constraint may hide that."""
+    local = near.around(doubt.pole, doubt.radius)
+    if local.T is near.T:
+        return False
+    least = _Rows(local, shift).growth(doubt.pole + doubt.radius)[1]
+    return _vanishes(least, abs(shift - doubt.pole) / doubt.radius)
+
+
+def round_poles(
+    near: Neighbourhood, task: Task, selection: Selection, coverage: Coverage, shift: complex
+) -> tuple[list[Part], list[Gap]]:
+    """Each pole in the wanted set gets either a window or a gap."""
+    if not len(near.poles):
+        return [], []
+    request: Request = selection.within.request
+    doubts = _doubts(task, selection, coverage, np.array(near.T.singularities.poles, complex))
+    rows = _Rows(near, shift) if any(doubt.observed for doubt in doubts) else None
+    parts = []
+    gaps = []
+    for doubt in doubts:
+        status = Status.CONVERGED
+        if rows is not None and doubt.observed:
+            swamped, of_rounding = _is_swamped(rows, doubt, shift)
+            # In a cell of a smaller radius than this, the rounding of z − pole shows in the fit.
+            radius = max(doubt.window, poles.DIGITS**0.5 * abs(doubt.pole))
+            can_zoom = radius < CLOSER * task.cell.radius and task.may_zoom
+            if can_zoom and (doubt.distinct or not swamped or _hides_a_scale(near, doubt, shift)):
+                parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
+                continue
+            status = Status.CONVERGED if of_rounding else Status.INCOMPLETE
+        gaps.append(poles.gap_at_pole(request, doubt.pole, AROUND * doubt.radius, status))
+    return parts, gaps
