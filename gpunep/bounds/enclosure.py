@@ -50,6 +50,7 @@ class Bounds:
         self.form = form_of(job.T.original, turn)
         self.delay = self.form.longest
         self._eigenvalues = eigenvalues
+        self._known_boxes: dict[float, list[Sides]] = {}
 
     @staticmethod
     def of_region(job: Job, region: Region | None, eigenvalues: Eigenvalues) -> Bounds:
@@ -147,7 +148,9 @@ class Bounds:
     def parts(self, region: Region, left: float, right: float = math.inf) -> list[Region]:
         """Disjoint parts of the region that hold all its eigenvalues with left ≤ Re w ≤ right."""
         parts = []
-        for box in self.job.remembered(f"boxes {self.turn!r} {left!r}", lambda: self._boxes(left)):
+        if left not in self._known_boxes:
+            self._known_boxes[left] = self.job.remembered(f"boxes {self.turn!r} {left!r}", lambda: self._boxes(left))
+        for box in self._known_boxes[left]:
             log.info("eigenvalues may lie in the box with the sides %s", turned(box, self.turn))
             near = max(box[0], left)
             far = min(box[1], right)

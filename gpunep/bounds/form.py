@@ -9,8 +9,8 @@ import numpy as np
 
 from gpunep.backends.agreement import decision
 from gpunep.functions import Function, as_function, z
-from gpunep.functions.delays import Delays, delays_of
-from gpunep.functions.ratio import Ratio, monic, union, without
+from gpunep.functions.delays import Delays, Factor, delays_of
+from gpunep.functions.ratio import monic, union, without
 from gpunep.problems import MatrixFunction, SplitForm
 
 
@@ -23,27 +23,25 @@ class NoBound(Exception):
 class Chains(NoBound):
     """The system is neutral, and its chains of eigenvalues may reach as far to the right as `abscissa`."""
 
-    def __init__(self, abscissa: float, length: float, certain: bool) -> None:
-        super().__init__(abscissa, length, certain)
+    def __init__(self, abscissa: float, length: float, cause: str) -> None:
+        super().__init__(abscissa, length, cause)
         self.length = length
         self.abscissa = abscissa
-        self.certain = certain
+        self.cause = cause
 
     def __str__(self) -> str:
-        if self.certain:
-            return "the system is neutral, and infinitely many eigenvalues lie in the half-plane"
-        return "the system is neutral, and the least change of its delays may put infinitely many eigenvalues there"
+        return f"the system is neutral, and {self.cause}"
 
 
-def _value(ratio: Ratio, point: complex) -> complex:
-    return complex(np.polyval(ratio.numerator, point) / np.prod(point - np.array(ratio.poles, complex)))
-
-
-def _function(ratio: Ratio | None) -> Function:
-    if ratio is None:
-        return as_function(0)
-    numerator = as_function(sum(c * z**k for k, c in enumerate(ratio.numerator[::-1].tolist()) if c))
-    return reduce(lambda function, pole: function / (z - pole), ratio.poles, numerator)
+def values_of(factor: Factor, points: np.ndarray) -> np.ndarray:
+    """From the tree. Where that is 0/0 or ∞/∞, from the quotient of polynomials."""
+    ratio = factor.ratio
+    with np.errstate(all="ignore"):
+        values = factor.tree.evaluate(points) + np.zeros(len(points), complex)
+        if (lost := np.isnan(values)).any():
+            denominators = np.prod(points[lost, None] - np.array(ratio.poles, complex), axis=1)
+            values[lost] = np.polyval(ratio.numerator, points[lost]) / denominators
+    return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,30 +64,31 @@ class Form:
 
     @property
     def real(self) -> bool:
-        ratios = [ratio for delays in self.delays for ratio in delays.values()]
+        ratios = [factor.ratio for delays in self.delays for factor in delays.values()]
         return not any(ratio.numerator.imag.any() or monic(ratio.poles).imag.any() for ratio in ratios)
 
     def undelayed(self) -> Form:
-        delays = [{tau: ratio for tau, ratio in delays.items() if not tau} for delays in self.delays]
+        delays = [{tau: factor for tau, factor in delays.items() if not tau} for delays in self.delays]
         return replace(self, delays=delays, poles=_poles(delays))
 
     def undelayed_functions(self) -> list[Function]:
-        return [_function(delays.get(0.0)) for delays in self.delays]
+        return [delays[0.0].tree if 0.0 in delays else as_function(0) for delays in self.delays]
 
     @decision
     def delayed_at(self, point: complex) -> np.ndarray:
         """For each of the `lags`, a row with |e^(−τz)| r_iτ(z) for each term."""
+        points = np.array([point], complex)
+        values = [[values_of(d[tau], points)[0] if tau in d else 0 for d in self.delays] for tau in self.lags]
         with np.errstate(all="ignore"):
-            values = [[_value(d[tau], point) if tau in d else 0 for d in self.delays] for tau in self.lags]
             return np.array(values, complex) * np.exp(-np.array(self.lags)[:, None] * point.real)
 
     @decision
     def polynomials(self) -> dict[float, np.ndarray]:
         """For each τ, the coefficients of q r_iτ: a row for each term, with the lowest power first."""
         entries = [
-            (tau, i, np.convolve(ratio.numerator, monic(without(self.poles, ratio.poles)))[::-1])
+            (tau, i, np.convolve(factor.ratio.numerator, monic(without(self.poles, factor.ratio.poles)))[::-1])
             for i, delays in enumerate(self.delays)
-            for tau, ratio in delays.items()
+            for tau, factor in delays.items()
         ]
         width = max((len(coefficients) for *_, coefficients in entries), default=1)
         tables = {tau: np.zeros((len(self.delays), width), complex) for tau in [0.0, *(entry[0] for entry in entries)]}
@@ -99,9 +98,18 @@ class Form:
             raise NoBound("the coefficients of T overflow over a common denominator")
         return tables
 
+    @decision
+    def leading_radius(self, norms: list[float]) -> float:
+        """From here on the highest power rules the delayed part, whose terms have these norms."""
+        sizes = sum(np.array(norms) @ np.abs(table) for tau, table in self.polynomials().items() if tau)
+        sizes = np.trim_zeros(np.atleast_1d(sizes), "b")
+        powers = np.arange(len(sizes) - 1, 0, -1)
+        return float(((sizes[:-1] / sizes[-1:]) ** (1 / powers)).max(initial=0))
+
 
 def _poles(found: list[Delays]) -> tuple[complex, ...]:
-    return reduce(union, [ratio.poles for delays in found for ratio in delays.values()], tuple[complex, ...]())
+    each = [factor.ratio.poles for delays in found for factor in delays.values()]
+    return reduce(union, each, tuple[complex, ...]())
 
 
 @decision
@@ -119,4 +127,4 @@ def form_of(T: MatrixFunction, turn: complex) -> Form:
         found.append(delays)
     # A factor e^(−τz) that all terms share moves no eigenvalue.
     least = min((tau for delays in found for tau in delays), default=0.0)
-    return Form(delays=[{tau - least: ratio for tau, ratio in delays.items()} for delays in found], poles=_poles(found))
+    return Form(delays=[{tau - least: r for tau, r in delays.items()} for delays in found], poles=_poles(found))

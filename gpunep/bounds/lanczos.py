@@ -14,6 +14,8 @@ import scipy.linalg
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.distributed.space import Space
+from gpunep.linear.matrix import ShiftedMatrix
+from gpunep.problems.shifted import ShiftedSolver
 
 # A bound fails if the start vector is this many times more orthogonal to an eigenvector than is typical.
 # It is the figure on which `complete` rests elsewhere.
@@ -56,3 +58,20 @@ def brackets(
             yield bracket(alphas, betas[1:], IMPROBABLE * space.size**0.5)
         if exhausted:
             return
+
+
+def norm_of_quotient(solver: ShiftedSolver, matrix: ShiftedMatrix, start: Array, slack: float) -> float:
+    """‖S⁻¹A‖₂ from above, for the solver of S. It ends once the square is known to within the factor `slack`."""
+    space = matrix.space
+    # The recurrence forms the fourth power of the norm, so that is first scaled to about one.
+    size = space.largest(solver.solve(matrix.apply(start))) or 1.0
+
+    def squared(x: Array) -> Array:
+        image = solver.solve(matrix.apply(x)) * (1 / size)
+        return matrix.apply(solver.solve(image, True), True) * (1 / size)
+
+    square = np.inf
+    for lower, square in brackets(space, squared, start):
+        if square <= slack * lower:
+            break
+    return size * square**0.5

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.bounds.form import Form
+from gpunep.bounds.form import Form, values_of
 from gpunep.bounds.hermitian import Mass
 from gpunep.core.job import Job
 from gpunep.distributed import rows as host
+from gpunep.functions.delays import Factor
 from gpunep.functions.ratio import Ratio, monic
 from gpunep.problems import SplitForm
 from gpunep.regions.boxes import Sides
@@ -36,14 +37,37 @@ _EASY = 5.0
 _SWEEPS = 20
 # So many Hermitian terms enter with their signs. Each may double the work.
 _MOST_SIGNED = 2
-# Points that show the largest value of a rational function along a line, in distances from each of its poles.
-_ALONG = np.r_[0, np.logspace(-1, 8, 46), -np.logspace(-1, 8, 46)]
+# Points that show the largest value of a rational function along a line, in distances from each of its poles. Their
+# steps are 5% of that distance. Between two of them a function of degree 100 rises by less than `_BETWEEN`.
+_ALONG = np.r_[0, np.linspace(0.05, 0.95, 19), np.logspace(0, 8, 379)] * np.array([[1], [-1]])
+_BETWEEN = 1.1
+# The same for a circle at twice the size of the poles.
+_AROUND = np.exp(2j * np.pi * np.arange(256) / 256)
+
+
+@dataclass(frozen=True)
+class _Rest:
+    """A factor without its polynomial part, which leaves the ratio."""
+
+    factor: Factor
+    polynomial: np.ndarray
+    ratio: Ratio
+
+    def largest(self, points: np.ndarray) -> float:
+        """Among the poles the monomials of the ratio cancel, and far from them the factor and its polynomial do."""
+        poles = np.array(self.ratio.poles, complex)
+        among = np.abs(points) <= 3 * np.abs(poles).max(initial=0)
+        near = values_of(self.factor, points[among]) - np.polyval(self.polynomial, points[among])
+        w = 1 / np.where(points[~among] == 0, 1, points[~among])
+        numerator = np.r_[np.zeros(len(poles) + 1), self.ratio.numerator][-len(poles) - 1 :]
+        far = np.polyval(numerator[::-1], w) / np.prod(1 - w[:, None] * poles, axis=1)
+        return float(np.abs(np.r_[near, far]).max()) * (_BETWEEN if len(poles) else 1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Parts:
     polynomial: np.ndarray  # a row for each term: its coefficients of 1, z and z²
-    rests: list[dict[float, Ratio]]  # for each term, gᵢ
+    rests: list[dict[float, _Rest]]  # for each term, gᵢ
     velocities: list[dict[float, float]]  # for each term and delay, the size of its coefficient of z e^(−τz)
 
 
@@ -54,42 +78,41 @@ def _parts(form: Form, assembled: list[bool]) -> _Parts | None:
     rests = []
     velocities: list[dict[float, float]] = [{} for _ in assembled]
     for i, delays in enumerate(form.delays):
-        rest = dict(delays)
-        if assembled[i] and (ratio := rest.pop(0.0, None)) is not None:
-            denominator, kept = monic(ratio.poles), len(ratio.poles)
-            quotient = np.polydiv(ratio.numerator, denominator)[0]
-            if len(quotient) > 3:
+        rest = {}
+        for tau, factor in delays.items():
+            numerator, poles = factor.ratio.numerator, factor.ratio.poles
+            quotient = np.zeros(1)
+            if assembled[i] and not tau:
+                quotient = np.polydiv(numerator, monic(poles))[0]
+                if len(quotient) > 3:
+                    return None
+                polynomial[i, : len(quotient)] = quotient[::-1]
+                kept = len(poles)
+            elif len(numerator) > len(poles) + 2:
                 return None
-            polynomial[i, : len(quotient)] = quotient[::-1]
+            else:
+                kept = len(poles) + 1
+                if len(numerator) > kept:
+                    velocities[i][tau] = abs(numerator[0])
+                    quotient = np.array([numerator[0], 0])
             if kept:
-                rest[0.0] = Ratio(np.polysub(ratio.numerator, np.convolve(quotient, denominator))[-kept:], ratio.poles)
-        for tau, ratio in rest.items():
-            if len(ratio.numerator) > len(ratio.poles) + 2:
-                return None
-            if len(ratio.numerator) == len(ratio.poles) + 2:
-                velocities[i][tau] = abs(ratio.numerator[0])
-                proper = ratio.numerator - ratio.numerator[0] * np.append(monic(ratio.poles), 0)
-                rest[tau] = Ratio(proper[1:], ratio.poles)
+                remainder = np.polysub(numerator, np.convolve(quotient, monic(poles)))[-kept:]
+                rest[tau] = _Rest(factor, quotient, Ratio(remainder, poles))
         rests.append(rest)
     order = 2 if any(velocities) else 1
     return _Parts(polynomial=polynomial, rests=rests, velocities=velocities) if polynomial[:, order:].any() else None
 
 
 @decision
-def _gains(rests: list[dict[float, Ratio]], poles: np.ndarray, left: float, unit: float) -> tuple[np.ndarray, float]:
+def _gains(rests: list[dict[float, _Rest]], poles: np.ndarray, left: float, unit: float) -> tuple[np.ndarray, float]:
     """The γᵢ for Re z ≥ left and |z| ≥ a radius that takes in the poles there, and that radius."""
     near = poles[poles.real >= left - 0.1 * (np.abs(poles) + unit)]
     radius = (2 * float(np.abs(near).max() + unit) or 1.0) if len(near) else 0.0
-    line = left + 1j * np.r_[0, (poles.imag[:, None] + np.abs(poles.real - left)[:, None] * _ALONG).ravel()]
-    circle = radius * np.exp(2j * np.pi * np.arange(64) / 64)
+    line = left + 1j * np.r_[0, (poles.imag[:, None] + np.abs(poles.real - left)[:, None] * _ALONG.ravel()).ravel()]
+    circle = radius * _AROUND
     edge = np.r_[line[np.abs(line) >= radius], circle[(circle.real >= left - 0.1 * radius) & (radius > 0)]]
-
-    def largest(ratio: Ratio) -> float:
-        values = np.polyval(ratio.numerator, edge) / np.prod(edge[:, None] - np.array(ratio.poles), axis=1)
-        return float(np.abs(values).max()) * (1.1 if ratio.poles else 1)  # for what lies between the points
-
     with np.errstate(all="ignore"):
-        gains = [sum(np.exp(-tau * left) * largest(ratio) for tau, ratio in rest.items()) for rest in rests]
+        gains = [sum(np.exp(-tau * left) * part.largest(edge) for tau, part in rest.items()) for rest in rests]
     return np.array(gains, float), radius
 
 

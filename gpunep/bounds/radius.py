@@ -12,14 +12,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.bounds.form import Form, NoBound
-from gpunep.bounds.lanczos import IMPROBABLE, brackets
+from gpunep.bounds.lanczos import IMPROBABLE, norm_of_quotient
 from gpunep.core.job import Job
 from gpunep.errors import SingularMatrixError
 from gpunep.functions import as_function
-from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.problems import SplitForm
 from gpunep.problems.balance import balanced
 from gpunep.problems.reversal import Series, plain_reversal, structured_reversal, whole_terms
@@ -165,21 +163,6 @@ class Radius:
         solver.release()
         return radius
 
-    def _norm(self, solver: ShiftedSolver, matrix: ShiftedMatrix) -> float:
-        """‖S₀⁻¹Sₖ‖₂ from above. Lanczos's recurrence forms its fourth power, so it is first scaled to about one."""
-        start = self.job.plane.random(62)
-        size = self.space.largest(solver.solve(matrix.apply(start))) or 1.0
-
-        def squared(x: Array) -> Array:
-            image = solver.solve(matrix.apply(x)) * (1 / size)
-            return matrix.apply(solver.solve(image, True), True) * (1 / size)
-
-        square = math.inf
-        for lower, square in brackets(self.space, squared, start):
-            if square <= 1.2 * lower:
-                break
-        return size * math.sqrt(square)
-
     @cached_property
     def _norms(self) -> dict[tuple[float, int], float]:
         if not all(term.transposable for term in self.T.terms.terms):
@@ -190,7 +173,8 @@ class Radius:
         terms = {(tau, k): matrix for tau in series for k, matrix in series[tau].items() if (tau or k) and matrix.norm}
         if any(k <= 0 for _, k in terms):
             raise NoBound(_NEUTRAL)
-        norms = {key: self._norm(solver, matrix) for key, matrix in terms.items()}
+        start = self.job.plane.random(62)
+        norms = {key: norm_of_quotient(solver, matrix, start, 1.2) for key, matrix in terms.items()}
         solver.release()
         return norms
 

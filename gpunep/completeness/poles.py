@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.completeness.cover import Coverage
 from gpunep.completeness.selection import Selection
@@ -30,6 +31,11 @@ from gpunep.regions.window import Window
 _WIDEST_CLUSTER = 0.03
 # A row of T that falls by this factor between the shift and a pole has a scale of its own there.
 _VANISHING = 1e-3
+# A row counts as constant if it changes by less than this share. The lowest eigenvalue of a grid of a hundred points
+# is that far below the size of its rows.
+_CONSTANT = 1e-4
+# Over a factor of ten in the distance, a row that a pole rules grows by at least this.
+_GROWING = 3.0
 # The rest of T is looked for up to so many powers of ten farther from the pole than the shift is.
 _FARTHEST = 8
 
@@ -98,19 +104,25 @@ class _Rows:
         self._near = near
         self._x = near.random(70)
         self._shift = shift
-        self._at_shift = near.T.at(shift).magnitude(abs(self._x))
+        sizes = near.T.at(shift).magnitude(abs(self._x))
+        self._usual = near.space.xp.where(sizes > 0, sizes, np.inf)
+
+    def ratios(self, point: complex) -> Array | None:
+        """By how much each row at the point exceeds that row at the shift. None if T is not finite there."""
+        xp = self._near.space.xp
+        try:
+            sizes = self._near.T.at(point).magnitude(abs(self._x))
+        except (NotFiniteError, UserCodeError):
+            return None
+        return xp.where(self._usual < np.inf, sizes / self._usual, 1.0)
 
     def growth(self, point: complex) -> tuple[float, float]:
         """The most and the least by which a row at the point exceeds that row at the shift."""
-        xp = self._near.space.xp
-        try:
-            matrix = self._near.T.at(point)
-        except (NotFiniteError, UserCodeError):
+        if (ratios := self.ratios(point)) is None:
             return np.inf, np.inf
-        usual = xp.where(self._at_shift > 0, self._at_shift, np.inf)
-        ratios = xp.where(usual < np.inf, matrix.magnitude(abs(self._x)) / usual, 1.0)
         # The product is far below the magnitudes if the poles of several terms cancel.
-        (_, product), (least, most) = self._near.space.extremes(abs(matrix.apply(self._x)) / usual, ratios)
+        products = abs(self._near.T.at(point).apply(self._x)) / self._usual
+        (_, product), (least, most) = self._near.space.extremes(products, ratios)
         return float(min(most, 1e3 * product)), float(least)
 
     def excess_at_shift(self, pole: complex) -> float:
@@ -152,6 +164,20 @@ def _hides_a_scale(near: Neighbourhood, doubt: _Doubt, shift: complex) -> bool:
         return False
     least = _Rows(local, shift).growth(doubt.pole + doubt.radius)[1]
     return _vanishes(least, abs(shift - doubt.pole) / doubt.radius)
+
+
+def is_ordinary(near: Neighbourhood, center: complex, radius: float) -> bool:
+    """Whether a disc round a pole lies below every other scale of T.
+
+    Then each row is either constant between ten radii and one, or grows as a pole makes it.
+    """
+    local = near.around(center, radius)
+    ratios = _Rows(local, center + 10 * radius).ratios(center + radius)
+    if ratios is None:
+        return False
+    varying = (abs(ratios - 1) > _CONSTANT) & (ratios < _GROWING)
+    (_, any_varies), (_, most) = local.space.extremes(1.0 * varying, ratios)
+    return bool(not any_varies and most >= _GROWING)
 
 
 def round_poles(

@@ -26,6 +26,7 @@ from gpunep.completeness.unresolved import (
     round_lost,
     round_shift,
 )
+from gpunep.core import poles
 from gpunep.core.gaps import Gap, disc_gap
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Pair, errors_of, values_of
@@ -80,9 +81,11 @@ def _in_parts(points: np.ndarray, parts: list[Part]) -> np.ndarray:
     return np.any([np.zeros(len(points), bool), *(part.window.contains(points) for part in parts)], axis=0)
 
 
-def _unresolved(selection: Selection, center: complex, radius: float) -> Gap:
+def _unresolved(task: Task, selection: Selection, center: complex, radius: float) -> Gap:
+    """The disc leaves the list complete if it is no wider than that of a pole would be, as at a multiple zero."""
     reason = f"within {radius:.1g} of {narrow(center):.6g}, rounding keeps eigenvalues from being told apart"
-    return disc_gap(selection.within.request, center, radius, reason, Status.INCOMPLETE)
+    status = Status.CONVERGED if radius <= poles.resolution(center, task.whole) else Status.INCOMPLETE
+    return disc_gap(selection.within.request, center, radius, reason, status)
 
 
 @decision
@@ -109,13 +112,13 @@ def _report(
     holes_covered = request.multiplicities and (poles_known or not selection.holds_pole)
     for center, width in _too_coarse(task, tol, choice, holes_covered, verdict.pairs + verdict.beyond_cuts):
         if not task.may_zoom:
-            gaps.append(_unresolved(selection, center, AROUND * width))
+            gaps.append(_unresolved(task, selection, center, AROUND * width))
         elif AROUND * width < CLOSER * task.cell.radius:
             parts.append(round_cluster(task, np.array([center]), width))
         else:
             return Failed(reason=Reason.ROUNDING, estimate=estimate)
     if is_blind(task, selection, coverage):
-        gaps.append(_unresolved(selection, shift, selection.misfit * task.cell.radius / DIGITS))
+        gaps.append(_unresolved(task, selection, shift, selection.misfit * task.cell.radius / DIGITS))
 
     lost = np.array(verdict.lost, complex)
     spurious = round_lost(task, lost[~_in_parts(lost, parts)])

@@ -9,6 +9,7 @@ import numpy as np
 from gpunep.core.gaps import Gap
 from gpunep.core.pairs import Pair
 from gpunep.core.reasons import Reason
+from gpunep.core.status import Status
 from gpunep.core.tasks import Part
 from gpunep.regions.window import Line
 
@@ -44,6 +45,7 @@ class Skipped:
     """The cell cannot be searched, and neither could a smaller one."""
 
     reason: str
+    status: Status = Status.INCOMPLETE  # of the gap that it leaves
     pairs: list[Pair] = field(default_factory=list)
 
 

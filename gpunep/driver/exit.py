@@ -87,7 +87,8 @@ def concluded(request: Request, outcome: Outcome) -> Conclusion:
             reason += f"; {on_edge[0]:.8g} is too near the boundary to tell whether it is inside"
         if gap is not None:
             reason += f"; others may have been missed: {gap.reason}"
-    known = request.verify or is_alarming(status)
+    # A pair that only misses `tol` has been found, so it says nothing of what the search has left out.
+    known = request.verify or any(is_alarming(g.status) and g.status is not Status.TOLERANCE for g in outcome.gaps)
     return Conclusion(
         status=status,
         converged=not is_failure(status),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -12,18 +13,40 @@ import numpy as np
 from gpunep.functions.elementary import Elementary, Phi, exp
 from gpunep.functions.function import Function
 from gpunep.functions.ratio import Ratio
-from gpunep.functions.tree import IntegerPower, Product, Sum
-
-Delays = dict[float, Ratio]  # r for each τ
+from gpunep.functions.tree import Constant, IntegerPower, Product, Sum
 
 _HIGHEST_POWER = 12  # of a sum, whose delays multiply in number
 
 
-def _collected(parts: Iterable[tuple[float, Ratio]]) -> Delays:
+@dataclass(frozen=True)
+class Factor:
+    """The rational function of one delay, in two forms.
+
+    The `ratio` shows its degree and its poles. Its values come from the `tree`, since the monomials of a numerator lose
+    their digits among many poles.
+    """
+
+    ratio: Ratio
+    tree: Function
+
+    def __add__(self, other: Factor) -> Factor:
+        return Factor(self.ratio + other.ratio, self.tree + other.tree)
+
+    def __mul__(self, other: Factor) -> Factor:
+        return Factor(self.ratio * other.ratio, self.tree * other.tree)
+
+    def inverse(self) -> Factor:
+        return Factor(self.ratio.inverse(), 1 / self.tree)
+
+
+Delays = dict[float, Factor]  # r for each τ
+
+
+def _collected(parts: Iterable[tuple[float, Factor]]) -> Delays:
     total: Delays = {}
-    for tau, ratio in parts:
-        total[tau] = total[tau] + ratio if tau in total else ratio
-    return {tau: ratio for tau, ratio in total.items() if ratio.numerator.any()}
+    for tau, factor in parts:
+        total[tau] = total[tau] + factor if tau in total else factor
+    return {tau: factor for tau, factor in total.items() if factor.ratio.numerator.any()}
 
 
 def _product(first: Delays, second: Delays) -> Delays:
@@ -34,12 +57,15 @@ def _exponential(argument: Ratio | None) -> Delays | None:
     if argument is None or argument.poles or len(argument.numerator) != 2 or argument.numerator[0].imag:
         return None
     rate, constant = argument.numerator.tolist()
-    return {-rate.real: Ratio(np.array([cmath.exp(constant)]), (), ())} if constant.real < 700 else None
+    if constant.real >= 700:  # it overflows
+        return None
+    value = cmath.exp(constant)
+    return {-rate.real: Factor(Ratio(np.array([value]), (), ()), Constant(value))}
 
 
 def delays_of(f: Function) -> Delays | None:
     if (ratio := f._ratio()) is not None:
-        return _collected([(0.0, ratio)])
+        return _collected([(0.0, Factor(ratio, f))])
     if isinstance(f, Elementary) and f.name == "exp":
         return _exponential(f.argument._ratio())
     if isinstance(f, Elementary) and f.name in ("sinh", "cosh"):
@@ -58,5 +84,5 @@ def delays_of(f: Function) -> Delays | None:
         return reduce(_product, parts)
     if abs(f.exponent) > _HIGHEST_POWER or (f.exponent < 0 and len(parts[0]) != 1):
         return None
-    base = parts[0] if f.exponent > 0 else {-tau: ratio.inverse() for tau, ratio in parts[0].items()}
+    base = parts[0] if f.exponent > 0 else {-tau: factor.inverse() for tau, factor in parts[0].items()}
     return reduce(_product, [base] * abs(f.exponent))

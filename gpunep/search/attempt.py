@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from gpunep.approximation.cuts import NotAnalytic, end_of_cut, line_of, refuse_known_cuts
+from gpunep.backends.agreement import decision
+from gpunep.completeness.poles import is_ordinary
 from gpunep.core import branch_points
 from gpunep.core.job import Job
 from gpunep.core.pairs import Pair
 from gpunep.core.reasons import CellFailure, Reason
 from gpunep.core.reports import Failed, Halves, Report, Skipped
 from gpunep.core.shifts import regular_point
+from gpunep.core.status import Status
 from gpunep.core.tasks import ZOOM, Task
 from gpunep.distributed.space import narrow
-from gpunep.errors import CutError, LinearSolveError, NotFiniteError, SingularMatrixError
+from gpunep.errors import CutError, LinearSolveError, NotFiniteError, SingularMatrixError, UserCodeError
 from gpunep.regions.cell import Cell
 from gpunep.search.dispatch import Dispatcher
 
@@ -22,8 +27,9 @@ from gpunep.search.dispatch import Dispatcher
 _SHORT_OF_BRANCH_POINT = 1e-4
 
 
-def singular_at_pole(cell: Cell) -> str:
-    return f"within {cell.radius:.1g} of {narrow(cell.center):.6g}, a pole makes T singular to working precision"
+@decision
+def _closes_in_on(task: Task, poles: np.ndarray) -> bool:
+    return task.cell.radius < ZOOM * task.whole and bool((task.cell.distance(poles) <= task.cell.radius).any())
 
 
 class Attempts:
@@ -84,11 +90,23 @@ class Attempts:
                 report = self._round_branch_point(task, crossed=True)
         return report or Failed(reason=Reason.CUT, division=line_of(cut, job.T.singularities.points, task.cell))
 
+    def _swamped(self, cell: Cell) -> Skipped:
+        reason = f"within {cell.radius:.1g} of {narrow(cell.center):.6g}, a pole makes T singular to working precision"
+        with suppress(NotFiniteError, UserCodeError):
+            if is_ordinary(self._job.plane, cell.center, cell.radius):
+                return Skipped(reason=reason, status=Status.CONVERGED)
+        return Skipped(reason=reason)
+
+    def at_pole(self, task: Task) -> Skipped | None:
+        """The report on a cell that is given up as singular, if it has closed in on a pole by whichever way."""
+        poles = np.array(self._job.T.singularities.poles, complex)
+        return self._swamped(task.cell) if _closes_in_on(task, poles) else None
+
     def _singular(self, task: Task) -> Report:
         """Rounding can make T singular in a cell that is too large, too small or badly placed."""
         cell = task.cell
         if task.at_pole:
-            return Skipped(reason=singular_at_pole(cell))
+            return self._swamped(cell)
         if not self._regular:
             # This raises if T is singular everywhere.
             regular_point(self._job.plane.solver, cell.center if task.aim is None else task.aim, cell.radius)

@@ -167,7 +167,7 @@ def _report_data(report: Report) -> Data:
             failure = {"kind": "failed", "failure": _NAMES[report.reason], "estimate": report.estimate}
             return failure | _division_data(report.division)
         case Skipped():
-            return {"kind": "skipped", "reason": report.reason}
+            return {"kind": "skipped", "reason": report.reason, "status": report.status.value}
         case Interrupted():
             return {"kind": "interrupted"}
 
@@ -182,7 +182,7 @@ def _report(entry: Data, pairs: list[Pair]) -> Report:
             reason = _REASONS[entry["failure"]]
             return Failed(reason=reason, division=_division(entry), pairs=pairs, estimate=entry["estimate"])
         case "skipped":
-            return Skipped(reason=entry["reason"], pairs=pairs)
+            return Skipped(reason=entry["reason"], status=Status(entry["status"]), pairs=pairs)
     return Interrupted(pairs=pairs)
 
 

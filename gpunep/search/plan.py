@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -31,8 +32,10 @@ TOWARDS = dict(zip(("largest_real", "largest_imag", "smallest_imag", "smallest_r
 _WITHOUT_BOUND = 10
 # A step to the left, in lengths 1/τ, doubles the delayed terms, and with them the height of the box.
 _STEP = 0.7
-# After so many steps the delayed terms have grown by more than double precision can follow.
+# After so many of those steps the delayed terms have grown by more than double precision can follow.
 _MOST_STRIPS = 60
+# In lengths 1/τ: beyond this to the left, the square of e^(−τz) overflows.
+_OVERFLOW = 350.0
 # Strips share this part of their width, as cells do.
 _OVERLAP = 0.02
 # From this height on, in lengths 1/τ, a box is divided in any case, so nothing is lost with real arithmetic.
@@ -88,6 +91,20 @@ def _behind(search: Search, bounds: Bounds, left: float, reason: str, status: St
     return outside(search.request, turned((left, math.inf, -math.inf, math.inf), bounds.turn), reason, status)
 
 
+def _leap(bounds: Bounds, region: Region, covered: float, step: float, end: float) -> float:
+    """The next step after a strip that held no eigenvalue. It is doubled if that adds little to search.
+
+    Delayed terms that grow need not move any eigenvalue, as in a cascade without feedback.
+    """
+    left = max(end, covered - 2 * step)
+    with suppress(NoBound):
+        if -left * bounds.delay < _OVERFLOW:
+            sides = [turned(sides_of(part), 1 / bounds.turn) for part in bounds.parts(region, left, covered)]
+            if bounds.delay * sum(high - low for *_, low, high in sides) <= _TALLEST_CELL:
+                return 2 * step
+    return 0.0
+
+
 def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
     """The eigenvalues near the target show how far to the left the half-plane has to reach.
 
@@ -122,6 +139,7 @@ def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
             # Eigenvalues that are merely near the target are no answer.
             search.pairs = search.pairs if strip else []
             raise
+        before = len(search.pairs)
         _cover_parts(search, region, parts, bounds)
         if search.bound() <= -left:
             break
@@ -134,7 +152,8 @@ def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
             cause = f"the system is neutral, and infinitely many eigenvalues approach the line through {place:.6g}"
             return search.outcome(rest=_behind(search, bounds, left, cause, Status.NO_BOUND))
         covered = left
-        step = min(4 * step, _STEP * unit)
+        leap = _leap(bounds, region, covered, step, end) if bounds.delay and len(search.pairs) == before else 0.0
+        step = leap or min(4 * step, _STEP * unit)
         left -= step
     else:
         cause = f"no more of them lie beyond {covered:.3g}"

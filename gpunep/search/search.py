@@ -16,13 +16,13 @@ from gpunep.core.pairs import Outcome, Pair, key_to_beat, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Covered, Failed, Interrupted, Report, Skipped
 from gpunep.core.status import Status, is_failure
-from gpunep.core.tasks import ZOOM, Origin, Task
+from gpunep.core.tasks import Origin, Task
 from gpunep.distributed.space import narrow
 from gpunep.regions import Region
 from gpunep.regions.cell import Cell
 from gpunep.regions.extent import is_bounded
 from gpunep.search import division
-from gpunep.search.attempt import Attempts, singular_at_pole
+from gpunep.search.attempt import Attempts
 from gpunep.search.dispatch import CellSolver, Dispatcher
 
 # Eigenvalues near a pole are enumerated unless its term could have this many times as many as were found.
@@ -36,11 +36,6 @@ def root_task(region: Region, above: float = -np.inf) -> Task:
     cell = Cell(region)
     _ = cell.interior_points  # computed here, so that all ranks have the same
     return Task(cell=cell, whole=cell.radius, above=above, origin=Origin.ROOT)
-
-
-@decision
-def _closes_in_on(task: Task, poles: np.ndarray) -> bool:
-    return task.cell.radius < ZOOM * task.whole and bool((task.cell.distance(poles) <= task.cell.radius).any())
 
 
 @decision
@@ -156,9 +151,8 @@ class Search:
         return _gap_of(task, f"the part {where} could not be searched: {cause}{advice}", Status.GAVE_UP)
 
     def _given_up(self, task: Task, reason: Reason) -> Gap:
-        """What a pole makes singular is the same gap in the list, by whichever way the search has come to it."""
-        if reason is Reason.SINGULAR and _closes_in_on(task, np.array(self.job.T.singularities.poles, complex)):
-            return _gap_of(task, singular_at_pole(task.cell), Status.INCOMPLETE)
+        if reason is Reason.SINGULAR and (report := self._attempts.at_pole(task)) is not None:
+            return _gap_of(task, report.reason, report.status)
         return self._failure(task, reason.value)
 
     def _gives_up_at_accumulation(self, task: Task) -> bool:
@@ -179,7 +173,7 @@ class Search:
             case Interrupted():
                 self.interrupted = True
             case Skipped():
-                self._close(task, [_gap_of(task, report.reason, Status.INCOMPLETE)], [])
+                self._close(task, [_gap_of(task, report.reason, report.status)], [])
             case Covered() | Failed():
                 self.estimate = min(self.estimate, report.estimate)
                 self._divide(task, report, gained=len(self.pairs) > before)

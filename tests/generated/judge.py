@@ -46,6 +46,12 @@ def _missing(case, result, matched):
         last = case.key(values).argmax()
         beaten = case.key(values)[last] - 10 * result.error_estimates[last] - 1e-7 * abs(values[last])
         sure &= case.key(case.roots) + case.slack < beaten
+    elif "nev" in case.arguments and len(case.roots) > case.arguments["nev"]:
+        # A root is not wanted if nev others may be in the region and no worse.
+        region = case.arguments.get("region")
+        rivals = case.roots if region is None else case.roots[region.contains(case.roots)]
+        margins = case.slack + 1e-7 * np.abs(case.roots)
+        sure &= (case.key(rivals) <= (case.key(case.roots) + margins)[:, None]).sum(axis=1) <= case.arguments["nev"]
     sure[matched] = False
     return case.roots[sure]
 
