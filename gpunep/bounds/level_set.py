@@ -68,7 +68,9 @@ def _nodes(start: complex, end: complex, singular: Singular) -> tuple[list[compl
 def _levels(gains: list[Gain]) -> np.ndarray:
     spectra = [gain.eigenvalues for gain in gains if gain.eigenvalues is not None]
     if len(spectra) < len(gains) or max(np.count_nonzero(np.abs(mu) > _COUNTS) for mu in spectra) > _MOST_FACTORS:
-        return 1 - np.array([gain.bound for gain in gains]) ** 2
+        # The estimates are smoother than the bounds, so all are raised by the most that a bound adds.
+        slack = max(gain.bound**2 - gain.estimate**2 for gain in gains)
+        return 1 - slack - np.array([gain.estimate for gain in gains]) ** 2
     return np.array([np.prod(1 - np.outer(mu, mu.conj())).real for mu in spectra])
 
 

@@ -26,10 +26,12 @@ from gpunep.problems.reversal import whole_terms
 
 # The steps of one cycle of Arnoldi's method. A T of no higher order is taken as a dense matrix.
 _STEPS = 40
+# The steps after which the filter is looked at.
+_LOOKS = (4, 8, 12, 20, _STEPS)
 # A gain that so many cycles cannot show to be below one counts as one. They suffice for a dense spectrum up to 0.99.
 _CYCLES = 10
 # The radii that are tried as bounds, as shares of the way from the largest Ritz value to one. The first is sharp.
-_SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.8])
+_SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.65])
 # The phases that are tried for a second and a third delay, and the random combinations for more.
 _PHASES, _COMBINATIONS = (16, 8), 64
 # Vectors are parallel if they differ by no more than this in any entry, relative to its size: a few roundings.
@@ -46,22 +48,30 @@ class Gain:
 INFINITE = Gain(math.inf, math.inf)
 
 
-@decision
-def _bound_by_filter(cycles: list[np.ndarray], needed: float) -> tuple[np.ndarray, float]:
-    """The Ritz values of the Hessenberg matrices, and the least share at which their filter rules out eigenvalues.
+@dataclass(frozen=True)
+class _Filter:
+    """That of the rule for a list: Π |μ − Ritz value| over a product of lengths, whose logarithm is kept."""
 
-    The filter is that of the rule for a list. It has no root beyond the circle, so it is least on the circle itself.
+    values: np.ndarray
+    lengths: float
+
+
+@decision
+def _extended(earlier: _Filter, H: np.ndarray, needed: float) -> tuple[_Filter, float]:
+    """The filter after a further cycle, and the least share at which it rules out eigenvalues.
+
+    It has no root beyond the circle of that share, so it is least on the circle itself.
     """
-    values = np.concatenate([np.linalg.eigvals(H[:-1]) for H in cycles])
+    values = np.r_[earlier.values, np.linalg.eigvals(H[:-1])]
+    with np.errstate(all="ignore"):
+        lengths = earlier.lengths + float(np.log10(np.abs(np.diag(H, -1))).sum())
     largest = np.abs(values).max()
     if not largest < 1:
-        return values, math.inf
-    angles = np.r_[np.angle(values), np.linspace(0, 2 * np.pi, 64)]
+        return _Filter(values, lengths), math.inf
+    angles = np.r_[np.angle(values[np.argsort(-np.abs(values))[:_STEPS]]), np.linspace(0, 2 * np.pi, 32)]
     circles = np.outer(largest + _SHARES * (1 - largest), np.exp(1j * angles))
-    with np.errstate(all="ignore"):
-        lengths = sum(np.log10(np.abs(np.diag(H, -1))).sum() for H in cycles)
     digits = np.log10(np.abs(circles[..., None] - values)).sum(axis=-1).min(axis=1) - lengths
-    return values, float(_SHARES[digits >= needed].min(initial=math.inf))
+    return _Filter(values, lengths), float(_SHARES[digits >= needed].min(initial=math.inf))
 
 
 @decision
@@ -202,9 +212,9 @@ class LoopGain:
         assert isinstance(near.T, SplitForm)
         delayed = ShiftedMatrix(near.T.terms, coefficients)
         needed = math.log10(IMPROBABLE * near.T.n**0.5)
-        cycles: list[np.ndarray] = []
+        earlier = _Filter(np.zeros(0), 0.0)
         start = near.random(63)
-        for _ in range(_CYCLES):
+        for cycle in range(_CYCLES):
             basis = TallBasis(near.space, _STEPS + 1, complex, explicit=True)
             basis.append(start)
             H = np.zeros((_STEPS + 1, _STEPS), complex)
@@ -212,16 +222,16 @@ class LoopGain:
                 h = basis.append(near.solver.solve(delayed.apply(basis.columns[:, step - 1])))
                 H[: len(h), step - 1] = h
                 exhausted = basis.rank == step
-                if not (exhausted or step in (4, 8, 12, 20, _STEPS)):
+                if not (exhausted or step in (_LOOKS[-2:] if cycle else _LOOKS)):
                     continue
-                values, share = _bound_by_filter([*cycles, H[: step + 1, :step]], needed)
-                seen = float(np.abs(values).max())
+                present, share = _extended(earlier, H[: step + 1, :step], needed)
+                seen = float(np.abs(present.values).max())
                 if exhausted:
-                    return Gain(seen, seen, None if cycles else values)
-                if share <= _SHARES[-1 if step == _STEPS else 0]:
+                    return Gain(seen, seen, None if cycle else present.values)
+                if share <= _SHARES[-1 if cycle or step == _STEPS else 0]:
                     return Gain(seen + share * (1 - seen), seen)
             if not seen < 1:
                 break
-            cycles.append(H)
+            earlier = present
             start = basis.columns[:, _STEPS].copy()
         return Gain(max(seen, 1.0), seen)

@@ -88,6 +88,14 @@ def _derivatives(point: _Point, other: _Point) -> np.ndarray:
     return np.where(result.defective, np.nan, (here - there) / (other.parameter - point.parameter))
 
 
+def _by_secant(stable: _Point, unstable: _Point) -> float:
+    """Where the largest real part would vanish if it were linear; the middle if that is near an end."""
+    below = -stable.excess.max(initial=-math.inf)
+    above = unstable.excess.max()
+    share = below / (below + above) if above / 9 < below < 9 * above else 0.5
+    return float(stable.parameter + share * (unstable.parameter - stable.parameter))
+
+
 class _Bracket:
     """Newton's method for each of the rightmost eigenvalues, kept within a bracket by bisection."""
 
@@ -149,7 +157,7 @@ class _Bracket:
             allowed = max(tol, 4 * np.finfo(float).eps) * abs(point.parameter) + least + _NOISE * noise
             if abs(width) <= allowed:
                 break
-            parameter = point.parameter + step
+            parameter = point.parameter + step if math.isfinite(step) else _by_secant(stable, unstable)
             # A step that seems to end the search goes beyond its aim, so that the next point is of the other kind.
             if abs(step) <= allowed / 2:
                 parameter += math.copysign(0.45 * allowed, -width if point.unstable else width)

@@ -1,6 +1,6 @@
-"""Check a range of seeds on all cores.
+"""Check a range of seeds on all cores, or on PROCESSES of them. It exits with 1 if a result is wrong.
 
-python -m tests.generated FIRST LAST [stability]
+python -m tests.generated FIRST LAST [stability | large | cuts | complex_gains | notches | critical]
 """
 
 import os
@@ -11,30 +11,44 @@ from collections import Counter
 from functools import partial
 from multiprocessing import Pool
 
+import gpunep
+from tests.generated import families
 from tests.generated.compose import generated, stability
-from tests.generated.judge import fault, gave_up, solved
+from tests.generated.judge import fault, fault_of_crossing, gave_up, solved
 
 # Seconds after which a solve counts as having given up.
 PATIENCE = 10
 
 
-def verdict(seed, family=generated):
-    case, start = family(seed), time.process_time()
-    try:
-        result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
-    except Exception:
-        return seed, "raised", f"{case.name}, {case.arguments}: {traceback.format_exc(-2)}", 0
+def _verdict(case):
+    start = time.process_time()
+    if isinstance(case, families.CriticalCase):
+        text = fault_of_crossing(case, gpunep.critical_parameter(case.make_problem, case.bracket))
+        return "wrong" if text else "right", text, 0
+    result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
     if result is None:
-        return seed, "gave up", f"{case.name}, {case.arguments}: it needs a region", 0
+        return "gave up", f"{case.arguments}: it needs a region", 0
     text = fault(case, result)
     kind = "wrong" if text else "gave up" if gave_up(case, result) else "right"
-    text = f"{case.name}, {case.arguments}, {time.process_time() - start:.1f} s: {text or result.reason}"
-    return seed, kind, text, result.stats.linear_solves
+    if kind == "right" and result.status is gpunep.Status.INCOMPLETE:
+        kind = "right, with a warning"
+    text = f"{case.arguments}, {time.process_time() - start:.1f} s: {text or result.reason}"
+    return kind, text, result.stats.linear_solves
+
+
+def verdict(seed, family=generated):
+    case = family(seed)
+    try:
+        kind, text, solves = _verdict(case)
+    except Exception:
+        kind, text, solves = "raised", traceback.format_exc(-2), 0
+    return seed, kind, f"{case.name}, {text}", solves
 
 
 if __name__ == "__main__":
     tally = Counter()
-    check = partial(verdict, family=stability if sys.argv[3:] == ["stability"] else generated)
+    name = sys.argv[3] if len(sys.argv) > 3 else "generated"
+    check = partial(verdict, family={"generated": generated, "stability": stability, **vars(families)}[name])
     with Pool(int(os.environ.get("PROCESSES", os.cpu_count()))) as pool:
         for seed, kind, text, solves in pool.imap_unordered(check, range(*map(int, sys.argv[1:3]))):
             tally.update({kind: 1, "solves": solves})

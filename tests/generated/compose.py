@@ -97,7 +97,7 @@ def _bounded_region(random, center, radius):
     ][random.integers(7)]
 
 
-def _question(random, units, delay_unit, bounds_known):
+def question(random, units, delay_unit, bounds_known):
     """With delays it stays where the reference has all roots, and e^(−τz) does not overflow."""
     unit = delay_unit or units[random.integers(len(units))]
     center = unit * complex(random.uniform(-2, 1), random.uniform(-2, 2) * random.integers(2))
@@ -143,7 +143,7 @@ def generated(seed):
     name, parts, units = _parts(random, blocks.ALL)
     form = random.choice(["terms", "terms", "terms", "callables", "callback"])
     problem = _problem(random, _terms(random, parts, units), form)
-    arguments = _question(random, units, units[0] if parts[0].delayed else None, form == "terms")
+    arguments = question(random, units, units[0] if parts[0].delayed else None, form == "terms")
     arguments = {name: str(value) if isinstance(value, str) else value for name, value in arguments.items()}
     if "nev" in arguments and random.integers(2):
         arguments["verify"] = True

@@ -86,5 +86,15 @@ def fault(case, result):
 
 
 def gave_up(case, result):
-    """Whether it warns. A request for more eigenvalues than there are has to, and is right if it has all of them."""
-    return result is None or (result.status is not gpunep.Status.CONVERGED and len(result) < len(case.roots))
+    """Whether it has ended without its answer. A request for more eigenvalues than there are is answered by all."""
+    if result is None or not result.converged:
+        return result is None or len(result) < len(case.roots)
+    return result.status is not gpunep.Status.CONVERGED and len(_missing(case, result, _matching(case, result)[0])) > 0
+
+
+def fault_of_crossing(case, crossing):
+    """There has to be a parameter of each kind within the error, and that has to be small."""
+    abscissae = [case.abscissa(p) for p in crossing.parameter + crossing.error * np.linspace(-1, 1, 9)]
+    if not min(abscissae) <= 0 < max(abscissae):
+        return f"stability does not change at {crossing.parameter} ± {crossing.error:.1e}"
+    return f"the error is {crossing.error:.1e}" if crossing.error > 1e-5 * abs(crossing.parameter) else ""

@@ -67,7 +67,8 @@ def test_the_zeros_of_bessel_and_hankel_functions():
     assert_same(2 * zeros, [-scipy.special.jn_zeros(1, 1)[0], 0, *scipy.special.jn_zeros(1, 2)], atol=1e-9)
     # H₅⸝₂ is elementary, with the zeros of z² + 3iz − 3.
     problem = SplitProblem([(np.eye(1), gpunep.hankel1(2.5))])
-    assert_same(solve(problem, 2, target=-1j).eigenvalues, np.roots([1, 3j, -3]), rtol=1e-9)
+    with pytest.warns(gpunep.ConvergenceWarning, match="of the branch point"):
+        assert_same(solve(problem, 2, target=-1j).eigenvalues, np.roots([1, 3j, -3]), rtol=1e-9)
     with pytest.raises(GpunepError, match=r"branch cut of hankel1\(2.5, z\)"):
         solve(problem, region=Disk(-1 - 1j, 2))
 
@@ -82,7 +83,8 @@ def test_a_subclass_declares_its_cuts(cuts):
             return cuts
 
     problem = SplitProblem([(np.diag([0.5, 2]), 1), (-np.eye(2), Root()(2 * z))])
-    assert_same(solve(problem, 2, target=1).eigenvalues, [0.625, 2.5], rtol=1e-8)
+    with pytest.warns(gpunep.ConvergenceWarning, match="of the branch point"):
+        assert_same(solve(problem, 2, target=1).eigenvalues, [0.625, 2.5], rtol=1e-8)
     assert Root()(2 * z).branch_cuts()[0].branch_points == pytest.approx([0.5])
     with pytest.raises(GpunepError, match=r"branch cut of Root\(z\)"):
         solve(problem, region=Disk(0, 1))

@@ -156,13 +156,15 @@ def test_the_nearest_roots_of_a_delay_equation_take_few_cells():
 def test_the_search_passes_a_branch_point():
     stiffness = (100.0 * np.arange(1, 7) ** 2) ** 2
     exact = [scipy.optimize.newton(lambda w, k=k: k - w * w + 30 * (1j * w) ** 0.6, k**0.5 + 0j) for k in stiffness[:2]]
-    result = solve(SplitProblem([(np.diag(stiffness), 1), (np.eye(6), 30 * (1j * z) ** 0.6 - z**2)]), 2, target=180)
+    with pytest.warns(gpunep.ConvergenceWarning, match="of the branch point"):
+        result = solve(SplitProblem([(np.diag(stiffness), 1), (np.eye(6), 30 * (1j * z) ** 0.6 - z**2)]), 2, target=180)
     assert_same(result.eigenvalues, exact, rtol=1e-8)
 
 
 def test_the_search_follows_an_oblique_cut():
     roots, turn = np.array([2.0, -1.5 + 1j, -2 - 1.5j, 9]), np.exp(0.7j)
-    result = solve(SplitProblem([(np.diag(np.sqrt(turn * roots)), 1), (-np.eye(4), sqrt(turn * z))]), 3, target=1)
+    with pytest.warns(gpunep.ConvergenceWarning, match="of the branch point"):
+        result = solve(SplitProblem([(np.diag(np.sqrt(turn * roots)), 1), (-np.eye(4), sqrt(turn * z))]), 3, target=1)
     assert_same(result.eigenvalues, roots[:3], rtol=1e-8)
 
 

@@ -77,12 +77,19 @@ def far_too_wide():
     ],
     ids=lambda value: getattr(value, "__name__", value if isinstance(value, str) else "tangent"),
 )
+@pytest.mark.filterwarnings("ignore:.*of the branch point:gpunep.ConvergenceWarning")
 def test_other_last_bits_cause_no_hang_and_no_disagreement(make, method, comm, request):
     problem, settings, exact = make()
     request.getfixturevalue("unlike_processors")
     result = solve(problem, method=method, **settings)
     reference.assert_same(result.eigenvalues, exact, rtol=1e-6, atol=1e-12 * max(map(abs, exact)))
-    mine = result.eigenvalues.tobytes(), result.reason, result.stats.linear_solves, result.stats.cells
+    mine = (
+        result.eigenvalues.tobytes(),
+        result.reason,
+        result.unsearched,
+        result.stats.linear_solves,
+        result.stats.cells,
+    )
     assert comm.allgather(mine) == [mine] * comm.size
 
 

@@ -190,9 +190,10 @@ def test_with_no_region_the_scale_is_found(unit):
 def test_with_no_region_the_disc_avoids_the_cut_or_goes_round_it(root):
     problem = SplitProblem([(np.diag([2.0, 3, 4, 9]), 1), (-np.eye(4), root)])
     assert_same(solve(problem, 3, target=10).eigenvalues, [4, 9, 16], rtol=1e-8)
-    beyond = solve(problem, 4, target=10)
+    with pytest.warns(gpunep.ConvergenceWarning, match="of the branch point"):
+        beyond = solve(problem, 4, target=10)
     assert_same(beyond.eigenvalues, [4, 9, 16, 81], rtol=1e-8)
-    assert beyond.converged and "of the branch point" in beyond.reason
+    assert beyond.converged and beyond.complete is False and beyond.status is gpunep.Status.INCOMPLETE
 
 
 def test_with_no_region_the_disc_stops_at_an_essential_singularity():
@@ -223,9 +224,12 @@ def test_a_very_wide_interval_keeps_the_eigenvalues_beside_a_pole():
 
 
 def test_a_branch_point_at_the_end_of_an_interval_is_reported():
-    result = solve(SplitProblem([(np.diag([0.1, 1.0]), 1), (-np.eye(2), sqrt(z))]), region=Interval(0, 2))
+    with pytest.warns(gpunep.ConvergenceWarning, match="of the branch point"):
+        result = solve(SplitProblem([(np.diag([0.1, 1.0]), 1), (-np.eye(2), sqrt(z))]), region=Interval(0, 2))
     assert_same(result.eigenvalues, [0.01, 1], rtol=1e-8)
     assert result.converged and result.complete is False and "branch point 0" in result.reason
+    (place,) = result.unsearched
+    assert place.region.contains(0) and not place.region.contains(1e-3)
 
 
 def test_the_contour_method_allows_for_rounding_in_a_tiny_region():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import enum
 import inspect
 from pathlib import Path
 
@@ -15,7 +16,7 @@ WAIVED = {"GL01", "SA01", "ES01", "SS05"}
 # A description may begin with a symbol or a quoted value.
 WAIVED |= {"PR08", "RT04"}
 # These are made by gpunep, and not by calling the class.
-RETURNED = {"gpunep.Result", "gpunep.Sweep", "gpunep.Crossing", "gpunep.DistributedMatrix"}
+RETURNED = {"gpunep.Result", "gpunep.Sweep", "gpunep.Crossing", "gpunep.Status", "gpunep.DistributedMatrix"}
 PROTOCOLS = {"gpunep.linear.LinearSolver", "gpunep.linear.Factorization"}
 
 NAMES = {
@@ -28,6 +29,8 @@ NAMES = {
 
 def members(owner):
     """What `help` lists of a class, but for its fields and what it has from `Exception`."""
+    if issubclass(owner, enum.Enum):
+        return []
     fields = {field.name for field in dataclasses.fields(owner)} if dataclasses.is_dataclass(owner) else set()
     return [name for name in dir(owner) if name[0] != "_" and name not in fields and not hasattr(Exception, name)]
 
