@@ -31,7 +31,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo setup test test-device-sim test-mpich test-mumps test-petsc test-lowest test-extras test-everything lint docs
+.PHONY: demo setup quick test test-device-sim test-mpich test-mumps test-petsc test-lowest test-extras test-everything lint docs
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(call needs,demo)
@@ -39,6 +39,12 @@ demo: $(call needs,demo)
 
 setup: $(VENV)/.has-all
 	touch $(addprefix $(VENV)/.has-,demo test lint docs cuda)
+
+quick: $(call needs,test) $(call needs,lint)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(PYTEST) -n 2 --dist worksteal -m "not large and not exhaustive" tests/unit/test_decisions.py tests/unit/test_rules.py \
+	    tests/unit/test_selection.py tests/solver/test_verdict.py tests/solver/test_shortcuts.py tests/generated/test_families.py
 
 test: $(call needs,test)
 	$(PYTEST) -n 2 --dist worksteal -m "not exhaustive"

@@ -15,6 +15,7 @@ import scipy.optimize
 
 from gpunep.core.pairs import equal_values
 
+# Points on a circle. At a fifth of the distance to a singularity, the last coefficients are below rounding.
 SAMPLES = 24
 CIRCLE = np.exp(2j * np.pi * np.arange(SAMPLES) / SAMPLES)
 # The circles that are tried round a root, in radii of the disc.

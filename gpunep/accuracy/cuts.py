@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.accuracy.first_order import Aids
-from gpunep.accuracy.merge import ESTIMATE_FACTOR, merged
+from gpunep.accuracy.merge import merged, uncertainties
 from gpunep.accuracy.residuals import with_residuals
 from gpunep.accuracy.resolve import Verdict, resolve
 from gpunep.approximation.cuts import jumps_across
@@ -20,7 +20,7 @@ from gpunep.backends.agreement import decision
 from gpunep.core.gaps import Gap, disc_gap
 from gpunep.core.monitor import Monitor
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.pairs import EPS, Pair, errors_of, values_of
+from gpunep.core.pairs import EPS, Pair, overlapping, values_of
 from gpunep.core.request import Request
 from gpunep.core.status import Status
 from gpunep.distributed.space import narrow
@@ -73,6 +73,15 @@ def _place_on(line: Line, pair: Pair, clearance: float) -> tuple[complex, comple
     """Where the eigenvalue is put, and a point that is surely beyond the cut."""
     on_cut = abs(line.depth(pair.value)) <= 2 * pair.error
     return line.foot(pair.value) if on_cut else pair.value, line.foot(pair.value) - 1j * line.direction * clearance
+
+
+@decision
+def _to_be_counted(cuts: list[Line], values: np.ndarray, radii: np.ndarray, counted: np.ndarray) -> list[bool]:
+    """The values whose side is in doubt, each with all that may be its copies."""
+    unsure = (np.abs(_depths(cuts, values)[1]) <= radii) & (counted == 0)
+    for group in overlapping(values, 5 * radii):
+        unsure[group] = unsure[group].any()
+    return unsure.tolist()
 
 
 def _agree(near: Neighbourhood, continued: Neighbourhood, pair: Pair, beyond: complex) -> bool:
@@ -132,8 +141,7 @@ def resolve_in_cell(
 
     # The side of a cut is decided by an error that was counted, and not by an estimate.
     pairs = verdict.pairs
-    close = np.abs(_depths(cuts, values_of(pairs))[1]) <= ESTIMATE_FACTOR * errors_of(pairs)
-    unsure = [bool(is_close) and not pair.counted for pair, is_close in zip(pairs, close, strict=True)]
+    unsure = _to_be_counted(cuts, values_of(pairs), uncertainties(pairs), np.array([pair.counted for pair in pairs]))
     if any(unsure):
         again = [replace(pair, doubtful=True) for pair, flag in zip(pairs, unsure, strict=True) if flag]
         second = resolve(continued, request, monitor, again)

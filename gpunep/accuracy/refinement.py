@@ -23,6 +23,7 @@ from gpunep.distributed.space import conjugate, narrow
 from gpunep.errors import LinearSolveError, NotFiniteError, SingularMatrixError
 from gpunep.projection.rayleigh_ritz import Projection
 
+# The most factorizations for one cluster. Newton's method needs two or three, and each split of a cluster as many.
 _SWEEPS = 10
 # The circles that one sweep may try, and the factor between one that is not clear and the next.
 _CIRCLES, _WIDER = 16, 12.0

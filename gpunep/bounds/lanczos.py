@@ -22,7 +22,7 @@ from gpunep.problems.shifted import ShiftedSolver
 IMPROBABLE = 1e6
 # So many steps narrow a bracket at least tenfold, even on a continuous spectrum of a billion values.
 _MOST_STEPS = 48
-_STEPS_A_LOOK = 4
+_STEPS_A_LOOK = 4  # a look at the bracket costs about as much as so many small steps
 # The places tried for the upper bound, above the largest Ritz value and relative to the operator's size.
 _MARGINS = np.logspace(-12, 12, 241)
 

@@ -77,6 +77,14 @@ def _too_coarse(
     return discs
 
 
+def _too_small(selection: Selection, pairs: list[Pair]) -> list[tuple[complex, float]]:
+    """Discs round the eigenvalues that are not zero, but within the blur of it.
+
+    Each shows that T has a scale far below that of the cell, at which it may also have a pole that no sample has felt.
+    """
+    return [(pair.value, abs(pair.value)) for pair in pairs if AROUND * pair.error < abs(pair.value) < selection.blur]
+
+
 def _in_parts(points: np.ndarray, parts: list[Part]) -> np.ndarray:
     return np.any([np.zeros(len(points), bool), *(part.window.contains(points) for part in parts)], axis=0)
 
@@ -95,7 +103,6 @@ def _report(
     coverage: Coverage,
     verdict: Verdict,
     at_poles: tuple[list[Part], list[Gap]],
-    poles_known: bool,
     shift: complex,
 ) -> Covered | Failed:
     choice = coverage.state.choice
@@ -109,8 +116,9 @@ def _report(
     gaps = at_poles[1] + verdict.gaps
     tol = max(request.tol, selection.goals.relative)
     # A fitted pole may be far from the true one, which can then hide eigenvalues in any hole.
-    holes_covered = request.multiplicities and (poles_known or not selection.holds_pole)
-    for center, width in _too_coarse(task, tol, choice, holes_covered, verdict.pairs + verdict.beyond_cuts):
+    holes_covered = request.multiplicities and (selection.poles_known or not selection.holds_pole)
+    discs = _too_coarse(task, tol, choice, holes_covered, verdict.pairs + verdict.beyond_cuts)
+    for center, width in discs + _too_small(selection, verdict.pairs):
         if not task.may_zoom:
             gaps.append(_unresolved(task, selection, center, AROUND * width))
         elif AROUND * width < CLOSER * task.cell.radius:
@@ -145,5 +153,5 @@ def report_on(
 ) -> Covered | Failed:
     """All that is left open in a cell, from its coverage and from what the rule for a pair has made of its values."""
     at_poles = round_poles(near, task, selection, coverage, shift)
-    report = _report(task, selection, coverage, verdict, at_poles, near.T.singularities.complete, shift)
+    report = _report(task, selection, coverage, verdict, at_poles, shift)
     return replace(report, pairs=[verdict.pairs[i] for i in _worth_keeping(verdict.pairs, report)])

@@ -100,6 +100,16 @@ def are_surplus(located: Located, radii: np.ndarray, converged: np.ndarray, tied
     return ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
 
 
+def are_entangled(located: Located, converged: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The converged values that lie within the perturbation of a wanted one.
+
+    The rule for a pair refines a cluster as a whole. Given only a part of it, it could end at any of its eigenvalues.
+    """
+    found = wanted & converged
+    apart = np.abs(located.values[:, None] - located.values[found])
+    return converged & (apart <= 3 * located.perturbations[found]).any(axis=1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     """The `count` best values in the set are wanted, or all. They compete with `rivals`, the keys found elsewhere."""
@@ -111,6 +121,15 @@ class Selection:
     poles: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     noise: float = 0.0  # the relative error of a solve
     misfit: float = EPS  # the relative error of the interpolant
+    poles_known: bool = True  # whether the functions have declared all singularities of T
+
+    @property
+    def blur(self) -> float:
+        """Within this distance of an eigenvalue, a pole that no sample has felt may rule T.
+
+        Its term is at most misfit · radius/d at the distance d, and beside a double eigenvalue T is (d/radius)².
+        """
+        return 0.0 if self.poles_known else self.misfit ** (1 / 3) * self.within.cell.radius
 
     @property
     def holds_pole(self) -> bool:
@@ -173,9 +192,15 @@ class Selection:
         radii = 3 * (np.minimum(located.ritz.residuals, 1) + EPS) * located.distances + located.perturbations
         return np.where(converged & located.in_reach, radii, np.minimum(radii, _WIDEST_ERROR * self.within.cell.radius))
 
-    def are_last(self, keys: np.ndarray, key_errors: np.ndarray, settled: np.ndarray) -> np.ndarray:
-        """The settled values whose keys are that of the count-th best of them."""
-        return settled & (np.abs(keys - self._last(keys[settled])) <= 2 * key_errors)
+    def are_last(
+        self, keys: np.ndarray, key_errors: np.ndarray, settled: np.ndarray, converged: np.ndarray
+    ) -> np.ndarray:
+        """The settled values whose keys are that of the count-th best of them.
+
+        One that will not be wanted is left out, since nothing would then look at the copies that it stands for.
+        """
+        behind = keys - self._last(keys[settled])
+        return settled & (-2 * key_errors <= behind) & (behind <= key_errors * converged)
 
     def margins(self, located: Located, converged: np.ndarray) -> np.ndarray:
         """How far outside the cell a value is still wanted, beyond the radius of its disc."""
@@ -183,7 +208,7 @@ class Selection:
         sizes = np.abs(ritz.values) + _TINY
         unseen = perturbation_bounds(ritz, _UNSEEN * sizes, ritz.splittings()) / sizes
         shares = _ON_EDGE + unseen * converged * located.in_reach
-        return shares * np.minimum(located.distances, self.within.cell.radius)
+        return shares * np.minimum(located.distances, self.within.cell.radius) + self.blur
 
     def choose(self, ritz: Ritz, values: np.ndarray, shift: complex, rounding: float) -> Choice:
         """A value is wanted if the disc in which its eigenvalue lies meets the wanted set."""
@@ -200,7 +225,7 @@ class Selection:
         outside = self.within.cell.distance(values) - radii
         eligible = ~spurious & (keys + key_errors >= self.within.above)
         settled = eligible & (outside <= 0) & (converged | (ritz.residuals <= poles.RESIDUAL))
-        tied = self.are_last(keys, key_errors, settled) | (spurious & converged)
+        tied = self.are_last(keys, key_errors, settled, converged) | (spurious & converged)
         eligible &= ~are_surplus(located, radii, converged, tied)
         competing = eligible & (outside <= 0)
 
@@ -209,6 +234,7 @@ class Selection:
         best_keys = keys - key_errors * converged
         bound = self._last(worst_keys[competing])
         wanted = eligible & (outside <= self.margins(located, converged)) & (best_keys <= bound)
+        wanted |= eligible & are_entangled(located, converged, wanted)
         wanted &= ~self.within.is_deferred(values)
         return Choice(
             values=values,

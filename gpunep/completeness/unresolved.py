@@ -17,7 +17,7 @@ from gpunep.regions.window import Window
 
 # Points share a window if they are closer than this share of the whole that is sought.
 _LINKED = 0.15
-_MOST_WINDOWS = 4
+_MOST_WINDOWS = 4  # each costs a factorization, so more are joined
 # A window is doubled at most this often, until its outline is covered.
 _WIDENINGS = 7
 # A window is worth deferring if its radius is at most this share of the cell's.

@@ -20,7 +20,7 @@ from gpunep.problems.samples import Samples
 from gpunep.regions.cell import Cell
 from gpunep.regions.curves import Arc, Curve, polygon_edges
 
-_MOST_DETERMINANTS = 40_000
+_MOST_DETERMINANTS = 40_000  # enough for some thousand eigenvalues near the boundary
 _HALF_WIDTH = 1e-5  # of the strip that stands for an interval, in half lengths
 _ANYWHERE = 3.14159e-3  # an offset from the centre, in radii, at which T is unlikely to have a pole
 # The circles that are tried round a pole grow by the first factor. On the widest, a pole of order two or more has

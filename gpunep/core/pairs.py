@@ -96,7 +96,7 @@ def ranking(request: Request, values: np.ndarray, errors: np.ndarray) -> list[in
 
     def tied(i: int, j: int) -> bool:
         allowed = min(slack[i] + slack[j], 2 * min(slack[i] + tolerated[i], slack[j] + tolerated[j]))
-        return bool(abs(keys[i] - keys[j]) <= allowed + 50 * EPS * abs(keys[i]))
+        return bool(abs(keys[i] - keys[j]) <= allowed + 4 * EPS * abs(keys[i]))
 
     ties: list[list[int]] = []
     simple = np.count_nonzero(values[:, None] == values, axis=1) == 1

@@ -34,7 +34,7 @@ _LEAK = 0.1
 _MOVED = 0.3
 # A Ritz value with this residual, this near a watched one, may be a copy; both relative to their size.
 _SHARP, _NEAR = 1e-2, 5e-2
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # a longer run would cost as much as a fresh start
 # Every start has first to make up for its small overlap, so a share of fewer digits saves hardly a step.
 _LEAST_SHARE = 2.0
 

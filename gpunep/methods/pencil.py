@@ -162,6 +162,7 @@ class _CellProblem:
             poles=self.interpolant.poles,
             noise=EPS * solver.growth,
             misfit=self.interpolant.misfit,
+            poles_known=self.near.T.singularities.complete,
         )
 
     def cover(self, selection: Selection, attempt: _Attempt, transpose: bool = False) -> Coverage:

@@ -1,5 +1,6 @@
 """The decisions of a solve, each on small data of its own."""
 
+from tests.unit.test_selection import choose
 from dataclasses import replace
 
 import numpy as np
@@ -65,33 +66,6 @@ def test_shifts_keep_clear_of_poles_and_stay_real():
     shifts = shifts_near(Cell(Disk(0, 2)), 0j, np.array([0j, 0j]))
     assert shifts and all(2e-3 < abs(shift) < 2 and not shift.imag for shift in shifts)
     assert shifts_near(Cell(Interval(0, 1)), 0.25 + 0j, np.zeros(0))[0] == 0.25
-
-
-def choose(values, residuals, count, **more):
-    """For an operator with the shift 0 that is diagonal but for its residuals."""
-    thetas = 1 / np.array(values, complex)
-    ritz = ritz_pairs(np.r_[np.diag(thetas), [thetas * residuals]], 0)
-    wanted = WantedSet(request=request(count), cell=Cell(Disk(0, 10)))
-    return Selection(within=wanted, goals=Goals(relative=1e-8), count=count, **more).choose(
-        ritz, 1 / ritz.values, 0j, 1e-16
-    )
-
-
-def test_further_copies_of_the_last_value_are_not_waited_for():
-    choice = choose([1, 2, 2 - 1e-5, 3], [0, 0, 1e-4, 0], 2)
-    assert choice.wanted.tolist() == [True, True, False, False] and choice.decisive.tolist() == [
-        True,
-        False,
-        False,
-        False,
-    ]
-    assert choose([1, 2, 1.5, 3], [0, 0, 1e-4, 0], 2).pending.tolist() == [False, False, True, False]
-
-
-def test_poles_the_outside_and_rivals_are_left_out():
-    choice = choose([1, 2, 3, 11], [0, 0, 0, 0], None, poles=np.array([2 + 1e-9j]))
-    assert choice.wanted.tolist() == [True, False, True, False]
-    assert choose([1, 2, 3], [0, 0, 0], 2, rivals=np.array([1.5])).wanted.tolist() == [True, False, False]
 
 
 def test_a_restart_keeps_the_wanted_and_locks_the_converged():
