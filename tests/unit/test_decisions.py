@@ -1,6 +1,5 @@
 """The decisions of a solve, each on small data of its own."""
 
-from tests.unit.test_selection import choose
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +7,7 @@ import pytest
 
 from gpunep import Disk, Interval, Rectangle
 from gpunep.accuracy.resolve import crowds, left_vectors_pay
-from gpunep.completeness.selection import Goals, Selection
 from gpunep.completeness.unresolved import joined
-from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import Pair, key_of_last, key_to_beat, ranking
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Covered, Failed
@@ -26,6 +23,7 @@ from gpunep.regions.cell import Cell
 from gpunep.regions.window import Line, Window
 from gpunep.search import division, outward, scale
 from gpunep.search.search import root_task
+from tests.unit.test_selection import choose
 
 
 def request(nev=None, **more):

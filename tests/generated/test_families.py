@@ -1,0 +1,36 @@
+"""A few seeds of each further family. `python -m tests.generated 0 300 cuts` tries more."""
+
+import pytest
+
+from tests.generated import families
+from tests.generated.__main__ import verdict
+from tests.generated.compose import generated
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("name", ["large", "cuts", "complex_gains", "notches", "critical"])
+def test_it_is_right(name, seed):
+    _, kind, text, _ = verdict(seed, getattr(families, name))
+    assert kind == "right", text
+
+
+ONCE_WRONG = {
+    "one copy of a double eigenvalue beside a cut is counted, and the other is not": (58, families.cuts),
+    "a callback has a pole that no sample feels": (7311, generated),
+    "such a pole puts real roots off the interval": (10897, generated),
+    "a value that is not wanted stands for better ones": (7569, generated),
+    "three of four close eigenvalues are refined to another three": (5619, generated),
+    "two keys differ by twenty roundings": (9357, generated),
+}
+
+
+@pytest.mark.parametrize(("seed", "family"), ONCE_WRONG.values(), ids=ONCE_WRONG)
+def test_what_was_wrong_is_right(seed, family):
+    _, kind, text, _ = verdict(seed, family)
+    assert kind == "right", text
+
+
+@pytest.mark.parametrize("seed", [1442, 5598, 9234])
+def test_eigenvalues_that_a_pole_swamps_are_found_or_in_a_place_that_warns(seed):
+    _, kind, text, _ = verdict(seed)
+    assert kind in ("gave up", "right, with a warning") and "may have been missed" in text

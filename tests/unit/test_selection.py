@@ -1,0 +1,108 @@
+"""The steps of `Selection.choose`, each on a few Ritz values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpunep import Disk
+from gpunep.completeness.cover import Duty
+from gpunep.completeness.covering import Holes
+from gpunep.completeness.selection import Goals, Selection, are_entangled, are_surplus
+from gpunep.completeness.wanted import WantedSet
+from gpunep.core.request import Request
+from gpunep.krylov.dense import ritz_pairs
+from gpunep.regions.cell import Cell
+
+
+def selection(count=None, bound=np.inf, **more):
+    request = Request(nev=count, target=0j, region=None, linear_solver=None)
+    within = WantedSet(request=request, cell=Cell(Disk(0, 10)), bound=bound)
+    return Selection(within=within, goals=Goals(relative=1e-8), count=count, **more)
+
+
+def ritz_of(values, residuals):
+    """Of an operator with the shift 0 that is diagonal but for its residuals."""
+    thetas = 1 / np.array(values, complex)
+    return ritz_pairs(np.r_[np.diag(thetas), [thetas * residuals]], 0)
+
+
+def located(values, residuals, **more):
+    ritz = ritz_of(values, residuals)
+    return selection(**more).locate(ritz, 1 / ritz.values, 0j, 1e-16)
+
+
+def choose(values, residuals, count, **more):
+    ritz = ritz_of(values, residuals)
+    return selection(count, **more).choose(ritz, 1 / ritz.values, 0j, 1e-16)
+
+
+def test_an_error_is_the_residual_times_the_distance_from_the_shift():
+    found = located([2, 4, 1e3], [1e-3, 1e-6, 0], misfit=1e-12)
+    np.testing.assert_allclose(found.errors[:2], [2e-3, 4e-6], rtol=1e-4)
+    np.testing.assert_allclose(found.perturbations[:2], [2e-11, 4e-11], rtol=1e-2)
+    assert found.in_reach.tolist() == [True, True, False]
+
+
+def test_the_zone_of_a_pole_grows_with_its_order():
+    values = located([2 + 1e-8, 2 + 1e-6, 3], [0, 0, 0])
+    assert selection(poles=np.array([2 + 0j])).are_poles(values).tolist() == [True, False, False]
+    assert selection(poles=np.array([2 + 0j, 2])).are_poles(values).tolist() == [True, True, False]
+
+
+def test_a_value_beside_a_pole_has_to_converge_further():
+    goals = selection(poles=np.array([2 + 0j])).residual_goals(located([2.01, 3], [0, 0]))
+    np.testing.assert_allclose(goals, [1e-9, 1e-8])
+
+
+def test_a_rough_value_has_a_small_disc():
+    radii = selection().radii(located([2, 5], [1e-9, 0.5]), np.array([True, False]))
+    np.testing.assert_allclose(radii, [6e-9, 0.2], rtol=1e-3)
+
+
+def test_the_last_are_those_that_tie_with_the_last_place():
+    keys, errors, every = np.array([1, 2, 2 + 1e-9, 3]), np.full(4, 1e-8), np.ones(4, bool)
+    assert selection(2).are_last(keys, errors, every, every).tolist() == [False, True, True, False]
+
+
+def test_a_value_that_is_not_wanted_excuses_no_copies():
+    keys, errors, settled = np.array([1.0, 2.5]), np.ones(2), np.array([False, True])
+    assert not selection(1, bound=2.0).are_last(keys, errors, settled, np.zeros(2, bool)).any()
+
+
+def test_only_an_unconverged_neighbour_of_a_tied_value_is_surplus():
+    values = located([2, 2 + 1e-5, 3, 2 - 1e-5], [0, 1e-4, 1e-4, 0])
+    converged = np.array([True, False, False, True])
+    tied = np.array([True, False, False, False])
+    assert are_surplus(values, selection().radii(values, converged), converged, tied).tolist() == [0, 1, 0, 0]
+
+
+def test_a_cluster_is_wanted_whole():
+    values = replace(located([2, 2 + 1e-7, 3], [0, 0, 0]), perturbations=np.array([1e-7, 1e-15, 1e-15]))
+    assert are_entangled(values, np.ones(3, bool), np.array([True, False, False])).tolist() == [True, True, False]
+
+
+def test_unknown_poles_widen_the_margin_round_the_cell():
+    values, converged = located([10.0001], [0]), np.ones(1, bool)
+    known, unknown = (selection(misfit=1e-14, poles_known=flag).margins(values, converged) for flag in (True, False))
+    assert known < 1e-4 < unknown < 1e-3
+
+
+def test_further_copies_of_the_last_value_are_not_waited_for():
+    choice = choose([1, 2, 2 - 1e-5, 3], [0, 0, 1e-4, 0], 2)
+    assert choice.wanted.tolist() == [True, True, False, False]
+    assert choice.decisive.tolist() == [True, False, False, False]
+    assert choose([1, 2, 1.5, 3], [0, 0, 1e-4, 0], 2).pending.tolist() == [False, False, True, False]
+
+
+def test_poles_the_outside_and_rivals_are_left_out():
+    choice = choose([1, 2, 3, 11], [0, 0, 0, 0], None, poles=np.array([2 + 1e-9j]))
+    assert choice.wanted.tolist() == [True, False, True, False]
+    assert choose([1, 2, 3], [0, 0, 0], 2, rivals=np.array([1.5])).wanted.tolist() == [True, False, False]
+
+
+def test_a_later_start_vector_answers_for_the_holes_unless_the_set_has_grown():
+    duty = Duty(number=1, owed=Holes(np.array([1 + 0j]), np.array([1e-3])), covered=2.5)
+    holes = Holes(np.array([1 + 0j, 2]), np.full(2, 1e-3))
+    same, larger = (choose([1, last], [0, 0], 2) for last in (2, 3))
+    assert len(duty.own(holes, same)) == len(duty.tiles(selection(bound=same.bound).within)) == 1
+    assert len(duty.own(holes, larger)) == 2 and len(duty.tiles(selection(bound=larger.bound).within)) == 256
