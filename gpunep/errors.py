@@ -5,9 +5,11 @@ from __future__ import annotations
 import cmath
 import difflib
 import numbers
+import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 
 class GpunepError(Exception):
@@ -178,3 +180,18 @@ def user_code(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise UserCodeError(f"{what} raised {type(error).__name__}: {error}") from error
+
+
+_FILTERS = threading.RLock()
+
+
+@contextmanager
+def filtering(action: Literal["ignore", "error"], *categories: type[Warning], message: str = "") -> Iterator[None]:
+    """`warnings.catch_warnings` for a short call. The filters belong to the process, so threads take turns.
+
+    Other threads see the filters meanwhile, so they should be as narrow as they can be.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        for category in categories:
+            warnings.filterwarnings(action, message, category)
+        yield

@@ -22,6 +22,7 @@ from gpunep.core.pairs import Pair, errors_of, groups, overlapping, values_of
 from gpunep.core.poles import gap_at_pole, reach_of_rounding
 from gpunep.core.request import Request
 from gpunep.distributed.basis import orthonormalize
+from gpunep.linear.costs import USUAL_COST
 from gpunep.regions.extent import nearest_in
 
 # Candidates in doubt are counted together within their errors, but within no less and no more than this, in lengths.
@@ -34,8 +35,8 @@ _CROWD, _CROWD_WIDTH = 4, 0.02
 _ABOVE_NOISE = 1e3
 # After so many have been lost, the approximation is wrong and the others are not worth a factorization each.
 _MOST_LOST = 4
-# The cost of one refinement in solves, rounded up: PARDISO factorizes gun and delay 500² in the time of 10 to 20.
-_SOLVES_A_REFINEMENT = 25
+# A refinement takes so many solves besides its factorization.
+_SOLVES_A_REFINEMENT = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,10 +80,11 @@ def _to_first_order(near: Neighbourhood, request: Request, candidates: list[Pair
     return pairs
 
 
-def left_vectors_pay(pairs: list[Pair], cost: int) -> bool:
+def left_vectors_pay(pairs: list[Pair], cost: int, factorization: float = USUAL_COST) -> bool:
     """Whether a run for left vectors is cheaper than refining the isolated pairs whose error alone is in doubt."""
     alone = [pairs[group[0]] for group in groups(pairs) if len(group) == 1]
-    return _SOLVES_A_REFINEMENT * sum(p.doubtful and p.passes and p.left is None for p in alone) > cost
+    in_doubt = sum(pair.doubtful and pair.passes and pair.left is None for pair in alone)
+    return (factorization + _SOLVES_A_REFINEMENT) * in_doubt > cost
 
 
 @decision
@@ -171,7 +173,7 @@ def resolve(
     if aids is not None:
         pairs = _to_first_order(near, request, candidates, aids)
         unsure = any(pair.doubtful for pair in pairs) and not request.refine
-        if unsure and aids.with_left is not None and left_vectors_pay(pairs, aids.cost_of_left):
+        if unsure and aids.with_left is not None and left_vectors_pay(pairs, aids.cost_of_left, near.solver.cost):
             pairs = _to_first_order(near, request, aids.with_left(candidates), aids)
     doubtful = [pair for pair in pairs if pair.doubtful]
     deferred = _crowds_above_noise(near, doubtful) if zoom and len(doubtful) > _CROWD else []

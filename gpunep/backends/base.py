@@ -108,6 +108,15 @@ class Backend(Protocol):
     def column_dots(self, a: Array, b: Array) -> Array:
         """The diagonal of aᴴ b over this rank's rows, as a complex vector."""
 
+    def extremes(self, *blocks: tuple[Array, Array | float | None]) -> list[np.ndarray]:
+        """For each block that has rows, on the host: a row with the least and one with the largest of each column.
+
+        With a yardstick, which is a number or has one for each row, they are those of the moduli over it. NaN spreads.
+        """
+
+    def scaled(self, x: Array, alpha: float, weights: Array | float, dtype: np.dtype) -> Array:
+        """alpha weights x, entry by entry, in a dtype that may have single precision."""
+
     def project(self, a: Array, c: np.ndarray) -> Array:
         """Subtract from the last column of a the others times c, and return aᴴ times that column."""
 

@@ -18,6 +18,13 @@ from gpunep.backends.base import THIN, Array, Messages, host_array
 from gpunep.backends.communicator import Communicator
 from gpunep.errors import BackendError
 
+# For version 2 and 1 of control groups: the line that names the process's group, the folder of all groups, the file
+# of the limit, and the entry of memory.stat for what is used. Cached files are left out of that, since they give way.
+_CONTROL_GROUPS = (
+    (r"^0::/(.*)", "/sys/fs/cgroup", "memory.max", "anon"),
+    (r"^\d+:(?:[^:]*,)?memory(?:,[^:]*)?:/(.*)", "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
+)
+
 
 def free_host_memory() -> float:
     """In bytes, within the limit of any control group, as a batch system sets it. Infinite unless on Linux."""
@@ -25,12 +32,13 @@ def free_host_memory() -> float:
     with suppress(OSError):
         for kilobytes in re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text()):
             free = 1024 * int(kilobytes)
-        for name in re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
-            for group in (Path("/sys/fs/cgroup", part) for part in (name, *Path(name).parents)):
-                with suppress(OSError, ValueError):  # a group without a limit says "max"
-                    # Cached files count as used, but give way.
-                    used = re.findall(r"^anon (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)
-                    free = min(free, int((group / "memory.max").read_text()) - sum(map(int, used)))
+        membership = Path("/proc/self/cgroup").read_text()
+        for line, folder, limit, usage in _CONTROL_GROUPS:
+            for name in re.findall(line, membership, re.MULTILINE):
+                for group in (Path(folder, part) for part in (name, *Path(name).parents)):
+                    with suppress(OSError, ValueError):  # a group without a limit says "max"
+                        used = re.findall(rf"^{usage} (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)
+                        free = min(free, int((group / limit).read_text()) - sum(map(int, used)))
     return free
 
 
@@ -168,6 +176,17 @@ class CpuBackend:
 
     def column_dots(self, a: Array, b: Array) -> Array:
         return np.vecdot(a.T, b.T).astype(complex)
+
+    def extremes(self, *blocks: tuple[Array, Array | float | None]) -> list[np.ndarray]:
+        found = []
+        for x, yardstick in blocks:
+            if yardstick is not None:
+                x = np.abs(x) / (yardstick[:, None] if isinstance(yardstick, np.ndarray) else yardstick)
+            found.append(np.array([x.min(axis=0), x.max(axis=0)], float))
+        return found
+
+    def scaled(self, x: Array, alpha: float, weights: Array | float, dtype: np.dtype) -> Array:
+        return (x * (alpha * weights)).astype(dtype, copy=False)
 
     def project(self, a: Array, c: np.ndarray) -> Array:
         total = np.zeros(a.shape[1], a.dtype)

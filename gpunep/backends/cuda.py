@@ -158,9 +158,29 @@ class CudaBackend:
 
     def column_dots(self, a: Array, b: Array) -> Array:
         if a.shape[1] > 1:
-            return elementwise.conjugate_products(a, b, axis=0)
+            partial = cupy.empty((elementwise.parts_for(len(a)), a.shape[1]), complex)
+            return (elementwise.conjugate_products(a, b, partial) if len(a) else partial).sum(axis=0)
         dtype = np.result_type(a.dtype, b.dtype)
         return self._gemm("H", a.astype(dtype, copy=False), b.astype(dtype, copy=False))[0].astype(complex, copy=False)
+
+    def extremes(self, *blocks: tuple[Array, Array | float | None]) -> list[np.ndarray]:
+        """One launch for each block, and one download of the partial results for all."""
+        shapes = [(elementwise.parts_for(len(x)), x.shape[1]) for x, _ in blocks]
+        ends = np.cumsum([parts * width for parts, width in shapes]).tolist()
+        partial = cupy.empty(ends[-1], complex)
+        for (x, yardstick), shape, start, end in zip(blocks, shapes, [0, *ends], ends, strict=False):
+            out = partial[start:end].reshape(shape)
+            if yardstick is None:
+                elementwise.extremes(x, out)
+            elif isinstance(yardstick, cupy.ndarray):
+                elementwise.extreme_ratios(x, yardstick, out)
+            else:
+                elementwise.extreme_moduli(x, yardstick, out)
+        parts = (part.reshape(shape) for part, shape in zip(np.split(partial.get(), ends), shapes, strict=False))
+        return [np.array([part.real.min(axis=0), part.imag.max(axis=0)]) for part in parts]
+
+    def scaled(self, x: Array, alpha: float, weights: Array | float, dtype: np.dtype) -> Array:
+        return elementwise.scaled(x, alpha, weights, cupy.empty(x.shape, dtype, order="F"))
 
     def project(self, a: Array, c: np.ndarray) -> Array:
         if len(a) and len(c):

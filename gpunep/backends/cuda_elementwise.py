@@ -30,15 +30,55 @@ scale_entries = cupy.ElementwiseKernel(
     "for (I j = starts[i]; j < starts[i + 1]; j++) values[j] *= left * right[columns[j]];",
     "gpunep_scale_entries",
 )
-conjugate_products = cupy.ReductionKernel(
-    "X x, Y y",
-    "complex128 total",
-    "conj(complex<double>(x)) * complex<double>(y)",
-    "a + b",
-    "total = a",
-    "0",
-    "gpunep_conjugate_products",
+scaled = cupy.ElementwiseKernel(
+    "X x, float64 alpha, float64 weight", "Y y", "y = Y(x * X(alpha * weight))", "gpunep_scaled"
 )
+
+# CuPy gives each result of a reduction one thread block, which takes about a nanosecond a row. So these two reduce in
+# part only. Thread (p, c) takes the rows p, p + parts, … of column c, and leaves one of few partial results.
+_ROWS_A_THREAD, _MOST_PARTS = 64, 1 << 14
+_EACH_ROW = """
+    const ptrdiff_t width = x.shape()[1];
+    const ptrdiff_t parts = _ind.size() / width;
+    for (ptrdiff_t row = i / width; row < x.shape()[0]; row += parts) {{
+        const ptrdiff_t at[] = {{row, i % width}};
+        {}
+    }}
+"""
+
+
+def parts_for(rows: int) -> int:
+    return min(-(-rows // _ROWS_A_THREAD), _MOST_PARTS)
+
+
+conjugate_products = cupy.ElementwiseKernel(
+    "raw X x, raw Y y",
+    "complex128 total",
+    "complex<double> sum = 0;"
+    + _EACH_ROW.format("sum += conj(complex<double>(x[at])) * complex<double>(y[at]);")
+    + "total = sum;",
+    "gpunep_conjugate_products",
+    reduce_dims=False,
+)
+
+
+def _extremes(arguments: str, entry: str, name: str) -> cupy.ElementwiseKernel:
+    """The real part of a result is the least entry, and its imaginary part the largest."""
+    each = f"""
+        const double entry = {entry};
+        if (first || entry < least || entry != entry) least = entry;
+        if (first || entry > most || entry != entry) most = entry;
+        first = false;
+    """
+    body = "double least = 0, most = 0; bool first = true;" + _EACH_ROW.format(each)
+    return cupy.ElementwiseKernel(
+        arguments, "complex128 range", body + "range = complex<double>(least, most);", name, reduce_dims=False
+    )
+
+
+extremes = _extremes("raw X x", "x[at]", "gpunep_extremes")
+extreme_moduli = _extremes("raw X x, float64 unit", "abs(x[at]) / unit", "gpunep_extreme_moduli")
+extreme_ratios = _extremes("raw X x, raw float64 units", "abs(x[at]) / units[row]", "gpunep_extreme_ratios")
 
 # A thread reads its row of the basis once, and keeps the sums for up to so many columns in registers.
 MOST_COLUMNS = 4

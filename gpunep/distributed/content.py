@@ -13,6 +13,7 @@ import scipy.sparse
 from gpunep.backends import Array, Backend, Communicator
 from gpunep.backends.base import host_array, on_device
 from gpunep.distributed.layout import Layout
+from gpunep.distributed.ngsolve import as_scipy, is_from_ngsolve
 from gpunep.errors import ArgumentError, ArgumentTypeError, NotFiniteError
 from gpunep.hints import Matrix, MPIComm
 
@@ -152,6 +153,8 @@ class LowRank:
 
 def read(matrix: Any, name: str) -> Any:
     """The matrix as a sparse matrix, an array, a LowRank or a linear operator."""
+    if is_from_ngsolve(matrix):
+        return as_scipy(matrix, name)
     if not (
         scipy.sparse.issparse(matrix) or on_device(matrix) or isinstance(matrix, LowRank) or hasattr(matrix, "matvec")
     ):

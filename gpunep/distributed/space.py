@@ -93,7 +93,9 @@ class Space:
 
     def extremes(self, *vectors: Array) -> np.ndarray:
         """A row for each real vector: its least and its largest entry."""
-        own = [(float(x.min()), float(x.max())) if x.size else (np.inf, -np.inf) for x in vectors]
+        own = [(np.inf, -np.inf)] * len(vectors)
+        if all(x.size for x in vectors):
+            own = [tuple(ends[:, 0]) for ends in self.backend.extremes(*((_matrix(x), None) for x in vectors))]
         table = np.array(self.comm.allgather(own))
         return np.c_[table[:, :, 0].min(axis=0), table[:, :, 1].max(axis=0)]
 
@@ -107,7 +109,15 @@ class Space:
         """The ∞-norm."""
         if not x.size:
             return self.comm.max(0.0)
-        return self.comm.max(float(abs(x).max()) if is_complex(x) else np.maximum(float(x.max()), -float(x.min())))
+        (ends,) = self.backend.extremes((_matrix(x), 1.0 if is_complex(x) else None))
+        return self.comm.max(float(np.abs(ends).max()))
+
+    def largest_ratios(self, *blocks: tuple[Array, Array | float]) -> np.ndarray:
+        """For vectors or blocks of one width, a row each: the largest modulus of each column over a yardstick."""
+        own = np.zeros((len(blocks), _matrix(blocks[0][0]).shape[1]))
+        if self.local:
+            own[:] = [ends[1] for ends in self.backend.extremes(*((_matrix(x), unit) for x, unit in blocks))]
+        return np.max(self.comm.allgather(own), axis=0)
 
     def combine(self, a: Array, c: np.ndarray) -> Array:
         """a c, for a host vector or matrix c."""

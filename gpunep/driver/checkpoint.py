@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,6 +52,7 @@ def open_checkpoint(path: Any, call: str, T: MatrixFunction, request: Request, m
     settings = {"the call": call, "method": type(method).__name__}
     settings |= {name: summary(getattr(request, name)) for name in _DECISIVE}
     settings["copies"] = summary(request.multiplicities)  # under its name in the file format
+    path = Path(path).absolute() if isinstance(path, str | os.PathLike) else path  # before a callback changes folder
     identity = identity_of(T, request)
 
     def difference(stored: dict[str, Any]) -> str:

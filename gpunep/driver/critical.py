@@ -13,7 +13,7 @@ from gpunep.approximation.kept_fits import keeping_fits
 from gpunep.core.status import Status
 from gpunep.driver.options import CrossingOptions
 from gpunep.driver.solve import quietly, solve
-from gpunep.driver.sweep import made, with_defaults
+from gpunep.driver.sweep import at_parameter, made, with_defaults
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, check_real
 from gpunep.hints import (
     RealArray,
@@ -111,7 +111,7 @@ class _Bracket:
         similar = [point for point in self.points if point.problem.n == problem.n and len(point.result)]
         if similar:
             arguments["v0"] = min(similar, key=lambda point: abs(point.parameter - parameter)).result
-        with quietly():
+        with at_parameter(parameter), quietly():
             result = solve(problem, **arguments)
         excess = (result.eigenvalues / TOWARDS[self._which]).real - self._edge
         point = _Point(parameter=parameter, problem=problem, result=result, excess=excess)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -44,11 +46,21 @@ from gpunep.results.sweep import Sweep
 _HISTORY = 7
 
 
+@contextmanager
+def at_parameter(parameter: Any) -> Iterator[None]:
+    try:
+        yield
+    except GpunepError as error:
+        error.add_note(f"It was raised at the parameter {parameter!r}.")
+        raise
+
+
 def made(make_problem: Callable[[Any], Problem], parameter: Any) -> Problem:
-    with user_code(f"make_problem({parameter!r})"):
-        problem = make_problem(parameter)
-    if not isinstance(problem, Problem):
-        raise ArgumentTypeError(f"make_problem must return a SplitProblem or a CallbackProblem, not {problem!r}")
+    with at_parameter(parameter):
+        with user_code(f"make_problem({parameter!r})"):
+            problem = make_problem(parameter)
+        if not isinstance(problem, Problem):
+            raise ArgumentTypeError(f"make_problem must return a SplitProblem or a CallbackProblem, not {problem!r}")
     return problem
 
 
@@ -64,6 +76,7 @@ class _Sweeper:
         self, make_problem: Callable[[Any], Problem], parameters: Sequence[Any], given: dict[str, Any]
     ) -> None:
         self._make_problem, self.parameters = make_problem, parameters
+        folder = Path.cwd()  # which make_problem may change
         self._first: Problem | None = made(make_problem, parameters[0])
         self.whole, T = is_given_whole(self._first), matrix_function(self._first)
         self.world, self._backend = T.space.comm, T.space.backend
@@ -76,6 +89,7 @@ class _Sweeper:
         self._progress = self._arguments.pop("progress")
         shared = {"the number of parameters": len(parameters), "groups": self.groups, "checkpoint": str(path)}
         self.world.require_all_same(shared)
+        path = folder / path if isinstance(path, str | os.PathLike) else path
         self._journal = None if path is None else open_checkpoint(path, "sweep", T, self._request, method)
         self.results: dict[int, Result] = {}
         self._starts: dict[int, Result] = {}  # of the checkpoint, for problems that now differ by rounding
@@ -108,12 +122,8 @@ class _Sweeper:
             seeds = seeds_from([result for result in near if space_of(result).size == T.n], T.space)
         v0 = seeds or (self._arguments["v0"] if T.space.comm is self.world and not point else None)
         arguments: dict[str, Any] = self._arguments | {"v0": v0, "progress": False}
-        try:
-            with quietly():
-                result = solve(problem, **arguments)
-        except GpunepError as error:
-            error.add_note(f"It was raised at the parameter {self.parameters[point]!r}.")
-            raise
+        with at_parameter(self.parameters[point]), quietly():
+            result = solve(problem, **arguments)
         if self._journal is not None and result.converged:
             data, vectors = packed(result)
             self._journal.put(f"point {point}", data | identity_of(T, self._request), vectors, T.space)

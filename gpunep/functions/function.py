@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.linalg
 
-from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError
+from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, NotFiniteError, filtering
 from gpunep.functions.ratio import Ratio
 from gpunep.functions.singularities import BranchCut, Singularities
 from gpunep.hints import (
@@ -294,8 +294,7 @@ class Opaque(Function):
         """From one call, if that gives what single calls give at three of the points."""
         checked = [0, len(points) // 2, -1]
         singly = [self._value(complex(point)) for point in points[checked]]
-        with suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("error")
+        with suppress(Exception), filtering("error", DeprecationWarning, np.exceptions.ComplexWarning):
             values = np.asarray(self.function(points.astype(complex)), complex)
             if values.shape == points.shape and np.allclose(values[checked], singly, rtol=_AS_SINGLY, atol=0):
                 return values

@@ -7,11 +7,10 @@ import math
 import operator
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-from gpunep.errors import ArgumentError, GpunepError, suggestion
+from gpunep.errors import ArgumentError, GpunepError, filtering, suggestion
 from gpunep.functions import bessel, elementary
 from gpunep.functions.function import Function
 from gpunep.functions.tree import Constant, operand, z
@@ -121,8 +120,7 @@ def parse(text: str) -> Function:
         if re.search(r"[\x00\x01#]", text):
             raise ArgumentError("it holds a control character or a comment sign")
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with filtering("ignore", SyntaxWarning, DeprecationWarning):
                 tree = ast.parse(_normalize(text).strip(), mode="eval")
         except (RecursionError, MemoryError):
             raise ArgumentError(f"it is nested more than {MAX_DEPTH} deep") from None

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import io
 import os
-import warnings
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 import scipy.io
+
+from gpunep.errors import filtering
 
 _CHUNK = 1 << 18  # so that it stays in the cache
 _SENTINEL = 8191
@@ -82,8 +83,7 @@ def read_clean(file: IO[bytes], shape: tuple[int, int], count: int, indices: int
             yield chunk if values == 2 else chunk.replace(b"\n", b" %d\n" % _SENTINEL)
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of the class that it returns
+        with filtering("ignore", DeprecationWarning, FutureWarning):  # of the class that it returns
             matrix = scipy.io.mmread(_Stream(chunks()))
     except (ValueError, OverflowError):
         return None

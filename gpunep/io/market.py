@@ -10,14 +10,13 @@ from __future__ import annotations
 import io
 import os
 import re
-import warnings
 from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
 
-from gpunep.errors import ArgumentError, suggestion
+from gpunep.errors import ArgumentError, filtering, suggestion
 from gpunep.io.clean import read_clean
 from gpunep.io.limits import check_size
 
@@ -62,8 +61,7 @@ def _explain(body: str, first_line: int, width: int) -> ArgumentError:
 
 
 def _table(body: str, first_line: int, count: int, width: int) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about a file without entries
+    with filtering("ignore", UserWarning, message="(loadtxt|Input line)"):  # about a file without entries
         # Fortran drops the letter from an exponent of three digits.
         for repair in (lambda text: text, lambda text: re.sub(r"(\.\d*)([+-]\d{3})\b", r"\1e\2", text)):
             try:

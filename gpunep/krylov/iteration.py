@@ -172,7 +172,7 @@ class Iteration:
             if full and self._monitor.interruption():
                 return Ending.ABANDONED
             crowded = full and (crowded or max(mark.wanted, krylov.locked) > self._capacity - 2)
-            slow = not krylov.open or policy.is_stalled(marks, patience)
+            slow = not krylov.open or policy.is_stalled(marks, patience, self.operator.solver.cost)
             # The forecast is rough, so it is trusted only as far as the steps that have been taken.
             if self._goes_whole(math.inf if crowded or slow else min(self.steps, policy.steps_to_go(marks))):
                 continue

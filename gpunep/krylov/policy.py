@@ -12,13 +12,14 @@ import numpy as np
 
 from gpunep.backends.agreement import decision
 from gpunep.krylov.dense import Ritz
+from gpunep.linear.costs import USUAL_COST
 
 # The entries of a basis (512 MiB in real arithmetic) up to which restarts cost more than memory is worth.
 _ROOMY = 2**26
 # A cell's work grows with the square of its eigenvalues; beyond so many, two cells are cheaper than one.
 _MOST_IN_A_CELL = 64
-# A further cell costs a factorization and a new iteration: about so many steps on the problems of NLEVP.
-_STEPS_A_CELL = 80
+# A further cell costs a factorization, and a new iteration of about so many steps on the problems of NLEVP.
+_STEPS_A_CELL = 60
 # The steps over which the growth of the filter is judged. Residuals are erratic, and must be slow over four times
 # as many too.
 _PATIENCE = 10
@@ -110,13 +111,13 @@ def _is_slow(then: Mark, now: Mark, allowed: int) -> bool:
     return slow and (not now.pending or now.pending * steps > allowed * finished)
 
 
-def is_stalled(marks: list[Mark], patience: int = 1) -> bool:
-    """Whether the rest would cost more than leaving it to further cells."""
+def is_stalled(marks: list[Mark], patience: int = 1, factorization: float = USUAL_COST) -> bool:
+    """Whether the rest would cost more than leaving it to further cells, whose factorizations cost so many steps."""
     now, span = marks[-1], _PATIENCE * patience
     if now.steps - now.started < 3 * span + 2 * now.wanted:
         return False  # convergence is superlinear, and its start says little
     # A new cell would have to converge the pending values too.
-    allowed = _STEPS_A_CELL * patience + 4 * now.pending
+    allowed = int(_STEPS_A_CELL + factorization) * patience + 4 * now.pending
     earlier = [
         next((m for m in reversed(marks) if m.steps <= now.steps - k * span), None)
         for k in ((1, 4) if now.pending else (1,))

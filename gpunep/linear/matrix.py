@@ -229,6 +229,19 @@ class ShiftedMatrix(RowMatrix):
                 return self._sum(dtype, x, transpose=False)
             return conjugate(self._sum(dtype, conjugate(x), transpose=True))
 
+    def residual(self, b: Array, x: Array, adjoint: bool = False) -> Array:
+        """b − T x, for a vector or a block of T's dtype or a wider one."""
+        if x.ndim == 2:
+            return self.space.stack([self.residual(b[:, j], x[:, j], adjoint) for j in range(x.shape[1])])
+        if adjoint:
+            return b - self.apply(x, adjoint)
+        total = b.copy()
+        for c, term in self._full_rank():
+            term.add_product(total, -c, x)
+        if not self.assembled and (parts := self.low_rank):
+            joined([term for _, term in parts]).add_product(total, [-c for c, _ in parts], x, False, False)
+        return total
+
     def __matmul__(self, x: Any) -> Array:
         """For a vector or columns, whole or this rank's rows. The product is of the same kind, and where x is."""
         space = self.space

@@ -10,6 +10,8 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.meter import count, log, phase
 from gpunep.errors import LinearSolveError, NotFiniteError, SingularMatrixError
+from gpunep.linear.costs import USUAL_COST
+from gpunep.linear.direct.checked import Checked
 from gpunep.linear.matrix import Needs, ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver, solve_any_dtype
 from gpunep.linear.selection import analyse
@@ -104,6 +106,12 @@ class ShiftedSolver:
     def growth(self) -> float:
         """The factor by which a solve magnifies rounding errors in T(σ), if the solver knows it."""
         return float(getattr(self._held.factors, "growth", 1.0))
+
+    @property
+    def cost(self) -> float:
+        """Of a further factorization, in steps."""
+        factors = self._held.factors
+        return factors.cost if isinstance(factors, Checked) else USUAL_COST
 
     @property
     def best_block(self) -> int:

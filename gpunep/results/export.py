@@ -54,7 +54,8 @@ def _write_hdf5(file: IO[bytes], content: dict[str, Any], result: Result, pieces
     shape = space_of(result).size, len(result)
     chunks = (min(shape[0], _CHUNK_ROWS), 1) if len(result) else None
     # HDF5 reads what it has written, so it opens the file itself.
-    with h5py.File(file.name, "w") as store:
+    # Nobody else knows the temporary file, and locks fail on some file systems of clusters.
+    with h5py.File(file.name, "w", locking=False) as store:
         for name, value in content.items():
             store[name] = value
         for name, block in result._blocks().items():

@@ -5,6 +5,7 @@ Vectors pass piece by piece, so that no rank ever holds one whole.
 
 from __future__ import annotations
 
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -29,6 +30,8 @@ from gpunep.storage.files import as_path, replacing
 from gpunep.storage.text import from_json, to_json
 
 FORMAT_VERSION = 1
+# Endings that promise another format. Such a file is written all the same, since `load_result` has always read it.
+_OTHER_FORMATS = (".csv", ".h5", ".hdf", ".hdf5", ".json", ".mat", ".mtx", ".nc", ".pickle", ".pkl", ".txt", ".xlsx")
 _PER_PAIR = ("eigenvalues", "backward_errors", "error_estimates", "near_boundary", "defective")
 _VERDICT = ("converged", "complete", "reason")
 _TRACE = ("nodes", "poles", "history")
@@ -129,6 +132,12 @@ def save_records(results: dict[str, Record], others: dict[str, Any], path: Any) 
                 write_arrays(archive, others)
                 for prefix, result in results.items():
                     _write(archive, prefix, result, pieces)
+    if (ending := as_path(path).suffix.lower()) in _OTHER_FORMATS:
+        warnings.warn(
+            f"{path} has been written as a NumPy .npz archive, which only its name calls {ending}. Name it .npz. "
+            "The command line's --output writes .mat, .h5 and .csv, and --json prints JSON",
+            stacklevel=3,
+        )
 
 
 def _read_rows(archive: zipfile.ZipFile, name: str, count: int, comm: Communicator) -> tuple[np.ndarray, int]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ from gpunep.hints import (
 from gpunep.results.plotting import drawing
 from gpunep.results.result import Result
 from gpunep.results.storage import on_backend, opened, read_array, read_record, require_version, save_records
+from gpunep.storage.parameters import plain, revived
 from gpunep.storage.text import from_json, to_json
 
 if TYPE_CHECKING:
@@ -27,31 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-
-
-def _plain(value: Any) -> Any:
-    """A parameter as JSON data, in which every container says what it is."""
-    if isinstance(value, np.ndarray):
-        return {"array": list(map(_plain, value.ravel().tolist())), "shape": value.shape, "dtype": value.dtype.str}
-    if isinstance(value, tuple | list):
-        return {"tuple" if isinstance(value, tuple) else "list": list(map(_plain, value))}
-    if isinstance(value, dict):
-        return {"dict": [[_plain(key), _plain(entry)] for key, entry in value.items()]}
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is None or isinstance(value, int | float | complex | str):
-        return value
-    warnings.warn(f"a parameter of type {type(value).__name__} is saved as its repr", stacklevel=1)
-    return repr(value)
-
-
-def _revived(data: Any) -> Any:
-    if not isinstance(data, dict):
-        return data
-    if "dict" in data:
-        return {_revived(key): _revived(entry) for key, entry in data["dict"]}
-    if "array" in data:
-        return np.fromiter(map(_revived, data["array"]), data["dtype"]).reshape(data["shape"])
-    return tuple(map(_revived, data["tuple"])) if "tuple" in data else list(map(_revived, data["list"]))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -103,7 +78,7 @@ class Sweep:
         >>> path = gpunep.sweep(lambda m: gpunep.gallery.loaded_string(50, mass=m), [1, 2, 3], nev=2, target=20)
         >>> path.save("path.npz")
         """
-        others = {"sweep_version": FORMAT_VERSION, "parameters": to_json(_plain(self.parameters))}
+        others = {"sweep_version": FORMAT_VERSION, "parameters": to_json(plain(self.parameters))}
         results = {f"{point}/": result for point, result in enumerate(self.results)}
         save_records(dict(results), others | {"branches": self.branches}, path)
 
@@ -175,7 +150,7 @@ def load_sweep(path: FilePath, *, backend: BackendName = "auto", comm: MPIComm |
     group = Communicator.of(comm)
     with opened(path, group, "sweep") as archive:
         require_version(archive, "sweep_version", FORMAT_VERSION, "sweep")
-        parameters = _revived(from_json(str(read_array(archive, "parameters"))))
+        parameters = revived(from_json(str(read_array(archive, "parameters"))))
         branches = read_array(archive, "branches")
         records = [read_record(archive, f"{point}/", group) for point in range(len(branches))]
     results = []

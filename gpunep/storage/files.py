@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +17,18 @@ def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise ArgumentTypeError(f"a path must be a string or a Path, not {type(path).__name__}")
     return Path(path)
+
+
+def _inherit_permissions(file: IO[bytes], old: Path) -> None:
+    """As writing in place would keep them. Not every user or file system allows each change."""
+    if not old.exists() or not hasattr(os, "fchown"):
+        return
+    status = old.stat()
+    for owner in (status.st_uid, -1):
+        with suppress(OSError):
+            os.fchown(file.fileno(), owner, status.st_gid)
+    with suppress(OSError):
+        os.fchmod(file.fileno(), stat.S_IMODE(status.st_mode))
 
 
 @contextmanager
@@ -31,6 +44,7 @@ def replacing(path: Any, *, dry_run: bool = False) -> Iterator[IO[bytes]]:
             raise ArgumentError(f"cannot write {target}: permission denied")
         with open(name := real.with_name(f".gpunep-{secrets.token_hex(6)}.tmp"), "xb") as file:
             temporary = name
+            _inherit_permissions(file, real)
             yield file
             file.flush()
             os.fsync(file.fileno())

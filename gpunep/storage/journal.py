@@ -1,7 +1,8 @@
 """A checkpoint: records that are only ever appended, each with a checksum. docs/formats.md describes the format.
 
-A record that a kill has cut short fails its check, and is dropped by whoever writes next. Vectors are stored whole,
-so any number of ranks can read them. Jobs and groups of ranks open the file and append to it under a lock.
+Jobs and groups of ranks append under a lock, if the file system has locks. A record that a kill has cut short, or that
+has collided with another, fails its check. Readers skip it and go on with the next whole record, so nothing is ever
+removed. Vectors are stored whole, so any number of ranks can read them.
 """
 
 from __future__ import annotations
@@ -28,21 +29,43 @@ _NAME = b"gpunep checkpoint "
 _FIRST_LINES = {_NAME + b"%d\n" % version: version for version in range(1, FORMAT_VERSION + 1)}
 _LENGTHS, _CHECKSUM = struct.Struct("<QQ"), struct.Struct("<I")
 _CHUNK = 1 << 24
+# The text of every record begins so.
+_OPENING = b'{"key": "'
 
 
-def _records(file: IO[bytes], size: int) -> Iterator[tuple[dict[str, Any], int, int]]:
-    """Each whole record: its text, where its vectors start, and where it ends."""
-    while len(head := file.read(_LENGTHS.size)) == _LENGTHS.size:
-        text_length, vectors_length = _LENGTHS.unpack(head)
-        if file.tell() + text_length + vectors_length + _CHECKSUM.size > size:
-            return
-        text = file.read(text_length)
-        start, checksum = file.tell(), zlib.crc32(head + text)
-        for offset in range(0, vectors_length, _CHUNK):
-            checksum = zlib.crc32(file.read(min(_CHUNK, vectors_length - offset)), checksum)
-        if file.read(_CHECKSUM.size) != _CHECKSUM.pack(checksum):
-            return
-        yield from_json(text), start, file.tell()
+def _record_at(file: IO[bytes], position: int, size: int) -> tuple[dict[str, Any], int] | None:
+    """The text of the record and where its vectors start, if it is whole. The file is then at its end."""
+    file.seek(position)
+    if len(head := file.read(_LENGTHS.size)) < _LENGTHS.size:
+        return None
+    text_length, vectors_length = _LENGTHS.unpack(head)
+    if file.tell() + text_length + vectors_length + _CHECKSUM.size > size:
+        return None
+    text = file.read(text_length)
+    start, checksum = file.tell(), zlib.crc32(head + text)
+    for offset in range(0, vectors_length, _CHUNK):
+        checksum = zlib.crc32(file.read(min(_CHUNK, vectors_length - offset)), checksum)
+    return (from_json(text), start) if file.read(_CHECKSUM.size) == _CHECKSUM.pack(checksum) else None
+
+
+def _next_candidate(file: IO[bytes], position: int, size: int) -> int:
+    """The first place after this one at which a record may begin, or the size of the file."""
+    for offset in range(position + 1 + _LENGTHS.size, size, _CHUNK):
+        file.seek(offset)
+        if (found := file.read(_CHUNK + len(_OPENING)).find(_OPENING)) >= 0:
+            return offset + found - _LENGTHS.size
+    return size
+
+
+def _records(file: IO[bytes], size: int) -> Iterator[tuple[dict[str, Any], int]]:
+    """Each whole record from the present position on."""
+    position = file.tell()
+    while position < size:
+        if (record := _record_at(file, position, size)) is None:
+            position = _next_candidate(file, position, size)
+        else:
+            position = file.tell()
+            yield record
 
 
 def _lock(file: IO[bytes]) -> None:
@@ -76,16 +99,15 @@ class Journal:
         self.version = FORMAT_VERSION
         self._digest = digest
         self._index: dict[tuple[str, str | None], tuple[dict[str, Any], int]] = {}
-        self._end = 0  # of the records that are known to be whole
         self._broken = False
         with comm.guard():
-            self.path = as_path(path)
+            self.path = as_path(path).absolute()
             try:
                 if comm.rank == 0:
                     self._open(header, difference)
             except OSError as error:
                 raise ArgumentError(f"cannot use the checkpoint {path}: {error.strerror or error}") from error
-        self._index, self._end, self.version = comm.broadcast((self._index, self._end, self.version))
+        self._index, self.version = comm.broadcast((self._index, self.version))
 
     def refusal(self, difference: str) -> ArgumentError:
         return ArgumentError(
@@ -110,17 +132,17 @@ class Journal:
             size = file.seek(0, os.SEEK_END)
             file.seek(0)
             self._check_first_line(line := file.readline(64))
-            for record, start, self._end in _records(file, size):  # noqa: B020
+            for record, start in _records(file, size):
                 self._index[record["key"], record.get("digest")] = record, start
-            if self._end:
+            if ("header", None) in self._index:
                 self.version = _FIRST_LINES[line]
                 if other := difference(self._index["header", None][0]["data"]):
                     raise self.refusal(other)
                 return
+            self._index.clear()
             file.truncate(0)
             file.write(list(_FIRST_LINES)[-1])
             _write(file, {"key": "header", "data": header, "vectors": []}, 0, [])
-            self._end = file.seek(0, os.SEEK_END)
 
     def __contains__(self, key: str) -> bool:
         return (key, self._digest) in self._index
@@ -150,16 +172,10 @@ class Journal:
         return vectors
 
     def _append(self, record: dict[str, Any], length: int, parts: Iterable[bytes]) -> None:
-        """Others may have written since, and the last of them may have been killed."""
-        with open(self.path, "r+b") as file:
+        """A file that has been removed is not made again, since it would lack its header."""
+        with open(os.open(self.path, os.O_WRONLY | os.O_APPEND), "ab") as file:
             _lock(file)
-            size = file.seek(0, os.SEEK_END)
-            file.seek(end := min(self._end, size))
-            end = max([end, *(whole for *_, whole in _records(file, size))])
-            file.truncate(end)
-            file.seek(end)
             _write(file, record, length, parts)
-            self._end = file.tell()
 
     def put(self, key: str, data: Any, vectors: Sequence[Array], space: Space) -> None:
         """By the ranks of the space. A full disk ends the keeping of records, and not the solve."""

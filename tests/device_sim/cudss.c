@@ -11,7 +11,7 @@ struct cudssData { void **host, **device; int analysed, factorized, given; int64
 
 struct job {
     int64_t data, phase, n, nnz, first, last, index_bytes, is_complex, kind, pivoting, hybrid;
-    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots, width, limit, ordered, single, blocks, transposed, peak;
+    int64_t offsets, columns, values, x, b, host_comm, nccl_comm, stream, pivots, width, limit, ordered, single, blocks, transposed, peak, stride;
 };
 enum { PERMUTATION = 1, TREE = 2, TREE_NODES = 1023, LEAST_DEVICE_BYTES = 1 << 20 };
 
@@ -109,6 +109,11 @@ cudssStatus_t cudssDataGet(const cudssHandle_t handle, const cudssData_t data, c
         ((int64_t *)value)[1] = data->peak;
         return CUDSS_STATUS_SUCCESS;
     }
+    if (param == CUDSS_DATA_FLOPS || param == CUDSS_DATA_LU_NNZ) {
+        REQUIRE(data->analysed && size == sizeof(int64_t), INVALID_VALUE);
+        *written = size;
+        return run(&(struct job){.data = (int64_t)data, .phase = -4, .x = (int64_t)value, .kind = param == CUDSS_DATA_FLOPS});
+    }
     if (param == CUDSS_DATA_DIAG) {
         REQUIRE(data->factorized && !data->host, INVALID_VALUE);
         return run(&(struct job){.data = (int64_t)data, .phase = -3, .x = (int64_t)value, .n = *written = size});
@@ -153,7 +158,10 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     REQUIRE(!ends && offset == index && base == CUDSS_BASE_ZERO && view == CUDSS_MVIEW_FULL, NOT_SUPPORTED);
     job.single = value == CUDSS_R_32F || value == CUDSS_C_32F;
     job.transposed = setting(config, CUDSS_CONFIG_SOLVE_MODE);
-    job.blocks = setting(config, CUDSS_CONFIG_PIVOT_TYPE) == CUDSS_PIVOT_BUNCH_KAUFMAN;
+    int pivot = setting(config, CUDSS_CONFIG_PIVOT_TYPE);
+    /* By default, a symmetric or Hermitian matrix gets 2 x 2 pivots. */
+    job.blocks = pivot == CUDSS_PIVOT_BUNCH_KAUFMAN || (pivot == CUDSS_PIVOT_AUTO && kind != CUDSS_MTYPE_GENERAL);
+    REQUIRE(!(pivot == CUDSS_PIVOT_DIAGONAL && kind == CUDSS_MTYPE_GENERAL), NOT_SUPPORTED);
     REQUIRE(job.single || value == CUDSS_R_64F || value == CUDSS_C_64F, NOT_SUPPORTED);
     REQUIRE(kind <= CUDSS_MTYPE_HERMITIAN && job.transposed <= CUDSS_SOLVE_MODE_TRANSPOSE, NOT_SUPPORTED);
     REQUIRE(!(job.transposed && kind == CUDSS_MTYPE_HERMITIAN) && !(job.blocks && kind == CUDSS_MTYPE_GENERAL), NOT_SUPPORTED);
@@ -166,7 +174,9 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
         cudaDataType_t type;
         cudssLayout_t layout;
         REQUIRE(!cudssMatrixGetDn(vectors[i], &rows, &count, &ld, (void **)addresses[i], &type, &layout), INVALID_VALUE);
-        REQUIRE(rows == job.n && (i ? count == job.width : count >= 1) && ld == job.n && type == value, INVALID_VALUE);
+        REQUIRE(rows == job.n && (i ? count == job.width : count >= 1) && type == value, INVALID_VALUE);
+        REQUIRE(ld > job.last - job.first && (!i || ld == job.stride), INVALID_VALUE);
+        job.stride = ld;
         job.width = count;
         REQUIRE(row_range(vectors[i], job.n, &first, &last) == distributed && first == job.first && last == job.last, INVALID_VALUE);
     }
@@ -174,7 +184,9 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     int ordering = setting(config, CUDSS_CONFIG_REORDERING_ALG), matching = setting(config, CUDSS_CONFIG_MATCHING_ALG);
     int global = ordering == CUDSS_REORDERING_ALG_COLAMD || ordering == CUDSS_REORDERING_ALG_BTF_COLAMD;
     REQUIRE(!(global && matching) && !(global && kind != CUDSS_MTYPE_GENERAL) && !(distributed && global), NOT_SUPPORTED);
-    REQUIRE(!(global && job.transposed) && !(job.blocks && matching), NOT_SUPPORTED);
+    /* Matching with 2 x 2 pivots needs one process and no permutation of the user's. The default then gives way. */
+    if (matching == CUDSS_MATCHING_ALG_AUTO && job.blocks && (distributed || data->given)) matching = CUDSS_MATCHING_ALG_NONE;
+    REQUIRE(!(global && job.transposed) && !(job.blocks && matching && distributed), NOT_SUPPORTED);
     REQUIRE(distributed == handle->has_layer && distributed == (data->host && data->device), INVALID_VALUE);
     if (distributed) {
         job.host_comm = (int64_t)*data->host;

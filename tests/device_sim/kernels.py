@@ -14,6 +14,8 @@ from tests.device_sim.state import BUILD, machine
 _PRELUDE = Path(__file__).with_name("kernel_prelude.h")
 _ARCHITECTURE = "80"
 _modules, _functions = [None], [None]  # by handle; zero is null
+_names = [None]
+_input_indexers = {}  # for each reduction, the place among its arguments of what knows the size of its input
 
 
 def load_module(image):
@@ -24,6 +26,7 @@ def load_module(image):
 def get_function(module, name):
     prototype = ctypes.PYFUNCTYPE(None, ctypes.c_uint, ctypes.c_uint, ctypes.c_void_p)
     _functions.append(prototype((f"launch_{name}", _modules[module])))
+    _names.append((name, _modules[module]._name))
     return len(_functions) - 1
 
 
@@ -31,6 +34,9 @@ def launch(function, blocks, grid_y, grid_z, threads, block_y, block_z, shared, 
     if (grid_y, grid_z, block_y, block_z, shared) != (1, 1, 1, 1, 0):
         machine.races.append("a kernel needs a grid or shared memory that the simulation does not have")
     machine.launch()
+    if (place := _input_indexers.get(_names[function][1])) is not None:
+        indexer = ctypes.cast(cells, ctypes.POINTER(ctypes.POINTER(ctypes.c_int64)))[place]
+        machine.reductions.append((_names[function][0], indexer[0], blocks))
     _functions[function](blocks, threads, cells)
 
 
@@ -84,6 +90,9 @@ def replace_compiler():
 
     def compile_module(source, options):
         target = _folder() / f"{hashlib.sha256(source.encode()).hexdigest()[:20]}.so"
+        if "_in_ind" in source:
+            arguments = re.sub(r"<[^<>]*>", "", re.search(r"__global__\s+void\s+\w+\((.*?)\)", source, re.DOTALL)[1])
+            _input_indexers[str(target)] = [part.split()[-1] for part in arguments.split(",")].index("_in_ind")
         module = function.Module()
         module.load(bytes(_build(target, functools.partial(_for_host, source, options))))
         return module

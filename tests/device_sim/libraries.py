@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -15,7 +16,7 @@ from tests.device_sim.state import BUILD, STREAM, IllegalAddress, machine
 
 HERE = Path(__file__).parent
 ANALYSIS, FACTORIZATION = 3, 4
-SOLVE, RELEASE, WAIT, THREADS, DIAGONAL = 1008, 0, -1, -2, -3
+SOLVE, RELEASE, WAIT, THREADS, DIAGONAL, COUNTS = 1008, 0, -1, -2, -3, -4
 ALLOC_FAILED, INVALID_VALUE, NOT_SUPPORTED, EXECUTION_FAILED = 2, 3, 4, 5
 PIVOT_EPSILON = 1e-13
 
@@ -26,7 +27,8 @@ def _structure(names):
 
 Job = _structure(
     "data phase n nnz first last index_bytes is_complex kind pivoting hybrid "
-    "offsets columns values x b host_comm nccl_comm stream pivots width limit ordered single blocks transposed peak"
+    "offsets columns values x b host_comm nccl_comm stream pivots width limit ordered single blocks transposed peak "
+    "stride"
 )
 Call = _structure("what comm source target count peer size stream")
 
@@ -38,7 +40,7 @@ class Refused(Exception):
 
 class Cudss:
     def __init__(self):
-        self.factors, self.analysed = {}, {}
+        self.factors, self.analysed, self.with_blocks = {}, {}, {}
 
     @staticmethod
     def _everywhere(job, read):
@@ -81,7 +83,7 @@ class Cudss:
 
     @staticmethod
     def _factorize(job, matrix):
-        """By default pivots stay on the diagonal, and tiny ones are replaced in silence."""
+        """Without matching or 2 × 2 pivots they stay on the diagonal, and tiny ones are replaced in silence."""
         options = (
             {}
             if job.pivoting or job.blocks
@@ -109,9 +111,18 @@ class Cudss:
             return None
         if job.phase == RELEASE:
             self.analysed.pop(job.data, None)
+            self.with_blocks.pop(job.data, None)
             return self.factors.pop(job.data, None)
+        if job.phase == COUNTS:
+            below = np.diff(self.factors[job.data].L.indptr).astype(float)
+            own = 2 * below.sum(), 2 * (below**2).sum()
+            ctypes.c_int64.from_address(job.x).value = int((machine.factor_counts or own)[job.kind])
+            return None
         if job.phase == DIAGONAL:
             diagonal = self.factors[job.data].U.diagonal().tobytes()
+            if job.data in self.with_blocks:  # the other entries of the 2 × 2 pivots are left out
+                matrix, hermitian = self.with_blocks[job.data]
+                diagonal = scipy.linalg.ldl(matrix.toarray(), hermitian=hermitian)[1].diagonal().tobytes()
             assert len(diagonal) == job.n
             return ctypes.memmove(job.x, diagonal, job.n)
         if machine.refuse and (status := machine.refuse(job)):
@@ -131,10 +142,12 @@ class Cudss:
             if pattern != self.analysed[job.data] or not (machine.factors_fit or job.hybrid):
                 raise Refused(ALLOC_FAILED if pattern == self.analysed[job.data] else INVALID_VALUE)
             self.factors[job.data] = self._factorize(job, matrix)
+            if job.blocks:
+                self.with_blocks[job.data] = matrix, job.kind == 2
         else:
             assert job.phase == SOLVE
             # A rank's rows come first in each column.
-            stride = rows if machine.packed_blocks else job.n
+            stride = {"as told": job.stride, "local": rows, "global": job.n}[machine.block_stride]
 
             def columns(address):
                 flat = machine.memory(address, dtype, (job.width - 1) * stride + rows)

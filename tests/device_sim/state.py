@@ -61,7 +61,9 @@ class Machine:
         self.largest_allocation = np.inf  # bytes
         self.factors_fit = True  # without hybrid memory
         self.factor_bytes = 1 << 20  # cuDSS's estimate for double precision
-        self.packed_blocks = False  # whether cuDSS ignores the leading dimension of a distributed block
+        self.factor_counts = None  # its entries and flops, in place of the true ones
+        self.block_stride = "as told"  # or "local" or "global", if cuDSS ignores the leading dimension of a block
+        self.reductions = []  # for each launch of one of CuPy's reductions: its name, entries and thread blocks
         self.corrupt = None  # corrupt(job, x) makes cuDSS's solutions wrong
         self.refuse = None  # refuse(job) gives a status with which cuDSS fails, or 0
         self.nccl_starts = True

@@ -76,8 +76,8 @@ def test_only_small_separators_are_gathered(backend, comm, monkeypatch):
     monkeypatch.setattr(pardiso, "_MOST_GATHERED", 1000)
     assert solve(flat, 1).stats.linear_solver == "pardiso, over all ranks"
     monkeypatch.setattr(checked, "LARGE", 1000)
-    monkeypatch.setattr(mkl, "_fortran_handle", lambda layout: None)
-    with pytest.warns(RuntimeWarning, match="to one rank.*needs all the ranks of the job"):
+    monkeypatch.setattr(mkl, "_cluster_library", lambda: open("/absent"))  # noqa: SIM115
+    with pytest.warns(RuntimeWarning, match="to one rank.*cannot be loaded"):
         solve(flat, 1, linear_solver="pardiso")
     with pytest.raises(GpunepError, match="cannot factorize over all ranks"):
         solve(flat, 1, linear_solver=linear.Pardiso(distributed=True))

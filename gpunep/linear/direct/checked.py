@@ -11,8 +11,10 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.meter import count, fall_back, log, phase
 from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
+from gpunep.linear.costs import USUAL_COST
 from gpunep.linear.direct.gather import Gathered
 from gpunep.linear.direct.orderings import Ordering, checksum, ordering_for
+from gpunep.linear.direct.single import Refinement
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import Factorization
 from gpunep.linear.scaling import equilibrate
@@ -21,21 +23,11 @@ _EPS = np.finfo(float).eps
 _ACCEPTED_ERROR = 2e-12  # the backward error of a solve, row by row
 _MOST_REFINEMENTS = 3
 _UNEVEN = 1e4  # rows that differ by more mislead the choice of pivots
-# With single-precision factors, each solve is refined to the backward error of double ones, in at most so many passes.
-_ROUNDING, _MOST_PASSES = 8 * _EPS, 12
 # From this order on, the user is told if T(σ) has to be gathered.
 LARGE = 50_000
 
 Precision = Literal["auto", "double", "single"]
 PRECISIONS = ("auto", "double", "single")
-
-
-def single_dtype(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.float32 if dtype.kind == "f" else np.complex64)
-
-
-def _columns(block: Array) -> list[Array]:
-    return [block] if block.ndim == 1 else [block[:, j] for j in range(block.shape[1])]
 
 
 @dataclass(frozen=True)
@@ -76,7 +68,9 @@ class Checked:
         self._factors: Factorization | None = None
         self._scales: tuple[Array, Array] | None = None
         self._refinements, self._adjoint_checked = 0, False
+        self._from_single: dict[bool, Refinement] = {}  # for each side
         self.best_block = 1
+        self.cost = USUAL_COST  # of a factorization, in steps
         self.singular = False  # to working precision
         self.growth = 1.0  # what a solve does to a random rounding error in T(σ)
 
@@ -119,9 +113,11 @@ class Checked:
     def _attempt(self, matrix: RowMatrix, adjoint: bool) -> None:
         """Factorize by the present strategy, and raise unless that passes the check."""
         self._factors = self._factors or self._analyse(matrix)
+        self._from_single.clear()
         self._factors.factorize(matrix)
-        own = [getattr(self._factors, name, 0) for name in ("perturbed_pivots", "best_block", "single")]
-        pivots, best_block, single = np.max(self.space.comm.allgather(own), axis=0).tolist()
+        own = [int(getattr(self._factors, name, 0)) for name in ("perturbed_pivots", "best_block", "single", "cost")]
+        pivots, best_block, single, cost = np.max(self.space.comm.allgather(own), axis=0).tolist()
+        self.cost = cost or USUAL_COST
         self.best_block = max(1, best_block)
         self._single = bool(single)
         self._pivots = pivots
@@ -206,37 +202,22 @@ class Checked:
         image = self.space.largest(self._matrix.apply(x) / sums) / (1e-12 if self._pivots else 50 * _EPS)
         return not (image > 1 or image > self.space.largest(self._matrix.magnitude(abs(x)) / sums))
 
-    def _residual(self, b: Array, x: Array, adjoint: bool) -> Array:
-        images = [self._matrix.apply(column, adjoint) for column in _columns(x)]
-        return b - (images[0] if x.ndim == 1 else self.space.stack(images))
-
     def _solve_once(self, b: Array, adjoint: bool) -> Array:
         """To the accuracy of double-precision factors."""
-        return self._from_single(b, adjoint) if self._single else self._with_factors(b, adjoint)
-
-    def _from_single(self, b: Array, adjoint: bool) -> Array:
-        """Iterative refinement, until the backward error is that of rounding or has stopped falling."""
-        space = self.space
-        units, sums = self._yardsticks(adjoint)
-
-        def sizes(block: Array, yardstick: Array | float) -> np.ndarray:
-            return space.extremes(*(abs(column) / yardstick for column in _columns(block)))[:, 1]
-
-        x = 0 * b
-        residual = b
-        misfits = sizes(b, sums)
-        error = np.inf
-        for _ in range(_MOST_PASSES):
-            count("single_precision_passes")
-            # Each residual is brought into the range of single precision, as T(σ) was.
-            scale = space.backend.to_device(np.where(misfits > 0, misfits, 1.0) * self._size_of_rows)
-            with np.errstate(all="ignore"):
-                x += self._with_factors(residual / scale, adjoint) * scale
-                residual = self._residual(b, x, adjoint)
-                misfits = sizes(residual, sums)
-                before, error = error, float(np.max(misfits / sizes(x, units).clip(1e-300)))
-            if not _ROUNDING < error < before / 2:
-                break
+        if not self._single:
+            return self._with_factors(b, adjoint)
+        if adjoint not in self._from_single:
+            units, sums = self._yardsticks(adjoint)
+            self._from_single[adjoint] = Refinement(
+                matrix=self._matrix,
+                factors=self._factors,
+                adjoint=adjoint,
+                scales=self._scales and (self._scales[::-1] if adjoint else self._scales),
+                size_of_rows=self._largest_row if self._scales is None else 1.0,
+                units=units,
+                sums=sums,
+            )
+        x, error = self._from_single[adjoint].solve(b)
         if not error <= _ACCEPTED_ERROR:
             raise LinearSolveError(f"refinement with {self.name} stalls at a backward error of {error:.1e}")
         return x
@@ -272,7 +253,7 @@ class Checked:
             self._adjoint_checked = True
         x = self._solve_once(b, adjoint)
         for _ in range(self._refinements):
-            x += self._solve_once(self._residual(b, x, adjoint), adjoint)
+            x += self._solve_once(self._matrix.residual(b, x, adjoint), adjoint)
         return x
 
     def log_determinant(self) -> complex:
@@ -280,13 +261,8 @@ class Checked:
         pivots = self._factors.pivots()  # type: ignore[union-attr]
         with np.errstate(divide="ignore"):
             own = complex(np.log(np.abs(pivots)).sum(), np.angle(pivots).sum())
-        own -= sum(float(self.space.xp.log(scale).sum()) for scale in self._scales or () if len(scale))
+        own -= sum(float(np.log(self.space.backend.to_host(scale)).sum()) for scale in self._scales or ())
         return sum(self.space.comm.allgather(own))
-
-    @property
-    def _size_of_rows(self) -> float:
-        """In the matrix that is factorized."""
-        return self._largest_row if self._scales is None else 1.0
 
     @property
     def takes_blocks(self) -> bool:
@@ -296,6 +272,7 @@ class Checked:
         if self._factors is not None:
             self._factors.release()
         self._factors = None
+        self._from_single.clear()
 
 
 class HostFactors:

@@ -81,6 +81,7 @@ class Gathered:
                 self._factors.factorize(whole)
                 self.perturbed_pivots = getattr(self._factors, "perturbed_pivots", 0)
                 self.best_block = getattr(self._factors, "best_block", 1)
+                self.cost = getattr(self._factors, "cost", 0)
                 self.single = getattr(self._factors, "single", False)
 
     def pivots(self) -> Array:

@@ -7,7 +7,7 @@ import ctypes.util
 import os
 import re
 import weakref
-from functools import cache, lru_cache
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info
 from gpunep.backends import Communicator
 from gpunep.distributed.layout import Layout
 from gpunep.errors import BackendError, LinearSolveError, SingularMatrixError
+from gpunep.linear.direct import mkl_mpi
 
 ANALYSE, FACTORIZE, SOLVE, _RELEASE = 11, 22, 33, -1
 _OUT_OF_MEMORY, _SINGULAR = (-2, -9), (-4, -7)
@@ -47,14 +48,14 @@ def _library() -> Any:
         raise BackendError(f"PARDISO is not installed ({error}); install gpunep[pardiso] (on x86-64)") from error
 
 
-def _opened(name: str) -> int:
+def _opened(name: str, scope: int = os.RTLD_GLOBAL) -> int:
     """MKL's layers need each other's symbols, so they are bound lazily, which ctypes does not allow."""
     system = ctypes.CDLL(None)
     system.dlopen.restype = ctypes.c_void_p
     system.dlerror.restype = ctypes.c_char_p
     beside = Path(library_path() or "").parent.glob(f"{name}.so*")
     path = name if os.path.isabs(name) else str(next(beside, f"{name}.so"))
-    if not (handle := system.dlopen(os.fsencode(path), os.RTLD_GLOBAL | os.RTLD_LAZY)):
+    if not (handle := system.dlopen(os.fsencode(path), scope | os.RTLD_LAZY)):
         raise OSError(system.dlerror().decode(errors="replace"))
     return int(handle)
 
@@ -73,26 +74,29 @@ def _cluster_library() -> Any:
     }.get(os.environ.get("MKL_THREADING_LAYER", "INTEL").upper())
     if layers is None:
         raise OSError("MKL_THREADING_LAYER is neither INTEL nor SEQUENTIAL")
-    for name in (MPI.__file__, "libmkl_core", *layers, f"libmkl_blacs_{_BLACS[vendor]}_lp64"):
+    for name in (MPI.__file__, "libmkl_core", *layers):
         _opened(name)
+    blacs = _opened(f"libmkl_blacs_{_BLACS[vendor]}_lp64")
+    if vendor == "Open MPI":
+        mkl_mpi.hook(blacs)
     return ctypes.CDLL(None, handle=_opened("libmkl_intel_lp64"))
 
 
-@lru_cache(maxsize=8)
-def _fortran_handle(comm: Communicator) -> int | None:
-    """MKL 2026 cuts Open MPI's handle of any communicator but the world to 32 bits, and crashes."""
-    from mpi4py import MPI
+@cache
+def _library_of_64_bits() -> Any:
+    """The interface with 64-bit integers, whose names are kept apart from those of the usual one."""
+    return ctypes.CDLL(None, handle=_opened("libmkl_intel_ilp64", os.RTLD_LOCAL))
 
-    if MPI.get_vendor()[0] != "Open MPI":
-        return int(comm.mpi.py2f())
-    return MPI.COMM_WORLD.py2f() if comm.mpi.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else None
+
+def _fortran_handle(comm: Communicator) -> int:
+    """Of gpunep's own duplicate, on which no message of the user's travels."""
+    mkl_mpi.register(comm.mpi)
+    return int(comm.mpi.py2f())
 
 
 def cluster_obstacle(layout: Layout) -> str:
     """Why the cluster solver cannot run over these ranks, or nothing if it can. It is collective."""
     obstacle = "" if layout.local else "a rank holds no rows"
-    if _fortran_handle(layout.comm) is None:
-        obstacle = "under Open MPI, MKL's cluster solver needs all the ranks of the job"
     try:
         _cluster_library()
     except OSError as error:
@@ -105,6 +109,14 @@ def _threads() -> int:
     if "MKL_NUM_THREADS" in os.environ:
         return 0
     return min((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=0)
+
+
+def _common_threads(library: Any, comm: Communicator) -> int:
+    """The fewest that MKL would take on any rank. The cluster solver's analysis hangs if they differ."""
+    before = library.MKL_Set_Num_Threads_Local(_threads())
+    own = library.MKL_Get_Max_Threads()
+    library.MKL_Set_Num_Threads_Local(before)
+    return min(comm.allgather(own))
 
 
 def _addresses(*arrays: np.ndarray | None) -> list[ctypes.c_void_p]:
@@ -125,7 +137,6 @@ class Handle:
     ) -> None:
         self._kind = kind
         self._layout = layout
-        self._threads = _threads()
         index = np.result_type(*layout.comm.allgather(_index_type(sum(layout.comm.allgather(len(indices))))))
         self._structure = [np.ascontiguousarray(part, index) for part in (indptr, indices)]
         self._handle = np.zeros(64, np.uintp)
@@ -138,6 +149,7 @@ class Handle:
             settings |= {_DISTRIBUTION: _ROWS_AND_VECTORS, _FIRST_ROW: layout.start, _LAST_ROW: layout.stop - 1}
         self.iparm[list(settings)] = list(settings.values())
         self._library = _library() if layout.comm.size == 1 else _cluster_library()
+        self._threads = _threads() if layout.comm.size == 1 else _common_threads(self._library, layout.comm)
         # Releasing is collective, so on several ranks it cannot be left to the garbage collector.
         arguments = self._library, self._handle, kind, _RELEASE, layout, self.iparm, [None] * 6, 1
         self.release = weakref.finalize(self, _run, *arguments) if layout.comm.size == 1 else self._release
@@ -170,9 +182,13 @@ class Handle:
     def diagonal(self) -> np.ndarray:
         """Of the factors, on one rank, if iparm[55] was set before the analysis."""
         pivots, entries = np.empty((2, self._layout.size), self.values.dtype)
-        # Read as 32 or as 64 bits, these are the same numbers.
-        one, error = np.array([[1], [0]], np.int64)
-        self._library.pardiso_getdiag(*_addresses(self._handle, pivots, entries, one, error))
+        one, error = np.array([[1], [0]], self.iparm.dtype)
+        # There is no pardiso_getdiag_64, and the usual one would misread the handle of pardiso_64.
+        try:
+            library = self._library if self.iparm.dtype == np.int32 else _library_of_64_bits()
+        except OSError as failure:
+            raise BackendError(f"the pivots of so large a T need MKL's ILP64 interface ({failure})") from failure
+        library.pardiso_getdiag(*_addresses(self._handle, pivots, entries, one, error))
         if error[0]:
             raise LinearSolveError("PARDISO has not kept its pivots")
         return pivots

@@ -24,6 +24,7 @@ class Ordering:
 
     permutation: Any = None
     withheld: bool = False  # a solver has ordered the pattern, so if it left no permutation the next orders anew
+    refused: bool = False  # a solver would not take the permutation back, so none is kept
 
 
 _KEPT: ContextVar[dict[Any, Ordering] | None] = ContextVar("gpunep_orderings", default=None)

@@ -15,8 +15,9 @@ from gpunep.distributed.pattern import Pattern
 from gpunep.distributed.rows import row_numbers
 from gpunep.errors import BackendError, check_choice, check_flag
 from gpunep.linear.direct import mkl
-from gpunep.linear.direct.checked import PRECISIONS, Checked, HostFactors, Precision, Strategy, single_dtype
+from gpunep.linear.direct.checked import PRECISIONS, Checked, HostFactors, Precision, Strategy
 from gpunep.linear.direct.gather import gathered_pattern
+from gpunep.linear.direct.single import single_dtype
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import LinearSolver

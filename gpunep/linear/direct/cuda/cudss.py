@@ -23,7 +23,8 @@ from gpunep.errors import (
     check_flag,
 )
 from gpunep.linear.direct.checked import PRECISIONS, Checked, Precision, Strategy
-from gpunep.linear.direct.cuda.cudss_setup import Pivoting, Setup, multi_node_obstacle
+from gpunep.linear.direct.cuda.cudss_setup import BlockLayout, Pivoting, Setup, multi_node_obstacle
+from gpunep.linear.direct.orderings import Ordering
 from gpunep.linear.direct.superlu import PIVOTING
 from gpunep.linear.matrix import RowMatrix, ShiftedMatrix
 from gpunep.linear.protocol import BLOCK, LinearSolver
@@ -41,6 +42,7 @@ class _Factors:
     """The factors of T and, only where cuDSS refuses transposed solves, those of Tᵀ."""
 
     takes_blocks = True
+    takes_single = True  # right-hand sides in the precision of the factors
     best_block = BLOCK
 
     def __init__(self, pivoting: Pivoting, hybrid: bool | None, precision: Precision, matrix: RowMatrix) -> None:
@@ -48,13 +50,13 @@ class _Factors:
         self._needs = matrix.needs
         self._hybrid = hybrid
         self._precision = "double" if matrix.needs.double else precision
-        # Matching and global pivoting permute rows apart from columns, which gives up symmetry.
         structured = "SYMMETRIC" if matrix.symmetric else "HERMITIAN" if matrix.hermitian else "GENERAL"
-        kind = structured if pivoting in ("local", "blocks") else "GENERAL"
+        kind = "GENERAL" if pivoting in ("matching", "global") else structured
         self._setup = Setup(kind=kind, pivoting=pivoting, single=self._precision == "single", hybrid=bool(hybrid))
         self._planned = False
         self._transposes = pivoting != "global"
-        self._blocks_checked = matrix.space.comm.size == 1
+        self._layout: BlockLayout = "local" if matrix.space.comm.size == 1 else "trial"
+        self.cost = 0.0
         self._handles: dict[bool, Any] = {}
         self._current: set[bool] = set()  # the sides whose factors are those of the present matrix
 
@@ -85,13 +87,18 @@ class _Factors:
         places = host.transpose(pattern.with_values(np.arange(pattern.entries)), space.layout)
         return Pattern(places.indptr, places.indices, space), matrix.values()[space.backend.to_device(places.data)]
 
+    def _bytes_of_global_block(self, width: int) -> int:
+        """Of its two buffers."""
+        return 2 * ((width - 1) * self._space.size + self._space.local) * self._matrix.dtype.itemsize
+
     def _replanned(self, estimate: int) -> bool:
         """From the bytes that the analysis foresees: if the basis would find no room on some rank, all change course.
 
         Single precision costs a few passes in each solve, and hybrid memory mode the transfer of the factors.
         """
         self._planned = True
-        free = self._space.backend.free_memory() - self._needs.room
+        trial = self._bytes_of_global_block(2) if self._layout == "trial" else 0
+        free = self._space.backend.free_memory() - self._needs.room - trial
         fits, half_fits = np.all(self._space.comm.allgather((estimate <= free, estimate <= 2 * free)), axis=0)
         if fits or self._setup.hybrid:
             return False
@@ -106,12 +113,31 @@ class _Factors:
         self._go_hybrid()
         return True
 
-    def _analyse(self, transposed: bool, pattern: Pattern, values: Array) -> None:
+    def _analysed(self, transposed: bool, pattern: Pattern, values: Array) -> Any:
+        """A new handle. It takes the pattern's ordering if that is known, and otherwise leaves its own there."""
         from gpunep.linear.direct.cuda.cudss_handle import Handle
 
+        ordering = self._needs.ordering if self._setup.pivoting in ("local", "diagonal") else Ordering(refused=True)
+        handle = self._handles[transposed] = Handle(pattern, values, self._setup, self._needs.room)
+        try:
+            handle.analyse(values, ordering.permutation)
+        except LinearSolveError as refusal:
+            if ordering.permutation is None:
+                raise
+            fall_back("to a new ordering for each analysis", refusal)
+            ordering.permutation = None
+            ordering.refused = True
+            self._handles.pop(transposed).release()
+            return self._analysed(transposed, pattern, values)
+        if ordering.permutation is None:
+            count("analyses", ordering.withheld)
+            ordering.withheld = True
+            ordering.permutation = None if ordering.refused else handle.ordering()
+        return handle
+
+    def _analyse(self, transposed: bool, pattern: Pattern, values: Array) -> None:
         while True:
-            handle = self._handles[transposed] = Handle(pattern, values, self._setup, self._needs.room)
-            handle.analyse(values, self._needs.ordering)
+            handle = self._analysed(transposed, pattern, values)
             if self._planned or not self._replanned(handle.peak_memory()):
                 break
             self._handles.pop(transposed).release()
@@ -127,6 +153,7 @@ class _Factors:
             with phase("factorize"):
                 self._handles[transposed].factorize(values)
             self._current.add(transposed)
+            self.cost = self.cost or self._handles[transposed].cost()
         return self._handles[transposed]
 
     def _with_memory(self, work: Callable[[], Any]) -> Any:
@@ -146,42 +173,57 @@ class _Factors:
         self.perturbed_pivots = self._with_memory(lambda: self._factorized(False).perturbed_pivots)
 
     def _solved(self, b: Array, adjoint: bool) -> Array:
+        layout = self._layout
         if not adjoint or self._matrix.hermitian:
-            return self._factorized(False).solve(b)
+            return self._factorized(False).solve(b, layout=layout)
         if self._matrix.symmetric:
-            return conjugate(self._factorized(False).solve(conjugate(b)))
+            return conjugate(self._factorized(False).solve(conjugate(b), layout=layout))
         if self._transposes:
             handle = self._factorized(False)
             try:
-                return conjugate(handle.solve(conjugate(b), transposed=True))
+                return conjugate(handle.solve(conjugate(b), transposed=True, layout=layout))
             except LinearSolveError as refusal:
                 self._transposes = False
                 fall_back("to a second factorization, of the transpose", refusal)
-        return conjugate(self._factorized(True).solve(conjugate(b)))
+        return conjugate(self._factorized(True).solve(conjugate(b), layout=layout))
 
-    def _first_block(self, b: Array, adjoint: bool) -> Array:
-        """The stride of a distributed block is not documented, so its last column is solved alone too."""
+    def _settle_layout(self, dtype: np.dtype) -> None:
+        """The leading dimension of a distributed block is not documented, so each is tried against a single column.
+
+        The global one needs buffers of the global length on every rank, and is taken only if they fit.
+        """
         space = self._space
-        self._blocks_checked = True
-        last = self.solve(b[:, -1], adjoint)
-        try:
-            x = self.solve(b, adjoint)
+        b = space.stack([space.random(6, j) for j in range(2)]).astype(dtype)
+        last = self.solve(b[:, -1])
+        spare = space.backend.free_memory() - self._needs.room
+        fits = not space.comm.any(self._bytes_of_global_block(BLOCK) > spare)
+        cause: object = "cuDSS reads a distributed block otherwise than gpunep writes it"
+        layouts: tuple[BlockLayout, ...] = ("trial", "global") if fits else ("trial",)
+        for layout in layouts:
+            try:
+                x = self._factorized(False).solve(b, layout=layout)
+            except LinearSolveError as refusal:
+                cause = refusal
+                continue
             if space.largest(x[:, -1] - last) <= _SAME_COLUMN * space.largest(last):
-                return x
-            cause: object = "cuDSS reads a distributed block otherwise than gpunep writes it"
-        except LinearSolveError as refusal:
-            cause = refusal
+                self._layout = "local" if layout == "trial" else layout
+                return
         fall_back("to one right-hand side at a time", cause)
+        self._layout = "local"
         self.takes_blocks = False
         self.best_block = 1
-        return self.solve(b, adjoint)
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
-        if b.ndim == 2 and b.shape[1] > 1 and not self._blocks_checked:
-            return self._first_block(b, adjoint)
-        if b.ndim == 2 and not self.takes_blocks:
-            return self._space.stack([self.solve(b[:, j], adjoint) for j in range(b.shape[1])])
-        return self._with_memory(partial(self._solved, b, adjoint))
+        width = 1 if b.ndim == 1 else b.shape[1]
+        if width > 1 and self._layout == "trial":
+            self._settle_layout(b.dtype)
+        most = 1 if not self.takes_blocks else BLOCK if self._layout == "global" else width
+        if width <= most:
+            return self._with_memory(partial(self._solved, b, adjoint))
+        x = self._space.xp.empty_like(b, order="F")
+        for first in range(0, width, most):
+            x[:, first : first + most] = self.solve(b[:, first : first + most], adjoint)
+        return x
 
     def pivots(self) -> np.ndarray:
         return self._factorized(False).diagonal()
@@ -237,10 +279,13 @@ class CuDSS(LinearSolver):
             return Strategy(f"cudss{variant}", analyse, replaces_pivots=True, on_device=True, **traits)
 
         symmetric = matrix.assembled and (matrix.symmetric or matrix.hermitian)
-        own = [strategy("", "local", orders="once", pivots="signed" if symmetric else "unsigned")]
-        own += [strategy(" with 2 × 2 pivots", "blocks")] * symmetric
-        own += [strategy(" with matching", "matching")]
-        gathered = own + [strategy(" with global pivoting", "global")] * (not self.hybrid_memory)
+        # The diagonal of the factors lacks the other entries of a 2 × 2 pivot, so it gives no determinant then.
+        first_pivots: Pivoting = "diagonal" if symmetric and matrix.needs.determinant is not None else "local"
+        plain = strategy("", first_pivots, orders="once", pivots="signed" if symmetric else "unsigned")
+        matched = strategy(" with matching", "matching")
+        # cuDSS matches symmetrically on one process only.
+        gathered = [plain, *[strategy(" with symmetric matching", "symmetric matching")] * symmetric, matched]
+        gathered += [strategy(" with global pivoting", "global")] * (not self.hybrid_memory)
         gathered += [PIVOTING] * (matrix.needs.determinant is not None)
         if matrix.space.comm.size == 1 or self.multi_node is False:
             return Checked(matrix, [*first, *gathered])
@@ -249,8 +294,8 @@ class CuDSS(LinearSolver):
                 raise BackendError(f"cuDSS cannot run in multi-node mode: {obstacle}")
             return Checked(matrix, [*first, *gathered], f"cuDSS cannot run in multi-node mode: {obstacle}")
         shared = [
-            replace(s, name=s.name.replace("cudss", "cudss multi-node"), distributed=True, orders="always", pivots=None)
-            for s in own
+            replace(s, name=s.name.replace("cudss", "cudss multi-node"), distributed=True, pivots=None)
+            for s in (plain, matched)
         ]
         return Checked(matrix, [*first, *shared, *gathered], "the factors over all ranks failed their check")
 

@@ -17,9 +17,9 @@ from gpunep.backends import Array
 from gpunep.backends.meter import count, fall_back
 from gpunep.distributed.pattern import Pattern
 from gpunep.errors import BackendError, LinearSolveError, OutOfDeviceMemoryError
-from gpunep.linear.direct.checked import single_dtype
-from gpunep.linear.direct.cuda.cudss_setup import Setup, users_layer
-from gpunep.linear.direct.orderings import Ordering
+from gpunep.linear import costs
+from gpunep.linear.direct.cuda.cudss_setup import BlockLayout, Setup, users_layer
+from gpunep.linear.direct.single import single_dtype
 
 # cudaDataType_t, of library_types.h.
 _TYPES = {"float32": 0, "float64": 1, "complex64": 4, "complex128": 5, "int32": 10, "int64": 24}
@@ -123,10 +123,10 @@ class Handle:
             self._lend(parameter, np.array([communicator], np.uintp))
 
         # Matching is on by default, and would tie the analysis to the values of one shift.
-        matching = cudss.MatchingAlg.MAX_DIAG_PRODUCT if setup.pivoting == "matching" else cudss.MatchingAlg.NONE
+        matching = cudss.MatchingAlg.MAX_DIAG_PRODUCT if setup.matches else cudss.MatchingAlg.NONE
         self._configure(cudss.ConfigParam.MATCHING_ALG, matching)
-        if setup.pivoting == "blocks":
-            self._configure(cudss.ConfigParam.PIVOT_TYPE, cudss.PivotType.PIVOT_BUNCH_KAUFMAN)
+        if setup.pivoting == "diagonal":
+            self._configure(cudss.ConfigParam.PIVOT_TYPE, cudss.PivotType.PIVOT_DIAGONAL)
         if setup.pivoting == "global":
             self._configure(cudss.ConfigParam.REORDERING_ALG, cudss.ReorderingAlg.COLAMD)
         self._configure(cudss.ConfigParam.HYBRID_MEMORY_MODE, setup.hybrid)
@@ -141,7 +141,7 @@ class Handle:
             _TYPES[self._dtype.name], cudss.MatrixType[setup.kind], cudss.MatrixViewType.FULL, cudss.IndexBase.ZERO,
         )  # fmt: skip
         self._matrix = self._operand(matrix)
-        self._descriptors: dict[int, list[int]] = {}  # of x and b, by width
+        self._descriptors: dict[tuple[int, int], list[int]] = {}  # of x and b, by width and leading dimension
 
     def _operand(self, descriptor: int) -> int:
         self._own(descriptor, cudss.matrix_destroy)
@@ -152,30 +152,40 @@ class Handle:
             cudss.matrix_set_distribution_row1d(descriptor, *((first, last) if self.space.local else (1, 0)))
         return descriptor
 
-    def _lend_vectors(self, solution: Array, right: Array, width: int) -> None:
+    def _lend_vectors(self, solution: Array, right: Array, width: int, stride: int) -> None:
         buffers = self._borrowed["vectors"] = solution, right
-        if width not in self._descriptors:
+        if (width, stride) not in self._descriptors:
             n, kind, order = self.space.size, _TYPES[self._dtype.name], cudss.Layout.COL_MAJOR
-            made = (cudss.matrix_create_dn(n, width, n, buffer.data.ptr, kind, order) for buffer in buffers)
-            self._descriptors[width] = [self._operand(descriptor) for descriptor in made]
-        for descriptor, buffer in zip(self._descriptors[width], buffers, strict=True):
+            made = (cudss.matrix_create_dn(n, width, stride, buffer.data.ptr, kind, order) for buffer in buffers)
+            self._descriptors[width, stride] = [self._operand(descriptor) for descriptor in made]
+        self._vectors = self._descriptors[width, stride]
+        for descriptor, buffer in zip(self._vectors, buffers, strict=True):
             cudss.matrix_set_values(descriptor, buffer.data.ptr)
 
-    def _operands(self, b: Array) -> tuple[Array, Array]:
-        """Buffers for x and b. cuDSS only reads b, so a vector is lent as it is.
+    def _lend_operands(self, b: Array, layout: BlockLayout) -> Array:
+        """Lend buffers for b and for x, and return the view of x that has the shape of b.
 
-        The columns of a block are n apart, even if this rank has fewer rows.
+        cuDSS only reads b, so that is lent as it is where it can be. The buffer of x is zeroed, since releases before
+        1.0 let its contents reach the solution.
         """
-        if b.ndim == 1 or b.shape[1] == 1:
-            right = _borrowable(b, self._dtype)
-            return cupy.empty(right.shape, right.dtype), right
-        solution, right = (cupy.zeros((self.space.size, b.shape[1]), self._dtype, order="F") for _ in range(2))
-        right[: len(b)] = b
-        return solution, right
+        n, rows = self.space.size, len(b)
+        width = 1 if b.ndim == 1 else b.shape[1]
+        stride = n if width == 1 or layout == "global" else max(1, rows)
+        if width == 1 or (layout == "local" and rows):
+            right = _borrowable(b.T, self._dtype)
+            solution = cupy.zeros(right.shape, right.dtype)
+            self._lend_vectors(solution, right, width, stride)
+            return solution.T if rows else solution[:0].reshape(b.shape)
+        length = (width - 1) * (stride if layout == "local" else n) + max(1, rows)
+        solution, right = (cupy.zeros(length, self._dtype) for _ in range(2))
+        strides = self._dtype.itemsize, stride * self._dtype.itemsize
+        cupy.ndarray(b.shape, self._dtype, right.data, strides)[...] = b
+        self._lend_vectors(solution, right, width, stride)
+        return cupy.ndarray(b.shape, self._dtype, solution.data, strides)
 
-    def _execute(self, phase: Any, width: int = 1) -> None:
+    def _execute(self, phase: Any) -> None:
         cudss.set_stream(self._handle, cupy.cuda.get_current_stream().ptr)
-        cudss.execute(self._handle, phase, self._config, self._data, self._matrix, *self._descriptors[width])
+        cudss.execute(self._handle, phase, self._config, self._data, self._matrix, *self._vectors)
 
     def _read(self, parameter: Any, dtype: Any, size: int = 1) -> np.ndarray:
         cells, written = np.zeros(size, dtype), np.zeros(1, np.uintp)
@@ -195,21 +205,15 @@ class Handle:
         """CuPy's pool hands out a freed buffer only to later work on the stream, so the old one need not be kept."""
         self._borrowed["values"] = _borrowable(values, self._dtype)
         cudss.matrix_set_values(self._matrix, self._borrowed["values"].data.ptr)
-        self._lend_vectors(*self._operands(self.space.zeros(self._dtype)), 1)
+        self._lend_operands(self.space.zeros(self._dtype), "local")
 
-    def _analyse(self, values: Array, ordering: Ordering | None) -> None:
+    def _analyse(self, values: Array, known: list[np.ndarray] | None) -> None:
         self._set_values(values)
         self.space.backend.free_memory()
-        known = None if ordering is None else ordering.permutation
         if known is not None:
             self._lend(cudss.DataParam.USER_PERM, known[0])
             self._lend(cudss.DataParam.USER_ND_PARTITION_TREE, known[1])
         self._execute(cudss.Phase.ANALYSIS)
-        if ordering is not None and known is None:
-            count("analyses", ordering.withheld)
-            ordering.withheld = True
-            with suppress(cudss.cuDSSError):  # not every configuration gives its tree away
-                ordering.permutation = self._own_ordering()
         if self._setup.hybrid:
             least = int(self._read(cudss.DataParam.HYBRID_DEVICE_MEMORY_MIN, np.int64)[0])
             limit = int(self.space.backend.free_memory()) - self._room
@@ -222,22 +226,34 @@ class Handle:
         if status := int(self._read(cudss.DataParam.INFO, np.int32)[0]):
             raise LinearSolveError(f"cuDSS reported the device error {status} while factorizing T(σ)")
 
-    def _solve(self, b: Array, transposed: bool) -> Array:
-        width = 1 if b.ndim == 1 else b.shape[1]
-        solution, right = self._operands(b)
-        self._lend_vectors(solution, right, width)
+    def _solve(self, b: Array, transposed: bool, layout: BlockLayout) -> Array:
+        solution = self._lend_operands(b, layout)
         with ExitStack() as mode:
             if transposed:
                 self._configure(cudss.ConfigParam.SOLVE_MODE, cudss.SolveMode.TRANSPOSE)
                 mode.callback(self._configure, cudss.ConfigParam.SOLVE_MODE, 0)
-            self._execute(cudss.Phase.SOLVE, width)
-        own = solution if solution.shape == b.shape else solution[: len(b)].reshape(b.shape)
-        return own.astype(b.dtype, order="F", copy=False)
+            self._execute(cudss.Phase.SOLVE)
+        return solution.astype(b.dtype, order="F", copy=False)
 
-    def analyse(self, values: Array, ordering: Ordering | None = None) -> None:
-        """It takes the ordering if that is known, and otherwise leaves its own there."""
-        shares = self._setup.pivoting == "local" and self.space.comm.size == 1
-        self._call("analysing", self._analyse, values, ordering if shares else None)
+    def analyse(self, values: Array, known: list[np.ndarray] | None = None) -> None:
+        """It takes an ordering that is known, as `ordering` has given it."""
+        self._call("analysing", self._analyse, values, known)
+
+    def ordering(self) -> list[np.ndarray] | None:
+        """That of rank 0, on all ranks. Not every configuration gives its tree away."""
+        own = None
+        with suppress(cudss.cuDSSError):
+            own = self._own_ordering()
+        return self.space.comm.broadcast(own)
+
+    def cost(self) -> float:
+        """Of a factorization in steps, or zero if cuDSS has no counts, as with global pivoting."""
+        with suppress(cudss.cuDSSError):
+            flops, entries = (int(self._read(cudss.DataParam[name], np.int64)[0]) for name in ("FLOPS", "LU_NNZ"))
+            count("factorization_flops", flops)
+            count("factor_entries", entries)
+            return costs.cost_in_steps(flops, entries, costs.CUDSS)
+        return 0.0
 
     def peak_memory(self) -> int:
         """The bytes that this rank's device will need at most, as the analysis has estimated them."""
@@ -247,13 +263,13 @@ class Handle:
 
     def factorize(self, values: Array) -> None:
         # A matching is computed from the values during the analysis.
-        if self._factorized and self._setup.pivoting == "matching":
+        if self._factorized and self._setup.matches:
             self.analyse(values)
         self._factorized = True
         self._call("factorizing", self._factorize, values)
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        return self._call("solving with", self._solve, b, transposed)
+    def solve(self, b: Array, transposed: bool = False, layout: BlockLayout = "local") -> Array:
+        return self._call("solving with", self._solve, b, transposed, layout)
 
     def diagonal(self) -> np.ndarray:
         """Of the factors, on the host."""

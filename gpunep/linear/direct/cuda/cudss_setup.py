@@ -10,7 +10,12 @@ from typing import Literal
 from gpunep.distributed.space import Space
 from gpunep.errors import ArgumentError
 
-Pivoting = Literal["local", "blocks", "matching", "global"]
+# "local" is the default of cuDSS without its matching: within diagonal blocks, and by Bunch–Kaufman if T is symmetric.
+# "diagonal" has no 2 × 2 pivots. The two kinds of matching keep the symmetry and give it up.
+Pivoting = Literal["local", "diagonal", "symmetric matching", "matching", "global"]
+# How far apart the columns of a distributed block are: by this rank's rows, or by all rows. A "trial" is local, in
+# buffers that are long enough even if cuDSS takes it for global.
+BlockLayout = Literal["local", "global", "trial"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +24,10 @@ class Setup:
     pivoting: Pivoting
     single: bool
     hybrid: bool
+
+    @property
+    def matches(self) -> bool:
+        return self.pivoting in ("symmetric matching", "matching")
 
 
 def users_layer() -> tuple[str, bool] | None:

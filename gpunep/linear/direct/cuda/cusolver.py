@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.errors import SingularMatrixError
+from gpunep.errors import SingularMatrixError, filtering
 from gpunep.linear.direct.checked import Checked, Strategy
 from gpunep.linear.direct.cuda.cudss import require_cuda
 from gpunep.linear.direct.lapack import signed_pivots
@@ -31,9 +30,8 @@ class _Factors:
         n, self._factors = self.space.size, None
         with (
             self.space.backend.allocating(f"a dense matrix of order {n}", "use cudss"),
-            warnings.catch_warnings(),
+            filtering("ignore", RuntimeWarning),  # a singular matrix only warns; it is raised below
         ):
-            warnings.simplefilter("ignore", RuntimeWarning)  # a singular matrix only warns; it is raised below
             factors, pivots = lu_factor(matrix.pattern.dense(matrix.values()), overwrite_a=True, check_finite=False)
         if not (abs(factors.diagonal()) > 0).all():
             raise SingularMatrixError("T(σ) is singular")
