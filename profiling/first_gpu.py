@@ -1,4 +1,4 @@
-"""For a machine with a GPU: run `doctor`, each mode of cuDSS, the solver tests and the benchmark, for one report.
+"""For a machine with a GPU: run `doctor`, the modes and rates of cuDSS, the tests and the benchmark, for one report.
 
     python profiling/first_gpu.py [--output gpu-report.md] [--ranks 4] [--cases gun ...]
 
@@ -68,6 +68,7 @@ def main() -> int:
         launcher = ["mpiexec", "-n", str(options.ranks)]
         steps += [(f"{title}, {options.ranks} ranks", launcher + command) for title, command in steps]
         steps[-1][1].extend(["-x", "-m", "core"])
+    steps.append(("The rates of cuDSS", [sys.executable, "profiling/cudss_rates.py"]))
     parts = [*(step(*entry) for entry in steps), benchmark(options.cases)]
     options.output.write_text("\n\n".join(["# gpunep on a GPU", *(text for text, _ in parts)]) + "\n")
     print(f"wrote {options.output}")

@@ -256,7 +256,7 @@ class Result(Record):
         Parameters
         ----------
         path : str or Path
-            Rank 0 writes it.
+            Rank 0 writes it. An ending that names another format, such as .mat, causes a warning.
 
         Raises
         ------

@@ -80,7 +80,11 @@ class Term(ABC):
         if isinstance(sums, float):
             extremes = sums, sums
         else:
-            extremes = (float(sums.min()), float(sums.max())) if len(sums) else (np.inf, 0.0)
+            extremes = (
+                tuple(self.space.backend.extremes((sums[:, None], None))[0][:, 0].tolist())
+                if len(sums)
+                else (np.inf, 0.0)
+            )
         return np.array(self.space.comm.allgather((*extremes, *self._own_band())))
 
     def _own_band(self) -> tuple[int, int, int]:

@@ -100,7 +100,7 @@ def test_an_ordering_that_is_refused_is_not_offered_again(monkeypatch, comm):
 
     monkeypatch.setattr(machine, "refuse", refuse)
     path, messages = with_warnings(path_of_problems)
-    reference.assert_same(path.results[1].eigenvalues, path_of_problems().results[1].eigenvalues, rtol=1e-8)
+    reference.assert_same(path.results[0].eigenvalues, reference.nearest(EXACT, 12 + 1j, 2), rtol=1e-8)
     assert comm.rank or (offers[:4] == [0, 1, 0, 0] and "a new ordering for each analysis" in messages[0])
     assert not any("escalations" in result.stats.counters for result in path.results)
 
@@ -133,6 +133,7 @@ def test_a_solve_in_single_precision_takes_few_launches(comm):
 def test_no_reduction_over_all_rows_runs_on_a_few_thread_blocks(monkeypatch, comm, settings):
     monkeypatch.setattr(machine, "reductions", [])
     problem = gallery.delay(100, 2)
+    solve(problem, 1)  # the checks of the input reduce whole arrays, which CuPy leaves to CUB on a real device
     machine.reductions.clear()
     solve(problem, 3, target=1, **settings)
     assert machine.reductions

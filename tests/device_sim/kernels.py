@@ -91,7 +91,9 @@ def replace_compiler():
     def compile_module(source, options):
         target = _folder() / f"{hashlib.sha256(source.encode()).hexdigest()[:20]}.so"
         if "_in_ind" in source:
-            arguments = re.sub(r"<[^<>]*>", "", re.search(r"__global__\s+void\s+\w+\((.*?)\)", source, re.DOTALL)[1])
+            arguments = re.search(r"__global__\s+void\s+\w+\((.*?)\)", source, re.DOTALL)[1]
+            while "<" in arguments:
+                arguments = re.sub(r"<[^<>]*>", "", arguments)
             _input_indexers[str(target)] = [part.split()[-1] for part in arguments.split(",")].index("_in_ind")
         module = function.Module()
         module.load(bytes(_build(target, functools.partial(_for_host, source, options))))
