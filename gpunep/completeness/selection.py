@@ -19,7 +19,6 @@ _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
 _UNSEEN = 1e-10  # so is one that a perturbation of this size, from terms that cancel at the shift, could bring there
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
-_ROUGH = 1e-5  # from this residual on, the filter is small round the hole of a value that stands for an eigenvalue
 _TINY = 1e-150  # stands for zero in a quotient
 
 
@@ -92,8 +91,9 @@ def are_surplus(located: Located, radii: np.ndarray, converged: np.ndarray, tied
     """
     residuals = located.ritz.residuals
     apart = np.abs(located.values[:, None] - located.values[tied])
-    # The filter cannot correct a mistake in the hole of a tied value, nor round a value that is nearly exact.
-    unchecked = (apart <= 2 * HOLE * located.distances[tied]).any(axis=1) | (residuals < _ROUGH)
+    # The filter cannot correct a mistake in the hole of a tied value, nor one in the value's own hole, which holds
+    # an eigenvalue if the residual is smaller than it.
+    unchecked = (apart <= 2 * HOLE * located.distances[tied]).any(axis=1) | (residuals < HOLE)
     # Elsewhere, allow for a defective eigenvalue, whose copies are off by the root of their residuals.
     if_defective = 3 * np.sqrt(np.minimum(residuals, 1e-2)) * located.distances
     widest = np.where(unchecked, radii, np.maximum(radii, if_defective))

@@ -20,6 +20,7 @@ ONCE_WRONG = {
     "such a pole puts real roots off the interval": (10897, generated),
     "a value that is not wanted stands for better ones": (7569, generated),
     "three of four close eigenvalues are refined to another three": (5619, generated),
+    "a cluster that has nearly converged is taken for copies of the last": (16708, generated),
     "two keys differ by twenty roundings": (9357, generated),
 }
 
