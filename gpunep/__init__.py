@@ -8,6 +8,7 @@ from gpunep.core.status import Status
 from gpunep.distributed.content import LowRank
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.critical import critical_parameter
+from gpunep.driver.polyeig import polyeig
 from gpunep.driver.solve import count_eigenvalues, solve
 from gpunep.driver.sweep import sweep
 from gpunep.errors import ConvergenceWarning, GpunepError
@@ -35,7 +36,7 @@ __all__ = [
     "Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
     "Crossing", "Result", "Status", "Sweep", "count_eigenvalues", "critical_parameter", "load_result",
-    "load_sweep", "solve", "sweep",
+    "load_sweep", "polyeig", "solve", "sweep",
     "ConvergenceWarning", "GpunepError",
 ]  # fmt: skip
 

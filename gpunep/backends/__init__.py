@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import warnings
+from functools import cache
 
 from gpunep.backends.base import Array, Backend
 from gpunep.backends.communicator import Communicator
@@ -16,10 +17,15 @@ __all__ = ["Array", "Backend", "Communicator", "select_backend"]
 _NAMES = ("auto", "cuda", "cpu")
 
 
+@cache
+def _has_device_file() -> bool:
+    return bool(glob.glob("/dev/nvidia[0-9]*") or os.path.exists("/dev/dxg"))
+
+
 def gpu_is_present() -> bool:
     """Whether the machine shows this process an NVIDIA GPU, usable or not."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
-    return not hidden and bool(glob.glob("/dev/nvidia[0-9]*") or os.path.exists("/dev/dxg"))
+    return not hidden and _has_device_file()
 
 
 def _cuda(comm: Communicator) -> Backend:

@@ -156,7 +156,7 @@ class NumericalRange:
         return host.canonical(total)
 
     def _nowhere(self, flags: np.ndarray) -> bool:
-        return not self.space.extremes(1.0 * flags)[0, 1]
+        return not self.space.extremes(self.space.backend.to_device(1.0 * flags))[0, 1]
 
     def _scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         self._given = self.terms

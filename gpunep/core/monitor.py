@@ -59,6 +59,8 @@ class Monitor:
 
     observer: Observer | None = None
     max_iterations: int | None = None
+    watched: bool = False  # whether the user follows the convergence tests
+    direct: bool = False  # whether the direct route has answered
     iterations: int = 0
     cells: int = 0
     degree: int = 0

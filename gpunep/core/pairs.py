@@ -106,10 +106,11 @@ def ranking(request: Request, values: np.ndarray, errors: np.ndarray) -> list[in
         else:
             ties.append([i])
     order = []
+    heights = values.imag.tolist()
+    margins = (2 * errors).tolist()
     for tie in ties:
-        heights, margins = values[tie].imag, 2 * errors[tie]
-        above = (heights - heights[:, None] > margins + margins[:, None]).sum(axis=1)
-        order += [tie[j] for j in np.lexsort((values[tie].real, above))]
+        above = {i: sum(heights[j] - heights[i] > margins[i] + margins[j] for j in tie) for i in tie}
+        order += sorted(tie, key=lambda i: (above[i], values[i].real))
     return order
 
 

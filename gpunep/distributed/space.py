@@ -25,7 +25,7 @@ def conjugate(array: Array) -> Array:
 
 def narrow(values: Any) -> Any:
     """A host number or array as real, if its imaginary part is zero."""
-    return np.real(values) if not np.any(np.imag(values)) else values
+    return values if np.count_nonzero(np.imag(values)) else np.real(values)
 
 
 def _matrix(array: Array) -> Array:

@@ -17,6 +17,7 @@ from gpunep.errors import (
 )
 from gpunep.functions.parser import parse_number
 from gpunep.linear.selection import select_solver
+from gpunep.methods.auto import Auto
 from gpunep.methods.contour import Contour
 from gpunep.methods.interpol import Interpol
 from gpunep.methods.narnoldi import NArnoldi
@@ -27,7 +28,7 @@ from gpunep.problems import Problem
 from gpunep.regions import Region
 
 METHODS: dict[str, Any] = {
-    "auto": NLEIGS, "nleigs": NLEIGS, "interpol": Interpol, "slp": SLP, "rii": RII, "narnoldi": NArnoldi,
+    "auto": Auto, "nleigs": NLEIGS, "interpol": Interpol, "slp": SLP, "rii": RII, "narnoldi": NArnoldi,
     "contour": Contour,
 }  # fmt: skip
 # The arguments of `solve` from which a Request is made.

@@ -100,7 +100,7 @@ def _stats(job: Job, method: str, meter: Meter) -> Stats:
         counts[f"fallbacks {space.transport.fallback}"] = 1
     meter.switch("other")
     return Stats(
-        method=method,
+        method="qz" if monitor.direct else method,
         backend=space.backend.name,
         linear_solver=next((solver.name for solver in job.solvers if solver.name), "none"),
         transport=space.transport.name,

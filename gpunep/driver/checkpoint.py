@@ -12,6 +12,7 @@ import numpy as np
 from gpunep.backends.agreement import agreeing
 from gpunep.core.request import Request
 from gpunep.driver.arguments import summary
+from gpunep.methods.auto import name_of
 from gpunep.problems import MatrixFunction
 from gpunep.problems.digest import digest
 from gpunep.problems.fingerprint import are_alike, fingerprint
@@ -49,7 +50,7 @@ def is_same_problem(journal: Journal, stored: dict[str, Any], T: MatrixFunction,
 
 
 def open_checkpoint(path: Any, call: str, T: MatrixFunction, request: Request, method: Any) -> Journal:
-    settings = {"the call": call, "method": type(method).__name__}
+    settings = {"the call": call, "method": name_of(method)}
     settings |= {name: summary(getattr(request, name)) for name in _DECISIVE}
     settings["copies"] = summary(request.multiplicities)  # under its name in the file format
     path = Path(path).absolute() if isinstance(path, str | os.PathLike) else path  # before a callback changes folder

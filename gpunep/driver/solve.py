@@ -45,6 +45,7 @@ from gpunep.hints import (
 )
 from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
+from gpunep.methods.auto import name_of
 from gpunep.methods.nleigs import default_cell_solver, find_by_nleigs
 from gpunep.problems import Problem, matrix_function
 from gpunep.problems.replicas import replicated
@@ -157,8 +158,9 @@ def solve(
     tol : float
         The bound on each backward error, and roughly on each eigenvalue's relative error.
     method : str or object
-        "auto", which is "nleigs"; "interpol", "slp", "rii", "narnoldi" or "contour"; an instance such as
-        ``NLEIGS(full_basis=True)``; or your own object with ``run(problem, request)``.
+        "nleigs", "interpol", "slp", "rii", "narnoldi" or "contour"; an instance such as ``NLEIGS(full_basis=True)``;
+        or your own object with ``run(problem, request)``. "auto" is "nleigs", but takes the direct route by QZ for a
+        small polynomial or rational T.
     linear_solver : str or object
         For T(σ): "auto", "cudss", "cusolver", "pardiso", "mumps", "superlu", "banded", "dense", "gmres", "bicgstab" or
         "petsc"; an instance from `gpunep.linear`; or your own `~gpunep.linear.LinearSolver`.
@@ -246,11 +248,13 @@ def solve(
         arguments.check_callable("stop", stop)
         groups = check_integer("groups", groups)
         progress = None if progress is None else check_flag("progress", progress)
+    watched = monitor is not None
     if comm.size > 1:
         shared = settings | {"method": chosen, "giving v0": v0 is not None, "groups": groups, "checkpoint": checkpoint}
         comm.require_all_same({name: arguments.summary(value) for name, value in shared.items()})
         # Callbacks are often given to rank 0 alone, but all ranks must learn of their outcome.
-        if comm.any(monitor or stop):
+        watched, stoppable = np.any(comm.allgather((watched, stop is not None)), axis=0).tolist()
+        if watched or stoppable:
             monitor = monitor or (lambda progress: None)
             stop = stop or (lambda progress: False)
     with metering() as meter, space.backend.active():
@@ -259,6 +263,7 @@ def solve(
         observer = Observer(comm, request.nev, monitor, stop, progress)
         with closing(observer), replicated(T, groups) as replica:
             job = replace(Job.begin(request, T, observer), journal=journal)
+            job.monitor.watched = watched
             job = job if replica.count == 1 else job.with_team(replica, observer.within(replica.space.comm))
             with _running(job):
                 built_in = type(chosen) in arguments.METHODS.values()
@@ -266,7 +271,7 @@ def solve(
                     answer = chosen.run(problem, RunningRequest.of(job))
                 outcome = answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer)
                 outcome, last_is_cut = finished(job, outcome)
-        result = make_result(job, outcome, last_is_cut, type(chosen).__name__.lower(), meter, observer.history)
+        result = make_result(job, outcome, last_is_cut, name_of(chosen).lower(), meter, observer.history)
     if request.two_sided and len(result) == request.nev:
         look = partial(_is_cut_short, problem, request, result.eigenvalues, result.error_estimates)
         result = replace(result, _is_cut_short=cache(look))

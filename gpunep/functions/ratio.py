@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-MAX_DEGREE = 100
+# Beyond this degree, the roots of a polynomial take a second, and a function does not count as rational.
+MAX_DEGREE = 1000
 
 
 def without(points: Iterable[complex], others: Iterable[complex]) -> list[complex]:
@@ -77,6 +79,12 @@ class Ratio:
         if len(kept) == len(poles):
             return Ratio(np.convolve(self.numerator, other.numerator), poles, zeros)
         return Ratio(self.numerator[0] * other.numerator[0] * monic(roots), tuple(kept), tuple(roots))
+
+    def __pow__(self, exponent: int) -> Ratio:
+        """For a positive exponent. Zeros and poles that coincide cancel once, before they are repeated."""
+        base = self * Ratio(np.ones(1, complex), (), ())
+        numerator = reduce(np.convolve, [base.numerator] * exponent)
+        return Ratio(numerator, base.poles * exponent, base.zeros() * exponent)
 
     def inverse(self) -> Ratio:
         return Ratio(monic(self.poles) / self.numerator[0], self.zeros(), self.poles)

@@ -211,7 +211,7 @@ class IntegerPower(Node):
         if abs(self.exponent) * max(1, ratios[0].degree) > MAX_DEGREE:
             return None
         factor = ratios[0] if self.exponent > 0 else ratios[0].inverse()
-        return reduce(Ratio.__mul__, [factor] * abs(self.exponent))
+        return factor ** abs(self.exponent)
 
     def _join_singularities(self) -> Singularities:
         inner = self.base._singularities()

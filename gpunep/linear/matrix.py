@@ -111,7 +111,7 @@ class ShiftedMatrix(RowMatrix):
 
     def __init__(self, terms: TermSet, coefficients: Any, preconditioner: ShiftedMatrix | None = None) -> None:
         values = np.asarray(coefficients, dtype=complex)
-        real = bool((np.abs(values.imag) <= 1e-15 * np.abs(values)).all())
+        real = all(abs(value.imag) <= 1e-15 * abs(value.real) for value in values.tolist())
         self.term_set, self.terms, self.space = terms, terms.terms, terms.space
         self.coefficients: list[Any] = (values.real if real else values).tolist()
         self._real_coefficients = real

@@ -100,7 +100,6 @@ def structured_reversal(T: SplitForm, tables: dict[float, np.ndarray]) -> dict[f
 
 def whole_terms(T: SplitForm) -> np.ndarray:
     """The terms of a small T as dense matrices, on every rank."""
-    space, units = T.space, np.eye(T.n)
-    return np.array(
-        [space.gather(space.stack([term.apply(space.own_rows(e)) for e in units])) for term in T.terms.terms]
-    )
+    space = T.space
+    units = space.own_rows(np.eye(T.n))
+    return np.array([space.gather(term.apply_block(space.xp.asfortranarray(units))) for term in T.terms.terms])

@@ -153,12 +153,17 @@ class SplitForm(MatrixFunction):
     def derivative_at_each(self, points: Iterable[complex], lengths: Iterable[float]) -> Iterator[ShiftedMatrix]:
         return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points, derivative=True))
 
-    def uncancelled(self, points: np.ndarray) -> list[ShiftedMatrix]:
-        def magnitudes() -> np.ndarray:
+    def magnitudes(self, points: np.ndarray) -> np.ndarray:
+        """What the |fᵢ| would be if nothing cancelled in them, with a row for each point."""
+
+        def evaluate() -> np.ndarray:
             with user_code("the function of a term"), np.errstate(all="ignore"):
                 return np.array([f._magnitude(points) + np.zeros(len(points)) for f in self._continued]).T
 
-        return [ShiftedMatrix(self.terms, row) for row in np.nan_to_num(self.space.comm.decide(magnitudes), posinf=0)]
+        return np.nan_to_num(self.space.comm.decide(evaluate), posinf=0)
+
+    def uncancelled(self, points: np.ndarray) -> list[ShiftedMatrix]:
+        return [ShiftedMatrix(self.terms, row) for row in self.magnitudes(points)]
 
     def typical(self, points: np.ndarray) -> ShiftedMatrix | None:
         sizes = np.abs(self.values(points))

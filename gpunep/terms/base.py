@@ -90,7 +90,7 @@ class Term(ABC):
     def _own_band(self) -> tuple[int, int, int]:
         return 0, 0, self.space.local
 
-    @property
+    @cached_property
     def norm(self) -> float:
         """The ∞-norm."""
         return float(self._survey[:, 1].max())
@@ -100,7 +100,7 @@ class Term(ABC):
         """Whether the norm is a fair measure of every row."""
         return bool(self._survey[:, 0].min() >= self.norm / 3)
 
-    @property
+    @cached_property
     def band(self) -> tuple[int, int, int]:
         """The lower and the upper bandwidth, and the number of entries."""
         return int(self._survey[:, 2].max()), int(self._survey[:, 3].max()), int(self._survey[:, 4].sum())

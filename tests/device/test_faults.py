@@ -49,7 +49,8 @@ def test_a_solution_that_stays_wrong_is_an_error(monkeypatch, corrupt):
 
 
 def test_replaced_pivots_are_counted():
-    A = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(40, 40))
+    """A symmetric matrix would get 2 × 2 pivots instead."""
+    A = sp.diags_array([1.01, 1 / 1.01], offsets=[-1, 1], shape=(40, 40))
     result = solve(SplitProblem([(A, 1), (sp.eye_array(40), -z)]), 2, region=Interval(-1, 1), linear_solver="cudss")
     reference.assert_same(result.eigenvalues, 2 * np.cos(np.array([20, 21]) * np.pi / 41), rtol=1e-9)
     assert result.stats.counters["perturbed_pivots"] > 0

@@ -8,6 +8,7 @@ import sys
 import time
 import traceback
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from multiprocessing import Pool
 
@@ -20,11 +21,13 @@ from tests.generated.judge import fault, fault_of_crossing, gave_up, solved
 PATIENCE = 10
 
 
-def _verdict(case):
+def _verdict(case, method="auto"):
+    """What the direct route has answered is put to the search as well, and the worse verdict counts."""
     start = time.process_time()
     if isinstance(case, families.CriticalCase):
         text = fault_of_crossing(case, gpunep.critical_parameter(case.make_problem, case.bracket))
         return "wrong" if text else "right", text, 0
+    case = replace(case, arguments={"method": method} | case.arguments)
     result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
     if result is None:
         return "gave up", f"{case.arguments}: it needs a region", 0
@@ -33,7 +36,10 @@ def _verdict(case):
     if kind == "right" and result.status is gpunep.Status.INCOMPLETE:
         kind = "right, with a warning"
     text = f"{case.arguments}, {time.process_time() - start:.1f} s: {text or result.reason}"
-    return kind, text, result.stats.linear_solves
+    if result.stats.method == "qz" and kind == "right":
+        kind, text, solves = _verdict(case, "nleigs")
+        return kind, f"directly right; by NLEIGS {text}", solves
+    return kind, f"by {result.stats.method}, {text}", result.stats.linear_solves
 
 
 def verdict(seed, family=generated):
@@ -51,7 +57,7 @@ if __name__ == "__main__":
     check = partial(verdict, family={"generated": generated, "stability": stability, **vars(families)}[name])
     with Pool(int(os.environ.get("PROCESSES", os.cpu_count()))) as pool:
         for seed, kind, text, solves in pool.imap_unordered(check, range(*map(int, sys.argv[1:3]))):
-            tally.update({kind: 1, "solves": solves})
+            tally.update({kind: 1, "solves": solves, "answered directly": "directly right" in text or "by qz" in text})
             if kind != "right":
                 print(seed, kind.upper(), text, flush=True)
     print(dict(tally))
