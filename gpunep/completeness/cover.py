@@ -17,8 +17,8 @@ from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log, phase
 from gpunep.completeness.covering import NO_HOLES, Holes, uncovered, with_holes
-from gpunep.completeness.selection import Choice, Selection, perturbation_bounds
-from gpunep.completeness.unresolved import slow_parts
+from gpunep.completeness.selection import HOLE, Choice, Selection, perturbation_bounds
+from gpunep.completeness.unresolved import marching, round_core, slow_parts
 from gpunep.completeness.wanted import Tiles, WantedSet
 from gpunep.core.monitor import Monitor
 from gpunep.core.pairs import EPS, Pair
@@ -26,7 +26,7 @@ from gpunep.core.reasons import Reason
 from gpunep.core.tasks import Part
 from gpunep.krylov.filter import Rational
 from gpunep.krylov.iteration import Ending, Invariant, Iteration, StartFilter
-from gpunep.krylov.policy import Assessment
+from gpunep.krylov.policy import FORESEEN, Assessment
 from gpunep.krylov.second_start import Watch, confirms_multiplicities
 
 # The random part of a start vector from the user, which keeps every eigenvector within reach.
@@ -93,6 +93,11 @@ class Duty:
         return holes[(np.abs(holes.centers[:, None] - self.owed.centers) <= 2 * self.owed.radii).any(axis=1)]
 
 
+@decision
+def _differ(values: np.ndarray, others: np.ndarray) -> bool:
+    return len(values) != len(others) or abs(values.sum() - others.sum()) > HOLE**2 * np.abs(values).max(initial=0)
+
+
 class Cover:
     """One run of the rule. `random` gives a random vector for each tuple of labels.
 
@@ -137,9 +142,10 @@ class Cover:
         iteration = self._iteration
         self._found_before = found_before
         self._begin(known, guess)
-        steps = (self._selection.count or 4) + 2
+        steps = min(self._selection.count or 4, FORESEEN) + 2
         lacking = 0.0 if known is None else self._needed
         lockings = 0
+        looked_at = np.zeros(0, complex)
         failure = None
         # Each round covers the set, finds a further eigenvalue, or uses up one of the deferrals or lockings.
         while failure is None:
@@ -152,7 +158,11 @@ class Cover:
                 failure = self._defer(Reason.SLOW if ending is Ending.SLOW else Reason.CROWDED)
                 steps = 0
                 continue
-            if not len(self._state.holes) or self._short_run_covers_holes():
+            # A look that has failed would fail again, unless the iteration has found more in between.
+            found = self._state.choice.values[self._state.choice.found]
+            news = not lockings or _differ(found, looked_at)
+            looked_at = found
+            if not len(self._state.holes) or (news and self._short_run_covers_holes()):
                 break
             lockings = 0 if self._start_afresh() else lockings + 1
             failure = Reason.ROUNDING if lockings > _MOST_LOCKINGS else None
@@ -238,7 +248,12 @@ class Cover:
                 lacking &= self._duty.owed.hold(points)
             return not (lacking & wanted.meets(points, radii)[0]).any()
 
-        return slow_parts(wanted, state.choice, weak, are_covered, reason)
+        parts = slow_parts(wanted, state.choice, weak, are_covered, reason)
+        if reason is not Reason.CROWDED:
+            return parts
+        shift = self._iteration.operator.shift
+        parts = parts or round_core(wanted, state.choice, shift, are_covered)
+        return [marching(wanted, state.choice, part) for part in parts]
 
     def _with_holes(self, start: StartFilter, choice: Choice) -> tuple[Rational, Holes, np.ndarray]:
         """The filter with its holes, those that the next start vector has to cover, and its roots at poles."""

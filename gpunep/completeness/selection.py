@@ -140,7 +140,8 @@ class Selection:
         """The selection for the rest of the cell."""
         if not parts:
             return self
-        return replace(self, within=replace(self.within, deferred=tuple(part.window for part in parts)))
+        deferred = tuple(part.shadow or part.window for part in parts)
+        return replace(self, within=replace(self.within, deferred=deferred))
 
     def pole_zones(self) -> np.ndarray:
         return poles.ritz_zones(self.poles, self.within.cell.radius, max(_BEST_RESIDUAL, self.noise))

@@ -22,6 +22,10 @@ _MOST_WINDOWS = 4  # each costs a factorization, so more are joined
 _WIDENINGS = 7
 # A window is worth deferring if its radius is at most this share of the cell's.
 _SMALLER = 0.75
+# A crowded cell keeps a box that reaches this share of the way to the first pending value, if it holds so many values.
+_CORE, _LEAST_IN_CORE = 0.95, 16
+# The share of that way by which the next shift lies beyond that value.
+_STRIDE = 0.6
 # A window round what is to be looked at again is this many times as wide, since that was seen only roughly.
 AROUND = 3
 # The margin, in radii, round candidates that were lost.
@@ -78,6 +82,57 @@ def slow_parts(
         parts.append(_aimed_part(wanted.request, choice, Window.around(points, margin), points, reason))
     cells = cell.parts([part.window for part in parts])
     return parts if all(smaller.radius <= _SMALLER * cell.radius for smaller in cells) else []
+
+
+def _front(choice: Choice) -> float:
+    """The distance from the shift within which the values have converged."""
+    return float(choice.distances[choice.pending].min(initial=np.inf))
+
+
+def round_core(
+    wanted: WantedSet, choice: Choice, shift: complex, are_covered: Callable[[np.ndarray], bool]
+) -> list[Part]:
+    """All of a crowded cell but a box round the shift, in which the values have converged. None if too few have.
+
+    The spectrum leaves the box through two of its sides. The parts there are only as wide as the box, so that a
+    spectrum along a line goes on in two strips.
+    """
+    cell = wanted.cell
+    half = _CORE * _front(choice)
+    if wanted.deferred or np.count_nonzero(choice.found & (choice.distances < half)) < _LEAST_IN_CORE:
+        return []
+    ways = choice.values[choice.pending] - shift
+    along = 1 if np.abs(ways.real / np.abs(ways)).sum() >= np.abs(ways.imag / np.abs(ways)).sum() else 1j
+
+    def box(left: float, right: float, low: float, high: float) -> Window:
+        return Window.around(shift + along * np.array([complex(left, low), complex(right, high)]), 0.0)
+
+    width = half
+    far = 4 * (cell.radius + abs(cell.center - shift))
+    while width < far and are_covered(cell.nearest(box(-half, half, -1.5 * width, 1.5 * width).outline(12))):
+        width *= 1.5
+    windows = [
+        (box(half, far, -width, width), box(half, far, -far, far)),
+        (box(-far, -half, -width, width), box(-far, -half, -far, far)),
+        (box(-far, far, width, far), None),
+        (box(-far, far, -far, -width), None),
+    ]
+    parts = [Part(window=window, shadow=shadow, reason=Reason.CROWDED) for window, shadow in windows]
+    return [part for part in parts if cell.parts([part.shadow or part.window])]
+
+
+def marching(wanted: WantedSet, choice: Choice, part: Part) -> Part:
+    """If only the best are wanted, the next shift is just so far beyond the best pending value that it reaches back."""
+    inside = np.flatnonzero(choice.pending & part.window.contains(choice.values))
+    cells = wanted.cell.parts([part.window])
+    if wanted.request.nev is None or not len(inside) or not cells:
+        return part
+    best = inside[choice.keys[inside].argmin()]
+    way = cells[0].center - choice.values[best]
+    aim = choice.values[best] + way * min(1, _STRIDE * _front(choice) / (abs(way) or 1.0))
+    return replace(
+        part, aim=complex(aim.real if abs(aim.imag) < 1e-2 * _front(choice) else aim), estimate=float(choice.keys[best])
+    )
 
 
 def round_shift(task: Task, shift: complex, reach: float) -> Part | None:

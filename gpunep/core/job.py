@@ -20,15 +20,16 @@ from gpunep.problems.replicas import Replica
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.storage.journal import Journal
 
-# For planning memory: the eigenvalues of a cell, and the vectors for the degree, for a roomy basis and for work.
-_TYPICAL_CELL, _FURTHER_VECTORS = 32, 80
+# For planning memory: the eigenvalues of a typical cell and of a full one, and the vectors for the degree, for a roomy
+# basis and for work.
+_TYPICAL_CELL, _FULL_CELL, _FURTHER_VECTORS = 32, 128, 80
 
 
 def _new_solver(request: Request, T: MatrixFunction, solvers: list[ShiftedSolver]) -> ShiftedSolver:
     # Inner solves are two digits better than the result, but never so rough that Krylov–Schur is misled.
     tolerance = min(1e-9, max(1e-13, 1e-2 * request.tol))
     solvers.append(ShiftedSolver(T, request.linear_solver, tolerance))
-    wanted = request.nev or _TYPICAL_CELL
+    wanted = min(request.nev or _TYPICAL_CELL, _FULL_CELL)
     solvers[-1].leave_room_for((request.ncv or 2 * wanted) + wanted * (1 + request.two_sided) + _FURTHER_VECTORS)
     return solvers[-1]
 

@@ -63,3 +63,4 @@ class Part:
     reason: Reason
     estimate: float = np.inf
     aim: complex | None = None
+    shadow: Window | None = None  # what the iteration leaves out for it, if that reaches into the other parts

@@ -68,14 +68,15 @@ class Iteration:
         self.operator = operators[0]
         self.settings = settings
         self._monitor = monitor
-        self._capacity = self._capacity_for(settings.count or 10)
+        self._capacity = self._capacity_for(min(settings.count or 10, policy.FORESEEN))
         dtype = np.result_type(*(operator.dtype for operator in operators))
         space = self.operator.space
         self.basis: BlockBasis | CompactBasis
         if settings.full_basis:
             self.basis = BlockBasis(self.operator, self._capacity, dtype)
         else:
-            reserve = 0 if settings.count or settings.ncv else policy.reserve(space.size)
+            known = settings.ncv or (settings.count or math.inf) <= policy.FORESEEN
+            reserve = 0 if known else policy.reserve(space.size)
             self.basis = CompactBasis(self.operator, max(self._capacity, reserve), dtype)
         self.krylov = KrylovSchur(self.basis)
         matrix = self.operator.solver.matrix

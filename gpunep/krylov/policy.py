@@ -18,6 +18,11 @@ from gpunep.linear.costs import USUAL_COST
 _ROOMY = 2**26
 # A cell's work grows with the square of its eigenvalues; beyond so many, two cells are cheaper than one.
 _MOST_IN_A_CELL = 64
+# One shift shows that the whole disc of the nearest ones holds no others, while several cells have to search the empty
+# parts of it too. So up to so many nearest ones stay in one cell.
+_MOST_NEAREST = 250
+# `nev` is only an upper bound, so no steps are taken and no memory is planned for more eigenvalues before they show.
+FORESEEN = 32
 # A further cell costs a factorization, and a new iteration of about so many steps on the problems of NLEVP.
 _STEPS_A_CELL = 60
 # The steps over which the growth of the filter is judged. Residuals are erratic, and must be slow over four times
@@ -99,7 +104,8 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
 
 
 def is_crowded(mark: Mark, count: int | None) -> bool:
-    return mark.wanted > max(_MOST_IN_A_CELL, 2 * (count or 0)) and 4 * mark.pending > mark.wanted
+    most = max(_MOST_IN_A_CELL, 2 * count if count is not None and count <= _MOST_NEAREST else 0)
+    return mark.wanted > most and 4 * mark.pending > mark.wanted
 
 
 def _is_slow(then: Mark, now: Mark, allowed: int) -> bool:

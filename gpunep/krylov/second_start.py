@@ -16,6 +16,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -27,14 +29,18 @@ from gpunep.krylov.compact import CompactBasis, extend_together
 from gpunep.krylov.dense import Ritz, reorder
 from gpunep.krylov.schur import KrylovSchur
 
-# The most that a deflated vector may overlap a copy's left eigenvector, if that is well conditioned.
-_LEAK = 0.1
+# The most that a deflated vector may overlap a copy's left eigenvector, if that is well conditioned. If many together
+# may have moved a copy, a second look deflates only the better ones.
+_LEAKS = (0.1, 0.005)
 # The eigenvector of a copy that was moved overlaps that left one by about one over its condition number. A look counts
 # only if its vectors cannot reach this share of that.
 _MOVED = 0.3
-# A Ritz value with this residual, this near a watched one, may be a copy; both relative to their size.
-_SHARP, _NEAR = 1e-2, 5e-2
-_MOST_STEPS = 60  # a longer run would cost as much as a fresh start
+# A Ritz value with this relative residual is taken for a copy if it is within that residual of a watched disc.
+# This only ends the look early: a copy keeps the filter small in any case.
+_SHARP = 3e-3
+# The filter vanishes beside a Ritz value, so what it lacks foretells no more than so many steps.
+_MOST_UNWATCHED = 4
+_MOST_STEPS = 60  # a longer run would cost as much as a fresh start, unless that has more eigenvalues than this to lock
 # Every start has first to make up for its small overlap, so a share of fewer digits saves hardly a step.
 _LEAST_SHARE = 2.0
 
@@ -56,29 +62,38 @@ class _Deflated:
     overlaps: np.ndarray  # for each watched point: the most that yᴴQ can be, times the condition number
 
 
+def _resolvents(triangle: np.ndarray, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each point θ, its row times (triangle − θ)⁻¹. It is infinite if θ is an eigenvalue."""
+    solved = np.zeros((len(points), len(triangle)), complex) + rows
+    with np.errstate(all="ignore"):
+        for j in range(len(triangle)):
+            solved[:, j] = (solved[:, j] - solved[:, :j] @ triangle[:j, j]) / (triangle[j, j] - points)
+    return solved
+
+
 @decision
-def _deflated(krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch) -> _Deflated | None:
+def _deflated(krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, leak: float) -> _Deflated | None:
     """The Schur form and vectors of what has been found, and of the Ritz values that leak little."""
     watched = 1 / (watch.points - krylov.shift)
     conditions = ritz.conditions[np.abs(watched[:, None] - ritz.values).argmin(axis=1)]
 
     def leaks(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        return residuals > _LEAK * (np.abs(values[:, None] - watched) / conditions).min(axis=1)
+        return residuals > leak * (np.abs(values[:, None] - watched) / conditions).min(axis=1)
 
     T, Q = ritz.T.copy(), ritz.Q.copy()
     rough = ~leaks(ritz.values, ritz.residuals * np.abs(ritz.values))
     firm, kept = reorder(T, Q, krylov.locked, np.where(found, 0, np.where(rough, 1, 2)))
     residuals = np.abs(krylov.H[-1] @ Q)
-    if (residuals[:firm] > _LEAK**2 * np.abs(watched).min()).any():
+    if (residuals[:firm] > _LEAKS[0] ** 2 * np.abs(watched).min()).any():
         return None
     # Schur vectors may have larger residuals than the Ritz vectors. Those of a conjugate pair stay together.
     values = np.diag(T) + 1j * np.sqrt(np.abs(np.r_[0, np.diag(T, -1) * np.diag(T, 1)]))
     kept = next((j for j in range(firm, kept) if leaks(values[j : j + 1], residuals[j : j + 1])[0]), kept)
     kept -= bool(0 < kept < len(T) and T[kept, kept - 1])
     overlaps = np.zeros((len(watched), kept), complex)
-    for row, value in zip(overlaps, watched if firm < kept else [], strict=False):
-        shifted = T[firm:kept, firm:kept] - value * np.eye(kept - firm)
-        row[firm:] = scipy.linalg.lstsq(shifted.T, krylov.H[-1] @ Q[:, firm:kept], lapack_driver="gelsy")[0]
+    if firm < kept:
+        triangle, unitary = scipy.linalg.schur(T[firm:kept, firm:kept], output="complex")
+        overlaps[:, firm:] = _resolvents(triangle, krylov.H[-1] @ Q[:, firm:kept] @ unitary, watched) @ unitary.conj().T
     return _Deflated(T=T[:kept, :kept], Q=Q[:, :kept], overlaps=overlaps * conditions[:, None])
 
 
@@ -86,11 +101,8 @@ def _may_have_moved(look: KrylovSchur, watch: Watch, overlaps: np.ndarray) -> bo
     """The overlaps η with the deflated vectors give the look's own the overlaps η H₁₂ (H₂₂ − θ)⁻¹."""
     coupling, active = np.split(look.H[:-1, look.locked :], [look.locked])
     T, Q = scipy.linalg.schur(active, output="complex")
-    for row, point in zip(overlaps @ coupling @ Q, watch.points, strict=True):
-        shifted = T - np.eye(len(T)) / (point - look.shift)
-        if not np.diag(shifted).all() or np.linalg.norm(scipy.linalg.solve_triangular(shifted, row, "T")) > _MOVED:
-            return True
-    return False
+    own = _resolvents(T, overlaps @ coupling @ Q, 1 / (watch.points - look.shift))
+    return not (np.linalg.norm(own, axis=1) <= _MOVED).all()
 
 
 def _lacking(look: KrylovSchur, watch: Watch, share: float) -> float | None:
@@ -98,48 +110,67 @@ def _lacking(look: KrylovSchur, watch: Watch, share: float) -> float | None:
     active = KrylovSchur(look.basis)
     active.H = look.H[look.locked :, look.locked :]
     ritz, watched = active.ritz(), 1 / (watch.points - look.shift)
-    sharp = ritz.values[ritz.residuals <= _SHARP]
-    if (np.abs(sharp[:, None] - watched) <= _NEAR * np.abs(watched)).any():
+    sharp = ritz.residuals <= _SHARP
+    reach = ritz.residuals[sharp, None] + watch.radii * np.abs(watched)
+    if (np.abs(ritz.values[sharp, None] / watched - 1) <= reach).any():
         return None
     least = look.filter.function(ritz.values, look.shift).on_discs(watch.points, watch.radii)[1].min()
     return max(0.0, watch.typical + share * watch.digits - float(least))
 
 
+class _Seen(Enum):
+    NOTHING = auto()
+    COPY = auto()  # or something that may be one
+    TOO_ROUGH = auto()  # nothing, but the deflation may have moved a copy out of sight
+
+
 @decision
-def _verdict(looks: list[KrylovSchur], watch: Watch, overlaps: np.ndarray) -> tuple[bool | None, int]:
-    """Whether there is no copy, if that is clear yet; and how many steps to take before the next look."""
+def _verdict(looks: list[KrylovSchur], watch: Watch, overlaps: np.ndarray) -> _Seen | int:
+    """What the looks have seen or, if that is not clear yet, how many steps to take before the next test."""
     lacking = [digits for look in looks if (digits := _lacking(look, watch, 1 / len(looks))) is not None]
     if len(lacking) < len(looks) or any(digits and not look.open for digits, look in zip(lacking, looks, strict=True)):
-        return False, 0
+        return _Seen.COPY
     if max(lacking) > 0:
-        return None, 1 + int(max(lacking) / 3)
-    return not any(_may_have_moved(look, watch, overlaps) for look in looks), 0
+        return min(_MOST_UNWATCHED, 1 + int(max(lacking) / 3))
+    return _Seen.TOO_ROUGH if any(_may_have_moved(look, watch, overlaps) for look in looks) else _Seen.NOTHING
 
 
 def starts_for(watch: Watch, best_block: int) -> int:
     return max(1, min(best_block, int(watch.digits / _LEAST_SHARE)))
 
 
-def confirms_multiplicities(
-    krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, start: Callable[[int], Array]
-) -> bool:
-    """`found` marks the Ritz values whose copies are sought. The iteration is left as it was."""
+def _look(krylov: KrylovSchur, deflated: _Deflated, watch: Watch, start: Callable[[int], Array]) -> _Seen:
     assert isinstance(krylov.basis, CompactBasis)
-    with phase("restart"):
-        deflated = _deflated(krylov, ritz, found, watch)
-    if deflated is None:
-        return False
-    T, Q = deflated.T, deflated.Q
-    with krylov.basis.branches(Q, starts_for(watch, krylov.basis.operator.solver.best_block)) as bases:
+    T = deflated.T
+    with krylov.basis.branches(deflated.Q, starts_for(watch, krylov.basis.operator.solver.best_block)) as bases:
         looks = [KrylovSchur(basis) for basis in bases]
         for look in looks:
-            look.H, look.locked, look.shift = np.r_[T, np.zeros((1, len(T)))], len(T), krylov.shift
-        clear, steps = (None, 3) if all(look.start(start(j)) for j, look in enumerate(looks)) else (False, 0)
-        while clear is None and max(look.size for look in looks) < len(T) + _MOST_STEPS:
-            for _ in range(steps):
+            look.H = np.r_[T, np.zeros((1, len(T)))]
+            look.locked = len(T)
+            look.shift = krylov.shift
+        verdict: _Seen | int = 3 if all(look.start(start(j)) for j, look in enumerate(looks)) else _Seen.COPY
+        while isinstance(verdict, int):
+            if max(look.size for look in looks) >= len(T) + max(_MOST_STEPS, len(T)):
+                return _Seen.COPY
+            for _ in range(verdict):
                 if going := [j for j, look in enumerate(looks) if look.open]:
                     for j, column in zip(going, extend_together([bases[j] for j in going]), strict=True):
                         looks[j].record(*column)
             with phase("dense"):
-                clear, steps = _verdict(looks, watch, deflated.overlaps)
-    return bool(clear)
+                verdict = _verdict(looks, watch, deflated.overlaps)
+    return verdict
+
+
+def confirms_multiplicities(
+    krylov: KrylovSchur, ritz: Ritz, found: np.ndarray, watch: Watch, start: Callable[..., Array]
+) -> bool:
+    """`found` marks the Ritz values whose copies are sought. The iteration is left as it was."""
+    for number, leak in enumerate(_LEAKS):
+        with phase("restart"):
+            deflated = _deflated(krylov, ritz, found, watch, leak)
+        if deflated is None:
+            return False
+        seen = _look(krylov, deflated, watch, partial(start, number) if number else start)
+        if seen is not _Seen.TOO_ROUGH:
+            return seen is _Seen.NOTHING
+    return False

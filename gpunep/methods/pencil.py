@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-import scipy.optimize
 
 from gpunep.accuracy.cuts import resolve_in_cell
 from gpunep.accuracy.first_order import Aids
+from gpunep.accuracy.left import are_own_left, with_partners
 from gpunep.accuracy.resolve import Verdict
 from gpunep.approximation.accuracy import is_real
 from gpunep.approximation.interpolant import Interpolant
@@ -24,13 +24,12 @@ from gpunep.completeness.wanted import WantedSet
 from gpunep.core import branch_points
 from gpunep.core.job import Job
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.pairs import EPS, Pair, errors_of, key_of_last, values_of
+from gpunep.core.pairs import EPS, Pair, errors_of, groups, key_of_last, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Failed, Halves, Interrupted, Report
 from gpunep.core.request import Request
 from gpunep.core.shifts import factorize_near
 from gpunep.core.tasks import Origin, Part, Task
-from gpunep.distributed.space import conjugate
 from gpunep.krylov.iteration import Iteration, Settings
 from gpunep.krylov.linearization import Linearization
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
@@ -119,22 +118,6 @@ def _rivals(request: Request, task: Task, values: np.ndarray, errors: np.ndarray
     return keys[(task.cell.distance(values) > 10 * errors) | (keys < task.above)]
 
 
-@decision
-def _partners(values: np.ndarray, others: np.ndarray, radius: float) -> dict[int, int]:
-    gaps = np.abs(values[:, None] - others)
-    matched = zip(*scipy.optimize.linear_sum_assignment(gaps), strict=True)
-    return {i: j for i, j in matched if gaps[i, j] <= 1e-4 * radius}
-
-
-def _with_left_vectors(pairs: list[Pair], transposed: list[Pair], radius: float) -> list[Pair]:
-    """Pair off the eigenvalues of T and Tᵀ. One that finds no partner is refined, which supplies it."""
-    partners = _partners(values_of(pairs), values_of(transposed), radius)
-    return [
-        replace(pair, left=conjugate(transposed[partners[i]].vector)) if i in partners else pair
-        for i, pair in enumerate(pairs)
-    ]
-
-
 @dataclass(frozen=True, kw_only=True)
 class _CellProblem:
     """The linearization of one cell, with a solver for each shift. The first is the neighbourhood's."""
@@ -165,18 +148,18 @@ class _CellProblem:
             poles_known=self.near.T.singularities.complete,
         )
 
-    def cover(self, selection: Selection, attempt: _Attempt, transpose: bool = False) -> Coverage:
+    def standard(self, attempt: _Attempt) -> Standard:
+        request = self.job.request
+        digits = _ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS
+        return Standard(digits=digits, multiplicities=request.multiplicities, dominance=attempt.dominance)
+
+    def cover(self, selection: Selection, attempt: _Attempt, standard: Standard, transpose: bool = False) -> Coverage:
         request = self.job.request
         near = self.near
         # A pole is an eigenvalue of high multiplicity, which Krylov–Schur meets once and the QR algorithm in full.
         may_go_whole = not (selection.holds_pole or attempt.move)
         purifications = _PURIFICATIONS if attempt.move else 0
         settings = replace(self.settings, purifications=purifications, may_go_whole=may_go_whole)
-        standard = Standard(
-            digits=_ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS,
-            multiplicities=request.multiplicities,
-            dominance=np.inf if transpose else attempt.dominance,
-        )
         known = None
         if request.seeds is not None and not (settings.full_basis or attempt.move or transpose):
             known = seeded(near, request.seeds, self.interpolant, selection.without(self.foreseen))
@@ -200,7 +183,9 @@ class _CellProblem:
             return Verdict(pairs=[replace(pair, error=pair.error * pair.condition) for pair in pairs])
 
         def with_left(pairs: list[Pair]) -> list[Pair]:
-            return _with_left_vectors(pairs, self.cover(selection, attempt, transpose=True).pairs, near.radius)
+            # The list is settled, so the run on Tᵀ answers for no missed eigenvalue, and seeks only known copies.
+            standard = Standard(digits=0.0, multiplicities=len(groups(pairs)) < len(pairs))
+            return with_partners(pairs, self.cover(selection, attempt, standard, transpose=True).pairs, near.radius)
 
         derivatives = self._derivatives if near.T.costly else None
         shift = near.solver.shift
@@ -208,7 +193,9 @@ class _CellProblem:
         magnification = partial(self.interpolant.magnification, shift)
         aids = Aids(derivatives=derivatives, shift=shift, magnification=magnification, misfit=selection.misfit)
         if pairs and not (near.solver.matrix.symmetric or coverage.interrupted or coverage.state.abandon):
-            if request.two_sided:
+            if are_own_left(near, pairs[-1:]) and are_own_left(near, pairs):
+                pairs = [replace(pair, left=pair.vector) for pair in pairs]
+            elif request.two_sided:
                 pairs = with_left(pairs)
             elif all(term.transposable for term in self.interpolant.terms):
                 aids = replace(aids, with_left=with_left, cost_of_left=coverage.steps)
@@ -227,7 +214,7 @@ class _CellProblem:
                 for shift, solver in zip(shifts, self.solvers, strict=True)
             ]
             selection = self.selection()
-            coverage = self.cover(selection, attempt)
+            coverage = self.cover(selection, attempt, self.standard(attempt))
             if coverage.interrupted or not coverage.state.abandon:
                 break
             log.debug("the shift %s is ill-conditioned", shifts[0])
