@@ -137,7 +137,8 @@ def resolve_in_cell(
         return resolve(near, request, monitor, candidates, aids, zoom=zoom)
     T = near.T.continued({line: cell.clearance(line) for line in cuts})
     continued = replace(near, T=T, solver=near.solver.scaled_as(T))
-    verdict = resolve(continued, request, monitor, candidates, aids, zoom=zoom)
+    # What other cells have settled may belong to the other side.
+    verdict = resolve(continued, request, monitor, candidates, aids and replace(aids, known=()), zoom=zoom)
 
     # The side of a cut is decided by an error that was counted, and not by an estimate.
     pairs = verdict.pairs

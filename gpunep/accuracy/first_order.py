@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,7 @@ class Aids:
     shift: complex | None = None  # from which the pairs come, if the neighbourhood's solver stands there
     # For each value, a residual in the method's own space over T(σ)⁻¹T(λ)x. It is large if the shift is near a pole.
     magnification: Callable[[np.ndarray], np.ndarray] = np.ones_like
+    known: Sequence[Pair] = ()  # what other cells have settled, with the vectors for T as it was given
     misfit: float = 0.0  # the relative error of the approximation of T that they belong to
 
 

@@ -5,6 +5,7 @@ A candidate that first order settles is kept as it is. The others are refined an
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -109,18 +110,33 @@ def _crowds_above_noise(near: Neighbourhood, doubtful: list[Pair]) -> list[list[
     return found
 
 
-def _clusters(near: Neighbourhood, pairs: list[Pair]) -> list[list[int]]:
+def _radii(near: Neighbourhood, pairs: list[Pair]) -> np.ndarray:
     lengths = np.array([near.length(pair.value) for pair in pairs])
     least = [max(_NEAREST * near.length(pair.value), pair.perturbation) * pair.doubtful for pair in pairs]
-    radii = np.minimum(np.maximum(10 * errors_of(pairs), least), _FARTHEST * lengths)
-    return overlapping(values_of(pairs), radii)
+    return np.minimum(np.maximum(10 * errors_of(pairs), least), _FARTHEST * lengths)
+
+
+@decision
+def _settled_before(value: complex, error: float, radius: float, known: np.ndarray, errors: np.ndarray) -> int | None:
+    """The one known eigenvalue that a lone candidate stands for. The cell holds it, so some candidate has to."""
+    near = np.flatnonzero(np.abs(known - value) <= radius + 10 * errors)
+    return int(near[0]) if len(near) == 1 and abs(known[near[0]] - value) <= 10 * (error + errors[near[0]]) else None
+
+
+def _recalled(near: Neighbourhood, candidate: Pair, radius: float, known: Sequence[Pair]) -> list[Pair]:
+    known = list(known)
+    index = _settled_before(candidate.value, candidate.error, radius, values_of(known), errors_of(known))
+    if index is None or known[index].doubtful or not known[index].passes:
+        return []
+    return near.adopt([known[index]], replace(near, T=near.T.original))
 
 
 def _counted(
-    near: Neighbourhood, request: Request, monitor: Monitor, candidates: list[Pair]
+    near: Neighbourhood, request: Request, monitor: Monitor, candidates: list[Pair], known: Sequence[Pair]
 ) -> tuple[list[Pair], list[complex]]:
     """The eigenpairs, and the candidates that were lost. Once `stop` has ended the solve, nothing is factorized."""
-    clusters = _clusters(near, candidates)
+    radii = _radii(near, candidates)
+    clusters = overlapping(values_of(candidates), radii)
     rooms = room_around(values_of(candidates), clusters, near.radius)
     pairs: list[Pair] = []
     lost: list[complex] = []
@@ -130,7 +146,9 @@ def _counted(
         if not (request.refine or any(pair.doubtful for pair in cluster)) or monitor.ask_stop():
             settled += [pair for pair in cluster if not pair.doubtful]
             continue
-        found = [] if len(lost) >= _MOST_LOST else refined(replace(near, radius=room), request, cluster)
+        found = _recalled(near, cluster[0], radii[group[0]], known) if len(cluster) == 1 and known else []
+        if not found and len(lost) < _MOST_LOST:
+            found = refined(replace(near, radius=room), request, cluster)
         log.debug("%d candidates near %s are counted as %d eigenvalues", len(cluster), cluster[0].value, len(found))
         moves = [min(abs(new.value - old.value) - old.error for old in cluster) - new.error for new in found]
         if len(found) < len(cluster) or max(moves) > _ASTRAY * room:
@@ -181,7 +199,7 @@ def resolve(
     pairs = [pair for pair in pairs if id(pair) not in taken]
     lost: list[complex] = []
     if pairs and (request.refine or len(taken) < len(doubtful)):
-        pairs, lost = _counted(near, request, monitor, pairs)
+        pairs, lost = _counted(near, request, monitor, pairs, () if aids is None else aids.known)
     left_out = [pair for pair in pairs if not pair.inside]
     return Verdict(
         pairs=[pair for pair in pairs if pair.inside],

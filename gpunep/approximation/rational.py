@@ -29,6 +29,8 @@ from gpunep.regions.curves import nearest_points
 
 # Up to these degrees AAA is not tried: with all singularities known, and without.
 _FAIR_DEGREE, _LOW_DEGREE = 30, 16
+# In radii: poles beyond this distance from a cell are matched to rounding by fewer than so many others.
+_FAR, _MANY_POLES = 0.5, 30
 # A polynomial that errs by more at some point may be missing a pole, which AAA would find.
 _CLEAN = 1e-11
 # The poles of AAA are worth a fit if its own error is below this.
@@ -174,6 +176,16 @@ def _points_on_cuts(known: Singularities, cell: Cell, center: complex, radius: f
     return np.concatenate([np.zeros(0), *kept]), len(kept) == len(known.cuts)
 
 
+def _near_and_far(poles: np.ndarray, cell: Cell, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Many far poles are like a cut, and a few Leja–Bagby points among them stand for all."""
+    distances = cell.distance(poles) if len(poles) > _MANY_POLES else np.zeros(len(poles))
+    if real and len(poles) > _MANY_POLES:
+        distances = np.minimum(distances, cell.distance(poles.conj()))
+    far = distances > _FAR * cell.radius
+    far &= np.count_nonzero(far) > _MANY_POLES
+    return poles[~far], poles[far]
+
+
 @decision
 def _plan(
     known: Singularities, cell: Cell, real: bool, costly: bool, singularities: Any, tolerance: float, max_degree: int
@@ -182,8 +194,9 @@ def _plan(
     radius = cell.radius + abs(cell.center - center)
     given = singularities is not None and not isinstance(singularities, str)
     singular, all_cuts = (singularities, True) if given else _points_on_cuts(known, cell, center, radius)
-    exact = np.array(known.poles, complex)
-    scaled, candidates = (exact - center) / radius, (singular - center) / radius
+    exact, far = _near_and_far(np.array(known.poles, complex), cell, real)
+    scaled = (exact - center) / radius
+    candidates = (np.r_[singular, far] - center) / radius
     task = _Task(
         center=center,
         radius=radius,

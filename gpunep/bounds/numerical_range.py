@@ -156,7 +156,7 @@ class NumericalRange:
         return host.canonical(total)
 
     def _nowhere(self, flags: np.ndarray) -> bool:
-        return not self.space.extremes(self.space.backend.to_device(1.0 * flags))[0, 1]
+        return not self.space.extremes(1.0 * flags)[0, 1]
 
     def _scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         self._given = self.terms
@@ -239,6 +239,10 @@ class NumericalRange:
                 best = min(best, (top - origin) / sin)
         return best
 
+    def _is_real(self) -> bool:
+        """Then the numerical range of a system of first order is its own mirror image."""
+        return self._nowhere(np.array([self._coefficient(power).imag.count_nonzero() for power in (0, 1)]) > 0)
+
     def _first_order(self, E: list[Any], left: float) -> Sides:
         H, S = self._hermitian_parts()
         right = self._top_with(H, E, left)
@@ -247,9 +251,8 @@ class NumericalRange:
         shortest = min((tau for rest in self.parts.rests for tau in rest), default=0.0)
         if shortest * (right - left) > 1:
             right = rightmost(left, right, min(right, self._top(H, right)), shortest)
-        real = self._nowhere(np.array([self._coefficient(power).imag.count_nonzero() for power in (0, 1)]) > 0)
         high = self._height(H, S, E, left)
-        return left, right, -high if real else -self._height(H, -S, E, left), high
+        return left, right, -high if self._is_real() else -self._height(H, -S, E, left), high
 
     def _dominating(self, gains: Any) -> list[Any]:
         """Matrices E, one of which has xᴴEx ≥ Σ γᵢ |xᴴAᵢx| for each x.
@@ -290,7 +293,8 @@ class NumericalRange:
         if self.order == 1:
             H, S = self._hermitian_parts()
             cos, sin = math.cos(_ANGLES[1]), math.sin(_ANGLES[1])
-            top = max(self._top(cos * H + sign * sin * S, cos * apex) for sign in (1, -1))
+            signs = (1,) if self._is_real() else (1, -1)
+            top = max(self._top(cos * H + sign * sin * S, cos * apex) for sign in signs)
             return max(0.0, top - cos * apex) / min(cos, sin - cos)
         K, C = self._coefficient(0), self._coefficient(1)
         if not (self._is_hermitian() and self.mass.size(K) and self.mass.size(C)):

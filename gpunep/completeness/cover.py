@@ -102,7 +102,7 @@ class Cover:
     """One run of the rule. `random` gives a random vector for each tuple of labels.
 
     Three things change on the way, each in one place: the `Duty` with a new start vector, the deferred parts in
-    `_defer`, and the `State` with the values at poles in `_test`.
+    `_defer`, and the `State` with its history of values at poles and of pending ones in `_test`.
     """
 
     _state: State  # at the last test
@@ -125,6 +125,7 @@ class Cover:
         self._deferrals = 0
         self._duty = Duty()
         self._at_poles = NO_HOLES
+        self._pending: list[tuple[int, Holes]] = []  # at each test, with the steps so far
         # A random vector overlaps an eigenvector by about the reciprocal of the root of their length.
         self._typical = 0.5 * np.log10(iteration.operator.space.size)
         self._needed = self._typical + standard.digits
@@ -248,12 +249,25 @@ class Cover:
                 lacking &= self._duty.owed.hold(points)
             return not (lacking & wanted.meets(points, radii)[0]).any()
 
+        if reason is Reason.SLOW:
+            weak = np.r_[weak, self._wanderers(wanted)]
         parts = slow_parts(wanted, state.choice, weak, are_covered, reason)
         if reason is not Reason.CROWDED:
             return parts
         shift = self._iteration.operator.shift
         parts = parts or round_core(wanted, state.choice, shift, are_covered)
         return [marching(wanted, state.choice, part) for part in parts]
+
+    def _wanderers(self, wanted: WantedSet) -> np.ndarray:
+        """Where values were pending of late, and have not converged. Restarts would bring them there again."""
+        converged = self._state.choice.values[self._state.choice.converged]
+        points = [np.zeros(0, complex)]
+        for steps, discs in self._pending:
+            if 2 * steps > self._iteration.steps:
+                settled = (np.abs(discs.centers[:, None] - converged) <= discs.radii[:, None]).any(axis=1)
+                points.append(discs.centers[~settled])
+        inside = wanted.cell.nearest(np.concatenate(points))
+        return inside[~wanted.is_deferred(inside)]
 
     def _with_holes(self, start: StartFilter, choice: Choice) -> tuple[Rational, Holes, np.ndarray]:
         """The filter with its holes, those that the next start vector has to cover, and its roots at poles."""
@@ -317,6 +331,7 @@ class Cover:
             self._state = self._examine()
         choice = self._state.choice
         self._at_poles = self._with_spurious(choice.spurious & choice.converged)
+        self._pending.append((self._iteration.steps, Holes(choice.values, 3 * choice.errors)[choice.pending]))
         order = np.flatnonzero(choice.wanted)[np.argsort(choice.keys[choice.wanted], kind="stable")]
         found = self._found_before + int(choice.found.sum())
         self._monitor.report(found, choice.values[order], self._state.ritz.residuals[order])

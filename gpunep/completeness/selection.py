@@ -228,7 +228,11 @@ class Selection:
         settled = eligible & (outside <= 0) & (converged | (ritz.residuals <= poles.RESIDUAL))
         tied = self.are_last(keys, key_errors, settled, converged) | (spurious & converged)
         eligible &= ~are_surplus(located, radii, converged, tied)
-        competing = eligible & (outside <= 0)
+        # A value in a deferred window is too rough to bound the list. If it proved spurious, the cell would be redone.
+        deferred = self.within.is_deferred(values)
+        if self.within.deferred:  # so is a rough value outside the cell that is nearest to such a window
+            deferred |= ~converged & self.within.is_deferred(self.within.cell.nearest(values))
+        competing = eligible & (outside <= 0) & ~deferred
 
         # The last place bounds the wanted set. A value that has not converged stands for its own key.
         worst_keys = keys + key_errors * converged
@@ -236,7 +240,7 @@ class Selection:
         bound = self._last(worst_keys[competing])
         wanted = eligible & (outside <= self.margins(located, converged)) & (best_keys <= bound)
         wanted |= eligible & are_entangled(located, converged, wanted)
-        wanted &= ~self.within.is_deferred(values)
+        wanted &= ~deferred
         return Choice(
             values=values,
             distances=located.distances,

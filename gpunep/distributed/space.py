@@ -92,9 +92,11 @@ class Space:
         return [x * (1 / (math.sqrt(square) or 1.0)) for x, square in zip(vectors, squares, strict=True)]
 
     def extremes(self, *vectors: Array) -> np.ndarray:
-        """A row for each real vector: its least and its largest entry."""
+        """A row for each real vector: its least and its largest entry. All may be on the host instead."""
         own = [(np.inf, -np.inf)] * len(vectors)
-        if all(x.size for x in vectors):
+        if all(x.size and isinstance(x, np.ndarray) for x in vectors):
+            own = [(x.min(), x.max()) for x in vectors]
+        elif all(x.size for x in vectors):
             own = [tuple(ends[:, 0]) for ends in self.backend.extremes(*((_matrix(x), None) for x in vectors))]
         table = np.array(self.comm.allgather(own))
         return np.c_[table[:, :, 0].min(axis=0), table[:, :, 1].max(axis=0)]

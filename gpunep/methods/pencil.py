@@ -192,6 +192,7 @@ class _CellProblem:
         assert shift is not None
         magnification = partial(self.interpolant.magnification, shift)
         aids = Aids(derivatives=derivatives, shift=shift, magnification=magnification, misfit=selection.misfit)
+        aids = replace(aids, known=self.found)
         if pairs and not (near.solver.matrix.symmetric or coverage.interrupted or coverage.state.abandon):
             if are_own_left(near, pairs[-1:]) and are_own_left(near, pairs):
                 pairs = [replace(pair, left=pair.vector) for pair in pairs]
