@@ -109,7 +109,7 @@ def run_solve(options: argparse.Namespace, comm: Communicator, signals: Signals)
         sizes = _gallery_arguments(options)
         arguments = {name: settings[name] for name in [*known.SOLVE, "region"] if name in settings}
         arguments["method"] = known.configured(
-            "method", METHODS, settings.get("method", "auto"), known.METHOD, settings
+            "method", METHODS, settings.get("method", "nleigs"), known.METHOD, settings
         )
         arguments["linear_solver"] = known.configured(
             "linear_solver", SOLVERS, settings.get("linear_solver", "auto"), known.LINEAR, settings

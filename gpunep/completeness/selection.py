@@ -16,6 +16,9 @@ from gpunep.krylov.dense import Ritz
 # Lengths below are in units of a value's distance from the shift, to which Ritz residuals are relative.
 HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked to be large
 _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
+# A value with a larger condition number is refined on T in any case, and may be a defective one of high multiplicity.
+# Below the second number, rounding would bring up its next copy before it has converged.
+_DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-12
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
 _UNSEEN = 1e-10  # so is one that a perturbation of this size, from terms that cancel at the shift, could bring there
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
@@ -34,7 +37,8 @@ class Goals:
     def residuals(self, values: np.ndarray, distances: np.ndarray, conditions: np.ndarray) -> np.ndarray:
         relative = self.relative / (self.margin * conditions if self.margin else 1)
         error = relative * np.abs(values) + self.floor
-        return np.maximum(np.minimum(error / distances, np.maximum(relative, self.loosest)), _BEST_RESIDUAL)
+        best = np.where(conditions > _DEFECTIVE, _BEST_IF_DEFECTIVE, _BEST_RESIDUAL)
+        return np.maximum(np.minimum(error / distances, np.maximum(relative, self.loosest)), best)
 
 
 @dataclass(frozen=True, kw_only=True)

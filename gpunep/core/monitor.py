@@ -60,7 +60,7 @@ class Monitor:
     observer: Observer | None = None
     max_iterations: int | None = None
     watched: bool = False  # whether the user follows the convergence tests
-    direct: bool = False  # whether the direct route has answered
+    direct: str = ""  # the arithmetic of the direct route, if that has answered
     iterations: int = 0
     cells: int = 0
     degree: int = 0

@@ -105,9 +105,8 @@ def _stats(job: Job, method: str, meter: Meter) -> Stats:
         linear_solver=next((solver.name for solver in job.solvers if solver.name), "none"),
         transport=space.transport.name,
         ranks=space.comm.size,
-        arithmetic=" and ".join(
-            word for word, name in (("real", "float64"), ("complex", "complex128")) if name in dtypes
-        ),
+        arithmetic=monitor.direct
+        or " and ".join(word for word, name in (("real", "float64"), ("complex", "complex128")) if name in dtypes),
         iterations=monitor.iterations,
         linear_solves=counts.pop("linear_solves", 0),
         factorizations=counts.pop("factorizations", 0),

@@ -24,7 +24,6 @@ class Auto(NLEIGS):
 
     def _find(self, job: Job, rough: bool = False) -> Outcome:
         outcome = find_directly(job) if self == Auto() and not _asks_for_a_search(job) else None
-        job.monitor.direct = outcome is not None
         return outcome or super()._find(job)
 
 

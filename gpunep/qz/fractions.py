@@ -25,6 +25,14 @@ class Fractions:
     def degree(self) -> int:
         return len(self.polynomial) - 1
 
+    def is_real(self) -> bool:
+        """Whether the functions are real on the real axis, but for the rounding of these coefficients."""
+        pairs = [(table, self.principal.get(pole.conjugate())) for pole, table in self.principal.items()]
+        return all(
+            other is not None and other.shape == table.shape and np.allclose(table, other.conj(), rtol=1e-13, atol=0)
+            for table, other in [(self.polynomial, self.polynomial), *pairs]
+        )
+
 
 def _summands(function: Function) -> list[Ratio] | None:
     """Sums are kept apart, since a common denominator would lose their digits."""

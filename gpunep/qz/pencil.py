@@ -7,13 +7,13 @@ Appl. 32 (2011), doi:10.1137/090777542). Its eigenvectors are [x, wx, …, wᵈ�
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from gpunep.core.pairs import EPS
-from gpunep.distributed.space import narrow
 from gpunep.qz.deflation import Doubt, Step, rank_by, without_infinity
 from gpunep.qz.fractions import Fractions
 
@@ -39,11 +39,6 @@ def _equilibration(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-def _require_even_entries(*matrices: np.ndarray) -> None:
-    if any(((sizes > 0) & (sizes < _LEAST_ENTRY)).any() for sizes in map(np.abs, matrices)):
-        raise Doubt("the entries differ too much in size for a rank to be decided")
-
-
 def _realization(pole: complex, laurent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """L, J and W of the least order with L (w − J)⁻¹ W = Σ laurent[k]/(w − pole)ᵏ⁺¹, by the method of Ho and Kalman."""
     order, n = laurent.shape[:2]
@@ -61,6 +56,15 @@ def _realization(pole: complex, laurent: np.ndarray) -> tuple[np.ndarray, np.nda
     # L and W get the same size, so that neither spoils the scaling of the pencil.
     share = np.sqrt(np.abs(W).max(initial=0) / np.abs(L).max(initial=1e-300))
     return L * share, pole * np.eye(rank) + nilpotent, W / share
+
+
+def _with_conjugate(L: np.ndarray, J: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The real realization of a pole and its mirror image together."""
+    return (
+        2**0.5 * np.c_[L.real, -L.imag],
+        np.block([[J.real, -J.imag], [J.imag, J.real]]),
+        2**0.5 * np.r_[W.real, W.imag],
+    )
 
 
 def _unit(fractions: Fractions, terms: np.ndarray) -> float:
@@ -88,9 +92,11 @@ class Pencil:
 def pencil_of(fractions: Fractions, terms: np.ndarray) -> Pencil:
     n = terms.shape[1]
     unit = _unit(fractions, terms)
-    polynomial = narrow(fractions.polynomial) * unit ** np.arange(fractions.degree + 1.0)[:, None]
+    real = terms.dtype.kind == "f" and fractions.is_real()
+    polynomial = fractions.polynomial.real if real else fractions.polynomial
+    polynomial = polynomial * unit ** np.arange(len(polynomial), dtype=float)[:, None]
     principal = {
-        narrow(pole) / unit: narrow(table) * unit ** -np.arange(1.0, len(table) + 1)[:, None]
+        pole / unit: table * unit ** -np.arange(1.0, len(table) + 1)[:, None]
         for pole, table in fractions.principal.items()
     }
     weights = np.abs(polynomial).max(axis=0)
@@ -102,7 +108,13 @@ def pencil_of(fractions: Fractions, terms: np.ndarray) -> Pencil:
     P = P[: max(1, np.flatnonzero(P.any(axis=(1, 2))).max(initial=0)) + 1]
     if not (np.isfinite(P).all() and all(np.isfinite(table).all() for table in principal.values())):
         raise Doubt("the coefficients overflow")
-    parts = [_realization(pole, np.tensordot(table, terms, 1)) for pole, table in principal.items()]
+    parts = []
+    for pole, table in principal.items():
+        if real and not pole.imag:
+            parts.append(_realization(pole.real, np.tensordot(table.real, terms, 1)))
+        elif not real or pole.imag > 0:
+            part = _realization(pole, np.tensordot(table, terms, 1))
+            parts.append(_with_conjugate(*part) if real else part)
 
     # The last block row of the companion form is the equation of T.
     end = n * (len(P) - 1)
@@ -140,15 +152,15 @@ def _is_well_conditioned(matrix: np.ndarray) -> bool:
     return not singular and gecon(factors, max(1.0, np.abs(matrix).sum(axis=0).max()))[0] * _WELL_CONDITIONED > 1
 
 
+def _has_even_entries(pencil: Pencil) -> bool:
+    return not any(((sizes > 0) & (sizes < _LEAST_ENTRY)).any() for sizes in map(np.abs, (pencil.A, pencil.B)))
+
+
 def _deflated(A: np.ndarray, B: np.ndarray, pencil: Pencil) -> tuple[np.ndarray, np.ndarray, list[Step]]:
-    """A B that cannot be decided is left as it is. Its eigenvalues will then have to pass the checks on T."""
-    try:
-        if len(B) and not _is_well_conditioned(B):
-            _require_even_entries(pencil.A, pencil.B)
-            return without_infinity(A, B)
-    except Doubt:
-        pass
-    return A, B, []
+    """A pencil with uneven entries is left as it is. All its eigenvalues then have to pass the checks on T."""
+    if not len(B) or _is_well_conditioned(B) or not _has_even_entries(pencil):
+        return A, B, []
+    return without_infinity(A, B)
 
 
 def _eigenvectors(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -165,7 +177,9 @@ def _eigenvectors(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 def spectrum_of(pencil: Pencil) -> Spectrum:
     A, B, infinite = _deflated(pencil.A, pencil.B, pencil)
-    B, A, zero = _deflated(B, A, pencil)
+    zero: list[Step] = []
+    with suppress(Doubt):  # a stiff problem has small eigenvalues, which the checks on T can tell from zero
+        B, A, zero = _deflated(B, A, pencil)
     values, right, left = _eigenvectors(A, B)
     if not np.isfinite(values).all():
         raise Doubt("large eigenvalues cannot be told from those at infinity")

@@ -64,6 +64,7 @@ class _Answer:
     left: np.ndarray
     gaps: list[Gap]
     radius: float
+    real: bool  # whether the pencil is
 
 
 def _gaps_at_poles(request: Request, known: np.ndarray, unit: float) -> list[Gap]:
@@ -111,6 +112,7 @@ def _answer(request: Request, T: SplitForm, fractions: Fractions, terms: np.ndar
         left=left / np.linalg.norm(left, axis=0),
         gaps=gaps,
         radius=pencil.unit,
+        real=pencil.A.dtype.kind == "f",
     )
 
 
@@ -140,4 +142,6 @@ def find_directly(job: Job) -> Outcome | None:
         count("direct routes in doubt")
         return None
     job.monitor.degree = fractions.degree
+    job.monitor.poles += fractions.principal
+    job.monitor.direct = "real" if answer.real else "complex"
     return Outcome(pairs=pairs, gaps=answer.gaps)

@@ -16,7 +16,7 @@ class Stats(Mapping[str, Any]):
     linear_solver: str = ""
     transport: str = ""
     ranks: int = 1
-    arithmetic: str = ""  # of the factorizations: "real", "complex" or "real and complex"
+    arithmetic: str = ""  # of the factorizations or of QZ: "real", "complex" or "real and complex"
     iterations: int = 0
     linear_solves: int = 0
     factorizations: int = 0

@@ -21,13 +21,12 @@ from tests.generated.judge import fault, fault_of_crossing, gave_up, solved
 PATIENCE = 10
 
 
-def _verdict(case, method="auto"):
+def _verdict(case):
     """What the direct route has answered is put to the search as well, and the worse verdict counts."""
     start = time.process_time()
     if isinstance(case, families.CriticalCase):
         text = fault_of_crossing(case, gpunep.critical_parameter(case.make_problem, case.bracket))
         return "wrong" if text else "right", text, 0
-    case = replace(case, arguments={"method": method} | case.arguments)
     result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
     if result is None:
         return "gave up", f"{case.arguments}: it needs a region", 0
@@ -37,7 +36,7 @@ def _verdict(case, method="auto"):
         kind = "right, with a warning"
     text = f"{case.arguments}, {time.process_time() - start:.1f} s: {text or result.reason}"
     if result.stats.method == "qz" and kind == "right":
-        kind, text, solves = _verdict(case, "nleigs")
+        kind, text, solves = _verdict(replace(case, arguments=case.arguments | {"method": "nleigs"}))
         return kind, f"directly right; by NLEIGS {text}", solves
     return kind, f"by {result.stats.method}, {text}", result.stats.linear_solves
 
