@@ -232,11 +232,13 @@ class Selection:
         settled = eligible & (outside <= 0) & (converged | (ritz.residuals <= poles.RESIDUAL))
         tied = self.are_last(keys, key_errors, settled, converged) | (spurious & converged)
         eligible &= ~are_surplus(located, radii, converged, tied)
-        # A value in a deferred window is too rough to bound the list. If it proved spurious, the cell would be redone.
         deferred = self.within.is_deferred(values)
-        if self.within.deferred:  # so is a rough value outside the cell that is nearest to such a window
+        if self.within.deferred:  # a rough value outside the cell belongs to the window that it is nearest to
             deferred |= ~converged & self.within.is_deferred(self.within.cell.nearest(values))
-        competing = eligible & (outside <= 0) & ~deferred
+        competing = eligible & (outside <= 0)
+        # If a deferred value bounds the list and proves spurious, the cell is redone. So it takes a list full of them.
+        if np.count_nonzero(competing & deferred) < (self.count or 0):
+            competing &= ~deferred
 
         # The last place bounds the wanted set. A value that has not converged stands for its own key.
         worst_keys = keys + key_errors * converged
