@@ -14,7 +14,7 @@ from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.pairs import EPS, Pair, errors_of, values_of
+from gpunep.core.pairs import EPS, Pair, errors_of, overlapping, values_of
 from gpunep.core.request import Request
 from gpunep.distributed.space import conjugate
 from gpunep.errors import NotFiniteError
@@ -26,6 +26,8 @@ from gpunep.regions.extent import margin_in, nearest_in
 _UNSEEN_CONDITION = 10.0
 # First-order estimates hold while they are below this share of the distance to a neighbour or a singularity.
 _FIRST_ORDER = 0.1
+# The share of `tol` by which an eigenvalue may be off to save a call of a costly T.
+_NEGLIGIBLE = 1e-3
 # Terms that cancel inside a function show in no estimate. They are allowed for up to so many roundings of a length.
 _CANCELLATION = 1e3
 
@@ -42,6 +44,7 @@ class Aids:
     shift: complex | None = None  # from which the pairs come, if the neighbourhood's solver stands there
     # For each value, a residual in the method's own space over T(σ)⁻¹T(λ)x. It is large if the shift is near a pole.
     magnification: Callable[[np.ndarray], np.ndarray] = np.ones_like
+    noise: float = 0.0  # the norm of T's own error, if the user computes T inexactly
     known: Sequence[Pair] = ()  # what other cells have settled, with the vectors for T as it was given
     misfit: float = 0.0  # the relative error of the approximation of T that they belong to
 
@@ -96,6 +99,9 @@ def _estimates(
         steps = np.nan_to_num(forms[:, 0] / forms[:, 1], nan=0.0) * two_sided
         ratios = np.nan_to_num(np.abs(forms[:, 2] / forms[:, 1]), nan=np.inf, posinf=np.inf)
     floors = np.minimum(EPS * np.where(two_sided, ratios, np.sqrt(ratios)), lengths) + 4 * EPS * np.abs(values)
+    if aids.noise:
+        slopes = np.abs(forms[:, 1]) ** np.where(two_sided, 1.0, 0.5)
+        floors += np.minimum(aids.noise / slopes.clip(1e-300), lengths)
     distances = np.abs(values[:, None] - values)
     gaps = np.where(distances > 10 * (errors[:, None] + errors), distances, np.inf).min(axis=1)
     room = _FIRST_ORDER * np.minimum(gaps, lengths / 10)
@@ -104,7 +110,9 @@ def _estimates(
     noise = np.minimum(noise, [pair.perturbation for pair in pairs])
     errors = np.where(two_sided, np.maximum(errors, np.abs(steps)) + noise + floors, (errors + floors) * conditions)
     errors = np.minimum(errors, lengths)
-    values = np.where(np.abs(steps) < room, values - steps, values)
+    # A value that moves is measured again, which a costly T is spared unless `tol` asks for it.
+    least = _NEGLIGIBLE * request.tol * np.abs(values) + floors if near.T.costly else 0.0
+    values = np.where((np.abs(steps) < room) & (np.abs(steps) >= least), values - steps, values)
     rows = zip(places(request, near.poles, values, errors, floors), errors.tolist(), floors.tolist(), strict=True)
     return [place | {"error": error, "floor": floor} for place, error, floor in rows]
 
@@ -147,7 +155,20 @@ def _seen_by_solver(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> float
     return near.space.norm(near.solver.solve(total))
 
 
+@decision
+def _distinct(request: Request, poles: np.ndarray, values: np.ndarray, errors: np.ndarray) -> list[complex]:
+    """The values where they will be placed, and one for all copies, so that a costly T is called once for each."""
+    radii = np.minimum(100 * errors, _NEGLIGIBLE * request.tol * np.abs(values))
+    values = values.copy()
+    for group in overlapping(values, radii):
+        values[group] = values[group].mean() if len(set(values[group].tolist())) > 1 else values[group]
+    return [place["value"] for place in places(request, poles, values, np.minimum(errors, radii), 0 * errors)]
+
+
 def _measured(near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids) -> list[Pair]:
+    if near.T.costly:
+        moved = zip(pairs, _distinct(request, near.poles, values_of(pairs), errors_of(pairs)), strict=True)
+        pairs = [replace(pair, value=value, error=pair.error + abs(value - pair.value)) for pair, value in moved]
     forms, two_sided, pairs = _forms(near, request, pairs, aids)
     estimates = _estimates(near, request, pairs, aids, forms, two_sided)
     pairs = [replace(pair, **estimate) for pair, estimate in zip(pairs, estimates, strict=True)]

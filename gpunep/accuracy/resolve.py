@@ -13,7 +13,7 @@ import numpy as np
 from gpunep.accuracy.first_order import Aids, measured
 from gpunep.accuracy.merge import merged, rank_of, uncertainties
 from gpunep.accuracy.refinement import refined, room_around
-from gpunep.accuracy.residuals import noise_and_change
+from gpunep.accuracy.residuals import noise_and_change, placed
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log
 from gpunep.core.gaps import Gap
@@ -162,6 +162,15 @@ def _counted(
     return pairs, lost
 
 
+def _with_floors(pairs: list[Pair], candidates: list[Pair]) -> list[Pair]:
+    """The error of an inexact T is smooth on a small circle, so no count sees it. The nearest candidate has it."""
+    floors = [min(candidates, key=lambda old: abs(old.value - pair.value)).floor for pair in pairs]  # noqa: B023
+    return [
+        replace(pair, error=max(pair.error, floor), floor=max(pair.floor, floor))
+        for pair, floor in zip(pairs, floors, strict=True)
+    ]
+
+
 @decision
 def _taken_for_poles(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Gap]:
     """The discs that hold these eigenvalues, as far as they were left out for being within rounding of a pole."""
@@ -199,7 +208,10 @@ def resolve(
     pairs = [pair for pair in pairs if id(pair) not in taken]
     lost: list[complex] = []
     if pairs and (request.refine or len(taken) < len(doubtful)):
+        in_doubt = pairs
         pairs, lost = _counted(near, request, monitor, pairs, () if aids is None else aids.known)
+        if aids is not None and aids.noise and pairs:
+            pairs = placed(near, request, _with_floors(pairs, in_doubt))
     left_out = [pair for pair in pairs if not pair.inside]
     return Verdict(
         pairs=[pair for pair in pairs if pair.inside],

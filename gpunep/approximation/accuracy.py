@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunep.approximation.interpolant import ODD_POINTS, difference_quotients
 from gpunep.backends.agreement import decision
+from gpunep.core.neighbourhood import spread_over
 from gpunep.core.reasons import CellFailure, Reason
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples, sample
@@ -64,22 +65,37 @@ def _varies_along_real_axis(points: np.ndarray, levels: np.ndarray) -> bool | No
     return bool(misfits[0] < misfits[1]) if 2 * min(misfits) < max(misfits) else None
 
 
+def range_of_rates(
+    points: np.ndarray, values: np.ndarray, weights: np.ndarray, radius: float
+) -> tuple[float, float, tuple[np.ndarray, np.ndarray]]:
+    """The least and the largest size of T′ times the radius, relative to T; and that size at each point.
+
+    The points follow the boundary. Percentiles let single poles and zeros pass.
+    """
+    weights = weights * (sizes(values) / sizes(values).max())
+    each, points = difference_quotients(points, values / sizes(values), radius)
+    rates = each @ weights * (radius / (weights.sum() or 1.0))
+    low, high = np.quantile(rates, [ODD_POINTS, 1 - ODD_POINTS]).tolist()
+    return low, high, (points, rates)
+
+
 @decision
 def require_narrow_range(points: np.ndarray, values: np.ndarray, weights: np.ndarray, radius: float) -> None:
     """Fail a cell over which T′ varies too much: an interpolant errs everywhere by rounding times its largest value.
 
-    Such an error moves eigenvalues by its size over T′, which is what is compared. The points follow
-    the boundary; percentiles let single poles and zeros pass.
+    Such an error moves eigenvalues by its size over T′, which is what is compared.
     """
-    scaled = values / sizes(values)
-    weights = weights * (sizes(values) / sizes(values).max())
-    each, points = difference_quotients(points, scaled, radius)
-    rates = each @ weights
-    low, high = np.quantile(rates, [ODD_POINTS, 1 - ODD_POINTS])
+    low, high, (points, rates) = range_of_rates(points, values, weights, radius)
     # Differences at the level of rounding say nothing of T′.
-    if high > _LARGEST_RANGE * low and high * radius > 1e-9 * weights.sum():
+    if high > _LARGEST_RANGE * low and high > 1e-9:
         vertical = _varies_along_real_axis(points, np.log(rates + np.finfo(float).tiny))
         raise CellFailure(Reason.RANGE, vertical)
+
+
+def frame_of(cell: Cell, real: bool) -> tuple[complex, float]:
+    """The centre and the radius of the variable w, in which a real basis needs a real centre."""
+    center = complex(cell.center.real) if real else cell.center
+    return center, cell.radius + abs(cell.center - center)
 
 
 def common_growth(w: np.ndarray, values: np.ndarray) -> np.ndarray | None:
@@ -97,15 +113,27 @@ def common_growth(w: np.ndarray, values: np.ndarray) -> np.ndarray | None:
 
 
 @decision
-def _mirrored_points(cell: Cell, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _mirrored_points(cell: Cell, costly: bool) -> tuple[np.ndarray, np.ndarray]:
     """Points of the cell with their mirror images and real parts, and the place of the image of each."""
     inner = cell.interior_points
-    inner = inner[(np.arange(count) * 2 + 1) * len(inner) // (2 * count + 1)]
-    points = np.unique(np.r_[inner, inner.conj(), inner.real])
+    # A costly T is known at two inner points already, and has been seen on the real axis.
+    inner = spread_over(cell)[:2] if costly else inner[(np.arange(6) * 2 + 1) * len(inner) // 13]
+    points = np.unique(np.r_[inner, inner.conj(), [] if costly else inner.real])
     return points, np.searchsorted(points, points.conj())
 
 
-def is_real(T: MatrixFunction, cell: Cell) -> bool:
-    """Whether T(z̄) is the conjugate of T(z), in the cell and on the real axis."""
-    points, images = _mirrored_points(cell, 2 if T.costly else 6)
+def is_real(T: MatrixFunction, cell: Cell, shift: complex) -> bool:
+    """Whether T(z̄) is the conjugate of T(z), in the cell and on the real axis, where the shift lies."""
+    if T.costly and not _is_real_near(T, cell, shift):
+        return False
+    points, images = _mirrored_points(cell, T.costly)
     return sample(T, points).are_conjugate(images)
+
+
+def _is_real_near(T: MatrixFunction, cell: Cell, shift: complex) -> bool:
+    """At the shift, where T is needed in any case, or beside it if that is a pole."""
+    for point in (shift, shift + 0.0137 * cell.radius):
+        samples = sample(T, np.array([point], complex))
+        if np.isfinite(samples.values).all():
+            return samples.are_conjugate(np.zeros(1, int))
+    return False

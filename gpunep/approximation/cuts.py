@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -63,12 +64,12 @@ def _places_on_cut(cut: BranchCut, cell: Cell) -> np.ndarray:
     return points[cell.distance(points) <= 1e-12 * cell.radius] if len(points) else points
 
 
-def _jumps_in_cell(T: SplitForm, term: int, places: np.ndarray, cell: Cell) -> np.ndarray:
+def _jumps_in_cell(function: Callable[[np.ndarray], np.ndarray], places: np.ndarray, cell: Cell) -> np.ndarray:
     """Where the function really jumps. It does not for cos(sqrt(z)), nor within a cell that ends at the cut."""
     spread = []
     for step in (1e-6, 1e-8):
         around = places[:, None] + step * cell.radius * _EIGHTHS
-        values = T.values(around.ravel())[:, term].reshape(around.shape)
+        values = function(around.ravel()).reshape(around.shape)
         inside = cell.contains(around.ravel()).reshape(around.shape) | cell.flat
         gaps = np.abs(values[:, :, None] - values[:, None, :]) * (inside[:, :, None] & inside[:, None, :])
         spread.append(gaps.max(axis=(1, 2)) / np.abs(values).max(axis=1))
@@ -86,9 +87,23 @@ def _direction_of(cut: BranchCut, place: complex, radius: float) -> complex:
     return _nearest_axis(direction) if abs(direction.real * direction.imag) < 1e-10 else direction
 
 
+def _refuse_cut(cut: BranchCut, function: Callable[[np.ndarray], np.ndarray], owner: str, cell: Cell) -> None:
+    with np.errstate(all="ignore"):
+        places = _places_on_cut(cut, cell)
+        places = _jumps_in_cell(function, places[:: 1 + len(places) // 32], cell) if len(places) else places
+    if len(places):
+        message = f"the branch cut of {cut.name}{owner} crosses the region, at z = {places[0]:.6g}"
+        clear = np.abs(places[:, None] - cut.branch_points).min(axis=1)
+        place = complex(places[clear.argmax()])
+        raise CutError(f"{message}; {_ADVICE}", place, _direction_of(cut, place, clear.max()))
+
+
 @decision
 def refuse_known_cuts(T: MatrixFunction, cell: Cell) -> None:
+    """A callback is taken at its word, so a root stands in for it. Along an interval it says itself which side counts."""
     if not isinstance(T, SplitForm):
+        for cut in () if cell.flat else T.singularities.cuts:
+            _refuse_cut(cut, lambda z, cut=cut: np.sqrt(cut.value(z)), "", cell)  # type: ignore[misc]
         return
     for i, known in enumerate(T.term_singularities):
         for point in known.essential:
@@ -98,14 +113,7 @@ def refuse_known_cuts(T: MatrixFunction, cell: Cell) -> None:
                     f"z = {point:.6g}, in the region; choose a region that avoids it"
                 )
         for cut in known.cuts:
-            with np.errstate(all="ignore"):
-                places = _places_on_cut(cut, cell)
-                places = _jumps_in_cell(T, i, places[:: 1 + len(places) // 32], cell) if len(places) else places
-            if len(places):
-                message = f"the branch cut of {cut.name} in term {i + 1} crosses the region, at z = {places[0]:.6g}"
-                clear = np.abs(places[:, None] - cut.branch_points).min(axis=1)
-                place = complex(places[clear.argmax()])
-                raise CutError(f"{message}; {_ADVICE}", place, _direction_of(cut, place, clear.max()))
+            _refuse_cut(cut, lambda z, i=i: T.values(z)[:, i], f" in term {i + 1}", cell)  # type: ignore[misc]
 
 
 @decision

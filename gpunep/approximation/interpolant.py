@@ -58,6 +58,7 @@ class Interpolant:
     stiffness: float  # the size of T over the part of it that varies
     misfit: float  # the error of the functions, relative to their sizes
     exponent: np.ndarray
+    noise: float = 0.0  # the norm of T's own error, if the user computes T inexactly
 
     @property
     def degree(self) -> int:

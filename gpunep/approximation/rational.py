@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 
 from gpunep.approximation.aaa import aaa
-from gpunep.approximation.accuracy import common_growth, require_finite, require_narrow_range, sizes
-from gpunep.approximation.cuts import refuse_jumps_on_boundary, refuse_non_analytic
+from gpunep.approximation.accuracy import common_growth, frame_of, require_finite, require_narrow_range, sizes
+from gpunep.approximation.cuts import NotAnalytic, refuse_jumps_on_boundary, refuse_non_analytic
+from gpunep.approximation.few_samples import polynomial_interpolant
+from gpunep.approximation.inexact import LEAST_SAMPLES, Inexactness, inexactness
 from gpunep.approximation.interpolant import Fit, Interpolant
 from gpunep.approximation.kept_fits import kept_fit
+from gpunep.approximation.kinks import branch_point_on
 from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.noise import noise_in
 from gpunep.approximation.rational_basis import fit_with_poles
 from gpunep.backends.agreement import decision
 from gpunep.core.pairs import EPS
-from gpunep.core.reasons import CellFailure, Reason
+from gpunep.core.reasons import BranchPointFound, CellFailure, Reason
+from gpunep.errors import CutError
 from gpunep.functions.ratio import union
 from gpunep.functions.singularities import Singularities
 from gpunep.problems import MatrixFunction
-from gpunep.problems.samples import sample
+from gpunep.problems.samples import Samples, sample
 from gpunep.regions.cell import Cell
 from gpunep.regions.curves import nearest_points
 
@@ -50,6 +54,8 @@ _ON_BOUNDARY = 1e-6
 _DROWNING = 1e3
 # No function is fitted more closely than this many times its noise, and none at all if that is above the second.
 _ABOVE_NOISE, _MOST_NOISE = 10, 1e-2
+# An inexact T is fitted to three times its own error.
+_FIT_TO_ERROR = 3 / _ABOVE_NOISE
 
 
 def _graded(cell: Cell, grids: list[np.ndarray], singular: np.ndarray, step: float, rounds: int) -> list[np.ndarray]:
@@ -190,8 +196,7 @@ def _near_and_far(poles: np.ndarray, cell: Cell, real: bool) -> tuple[np.ndarray
 def _plan(
     known: Singularities, cell: Cell, real: bool, costly: bool, singularities: Any, tolerance: float, max_degree: int
 ) -> tuple[_Task, _Grid]:
-    center = complex(cell.center.real) if real else cell.center
-    radius = cell.radius + abs(cell.center - center)
+    center, radius = frame_of(cell, real)
     given = singularities is not None and not isinstance(singularities, str)
     singular, all_cuts = (singularities, True) if given else _points_on_cuts(known, cell, center, radius)
     exact, far = _near_and_far(np.array(known.poles, complex), cell, real)
@@ -221,6 +226,12 @@ def _plan(
         thorough=not costly,
     )
     return task, grid.settled()
+
+
+@decision
+def _twice_refined(grid: _Grid) -> np.ndarray:
+    """Points of the boundary at which the grid will have samples if it has to be refined."""
+    return grid.refined().refined().on_boundary
 
 
 def _closer_look(grid: _Grid, poles: np.ndarray) -> _Grid | None:
@@ -306,31 +317,83 @@ def _attempt(
     return grid.refined(np.isin(np.arange(len(grid.between)), poor))
 
 
+class _Checks:
+    """What a T that is hard to fit has to pass, once in each cell. They take further samples."""
+
+    def __init__(self, T: MatrixFunction, cell: Cell) -> None:
+        self._T = T
+        self._cell = cell
+        self.done = T.singularities.complete
+
+    def run(self, grid: _Grid, samples: Samples, noise: np.ndarray) -> None:
+        cell = self._cell
+        self.done = True
+        values = np.full((len(grid.points), samples.values.shape[1]), np.nan + 0j)
+        values[grid.usable] = samples.values
+        refuse_jumps_on_boundary(samples, cell, grid.parameters, values, noise)
+        if not cell.flat:
+            refuse_non_analytic(self._T, cell)
+
+
+def _with_advice(error: Exception, rough: Inexactness | None) -> Exception:
+    if rough is not None and isinstance(error, CutError | NotAnalytic):
+        error.args = (f"{rough.advice()}. Otherwise, {error.args[0]}",)
+    return error
+
+
+def _refuse_branch_point(grid: _Grid, samples: Samples, noise: np.ndarray) -> None:
+    x, own = np.unique(samples.points.real, return_index=True)
+    finite = np.isfinite(samples.values[own]).all(axis=1)
+    if (point := branch_point_on(grid.cell, samples, x[finite], samples.values[own][finite], noise)) is not None:
+        raise BranchPointFound(point)
+
+
 def rational_interpolant(
-    T: MatrixFunction, cell: Cell, real: bool, singularities: Any, tolerance: float, max_degree: int
+    T: MatrixFunction, cell: Cell, real: bool, singularities: Any, tolerance: float, max_degree: int, tol: float
 ) -> Interpolant:
-    """`singularities` is None for those of the function trees, "aaa", or points from the user."""
+    """`singularities` is None for those of the function trees, "aaa", or points from the user.
+
+    The functions are fitted to the `tolerance`. A T that is costly or inexact needs only what `tol` asks for.
+    """
     task, grid = _plan(T.singularities, cell, real, T.costly, singularities, tolerance, max_degree)
-    continuous, analytic = T.singularities.complete, T.singularities.complete or cell.flat
+    if T.costly and singularities is None:
+        boundary = _twice_refined(grid)
+        found = polynomial_interpolant(T, cell, boundary, real, tolerance, tol)
+        if found is not None and found.degree <= max_degree:
+            return found
+    checks = _Checks(T, cell)
+    level = 0.0  # of T's own error, once that has been accepted
     for _ in range(_MOST_REFINEMENTS):
-        samples, count = sample(T, grid.points[grid.usable]), len(grid.on_boundary)
+        samples = sample(T, grid.points[grid.usable])
+        count = len(grid.on_boundary)
         finite = require_finite(T, samples)
         kept = np.flatnonzero(grid.usable)[finite]
-        exponent, factors = _within_range(task, grid, kept, samples.values[finite], samples.weights)
-        # These checks take further samples, so a callback is spared them as long as it is easy to fit.
-        troubled = grid.thorough or count >= _SAMPLES // 2
-        noise = noise_in(samples, cell, T.costly) if troubled else np.zeros(len(samples.weights))
-        if troubled and not continuous:
-            values = np.full((len(grid.points), samples.values.shape[1]), np.nan + 0j)
-            values[grid.usable] = samples.values
-            refuse_jumps_on_boundary(samples, cell, grid.parameters, values, noise)
-            continuous = True
-        if troubled and not analytic:
-            refuse_non_analytic(T, cell)
-            analytic = True
-        outcome = _attempt(task, grid, kept, samples.values[finite], samples.weights, noise, factors)
+        values = samples.values[finite]
+        exponent, factors = _within_range(task, grid, kept, values, samples.weights)
+        # A callback is spared the checks as long as it is easy to fit.
+        troubled = not level and (grid.thorough or count >= _SAMPLES // 2)
+        noise = noise_in(samples, cell, T.costly) if troubled else level * samples.opaque * sizes(values)
+        outcome: Fit | _Grid | Exception
+        try:
+            if troubled and not checks.done:
+                checks.run(grid, samples, noise)
+            outcome = _attempt(task, grid, kept, values, samples.weights, noise, factors)
+        except (CellFailure, CutError, NotAnalytic) as error:
+            outcome = error
         if isinstance(outcome, Fit):
             fit = replace(outcome, exponent=exponent)
-            return Interpolant.of(samples, fit, grid.points[kept[kept < count]], task.center, task.radius)
-        grid = outcome
+            found = Interpolant.of(samples, fit, grid.points[kept[kept < count]], task.center, task.radius)
+            return replace(found, noise=found.misfit * samples.norm_of_opaque(found.terms)) if level else found
+        rough = None
+        if not (level or T.singularities.complete) and count >= LEAST_SAMPLES:
+            w = (grid.points[kept[kept < count]] - task.center) / task.radius
+            rough = inexactness(w, (values / factors[:, None])[: len(w), samples.opaque], real)
+        if rough is not None and rough.least_tol <= tol:
+            level = _FIT_TO_ERROR * rough.level
+        elif isinstance(outcome, _Grid):
+            grid = outcome
+        else:
+            if cell.flat and isinstance(outcome, CellFailure) and not T.singularities.complete:
+                _refuse_branch_point(grid, samples, noise)
+            raise _with_advice(outcome, rough)
     raise CellFailure(Reason.DEGREE)

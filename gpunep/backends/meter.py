@@ -81,6 +81,10 @@ class phase:
         self._meter.switch(self._outer)
 
 
+def current_meter() -> Meter:
+    return _METER.get()
+
+
 def current_phase() -> str:
     return Meter.latest
 

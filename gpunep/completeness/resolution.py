@@ -39,7 +39,7 @@ from gpunep.distributed.space import narrow
 
 def is_blind(task: Task, selection: Selection, coverage: Coverage) -> bool:
     """Whether the error of the interpolant is too large for the distance within which values are wanted."""
-    return DIGITS * coverage.state.reach < selection.misfit * task.cell.radius
+    return not selection.inexact and DIGITS * coverage.state.reach < selection.misfit * task.cell.radius
 
 
 def blind_spot(task: Task, selection: Selection, coverage: Coverage, shift: complex) -> Part | None:

@@ -125,6 +125,7 @@ class Selection:
     poles: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     noise: float = 0.0  # the relative error of a solve
     misfit: float = EPS  # the relative error of the interpolant
+    inexact: bool = False  # whether that is the error of T itself, which no smaller cell would lower
     poles_known: bool = True  # whether the functions have declared all singularities of T
 
     @property

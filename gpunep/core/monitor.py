@@ -19,7 +19,8 @@ from gpunep.hints import (
 class Progress:
     """What `monitor` and `stop` receive: the current approximations and their relative residuals.
 
-    If every eigenvalue of a region is sought, `searched` is the share of it that is done.
+    If every eigenvalue of a region is sought, `searched` is the share of it that is done. `calls` counts those of a
+    `CallbackProblem`'s functions.
     """
 
     iteration: int = 0
@@ -28,6 +29,11 @@ class Progress:
     eigenvalues: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
     residuals: RealArray = field(default_factory=lambda: np.zeros(0))
     searched: float = 0.0
+    calls: int = 0
+
+
+class Stopped(Exception):
+    """The callback `stop` has ended the solve between two calls of a costly T."""
 
 
 class Observer(Protocol):
@@ -50,7 +56,9 @@ class Aside:
     def wants_stop(self, progress: Progress) -> bool:
         if progress.converged > self.most:
             return True
-        return self.observer is not None and self.observer.wants_stop(Progress(linear_solves=progress.linear_solves))
+        return self.observer is not None and self.observer.wants_stop(
+            Progress(linear_solves=progress.linear_solves, calls=progress.calls)
+        )
 
 
 @dataclass
@@ -60,6 +68,7 @@ class Monitor:
     observer: Observer | None = None
     max_iterations: int | None = None
     watched: bool = False  # whether the user follows the convergence tests
+    beside: list[complex] = field(default_factory=list)  # eigenvalues that were seen off an interval
     direct: str = ""  # the arithmetic of the direct route, if that has answered
     iterations: int = 0
     cells: int = 0
@@ -78,6 +87,7 @@ class Monitor:
             converged=converged,
             eigenvalues=np.array(eigenvalues, complex),
             residuals=np.array(residuals, float),
+            calls=counted("callback_calls"),
             searched=min(max(self.searched, 0.0), 1.0),
         )
         if self.observer is not None:
@@ -88,8 +98,12 @@ class Monitor:
         """Whether the callback `stop` has ended the solve, now or before. It is shown the last approximations."""
         if self.observer is not None and not self.stopped:
             now = replace(self._latest, iteration=self.iterations, linear_solves=counted("linear_solves"))
-            self.stopped = self.observer.wants_stop(now)
+            self.stopped = self.observer.wants_stop(replace(now, calls=counted("callback_calls")))
         return self.stopped
+
+    def raise_if_stopped(self) -> None:
+        if self.ask_stop():
+            raise Stopped
 
     @property
     def status(self) -> Status:

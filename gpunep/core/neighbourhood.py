@@ -17,7 +17,7 @@ from gpunep.regions.cell import Cell
 
 
 @decision
-def _spread_over(cell: Cell) -> np.ndarray:
+def spread_over(cell: Cell) -> np.ndarray:
     """Three inner points in no special position."""
     inner = cell.inset.inner_points
     return inner[[len(inner) * share // 13 for share in (2, 11, 5)]]
@@ -39,7 +39,7 @@ class Neighbourhood:
         return self._balanced(center + radius * np.array([0.613, -0.419, 0.227]), radius)
 
     def within(self, cell: Cell) -> Neighbourhood:
-        return self._balanced(_spread_over(cell), cell.radius)
+        return self._balanced(spread_over(cell), cell.radius)
 
     def _balanced(self, points: np.ndarray, radius: float) -> Neighbourhood:
         T = balanced(self.T, points)

@@ -35,6 +35,14 @@ class Reason(Enum):
         return self.name in ("RANGE", "DEGREE", "NOT_FINITE", "NOISE", "CUT", "BRANCH_POINT")
 
 
+class BranchPointFound(Exception):
+    """T has a branch point on an interval, which none of its functions has declared."""
+
+    def __init__(self, point: float) -> None:
+        super().__init__(point)
+        self.point = point
+
+
 class CellFailure(Exception):
     """One approximation of T cannot cover the cell.
 

@@ -19,10 +19,14 @@ from gpunep.core.status import Status
 from gpunep.distributed.vectors import local_vector
 from gpunep.driver.exit import checked, concluded
 from gpunep.errors import ArgumentError, check_number
+from gpunep.regions import Interval
 from gpunep.regions.extent import is_bounded, radius_of
 from gpunep.results.record import Trace, Unsearched
 from gpunep.results.result import Result
 from gpunep.results.stats import Stats
+
+# An eigenvalue is just off an interval within this share of its own size and of the interval's length.
+_JUST_OFF = 0.1
 
 
 @decision
@@ -118,6 +122,22 @@ def _stats(job: Job, method: str, meter: Meter) -> Stats:
     )
 
 
+def _hint(request: Request, seen: np.ndarray) -> str:
+    """For an interval that is empty, while eigenvalues lie just off it."""
+    region = request.region
+    if not isinstance(region, Interval):
+        return ""
+    seen = seen[(region.a <= seen.real) & (seen.real <= region.b) & (seen.imag != 0)]
+    seen = seen[np.abs(seen.imag) <= _JUST_OFF * np.minimum(region.b - region.a, np.abs(seen.real))]
+    if not len(seen):
+        return ""
+    nearest = complex(seen[np.abs(seen.imag).argmin()])
+    return (
+        f"; but one lies just off the real axis, near {nearest:.6g}, as losses or a coarse mesh make it. "
+        "A Rectangle or an Ellipse round the interval would hold it"
+    )
+
+
 def make_result(job: Job, outcome: Outcome, last_is_cut: bool, method: str, meter: Meter, history: Any) -> Result:
     space, request, pairs = job.space, job.request, outcome.pairs
     conclusion = concluded(request, outcome)
@@ -133,7 +153,7 @@ def make_result(job: Job, outcome: Outcome, last_is_cut: bool, method: str, mete
         "status": conclusion.status,
         "converged": conclusion.converged,
         "complete": conclusion.complete,
-        "reason": conclusion.reason,
+        "reason": conclusion.reason + ("" if pairs else _hint(request, np.array(job.monitor.beside, complex))),
         "unsearched": tuple(Unsearched(gap.region, gap.reason) for gap in conclusion.gaps),
     }
     trace = Trace(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Communicator
-from gpunep.backends.meter import current_phase
+from gpunep.backends.meter import current_meter, current_phase
 from gpunep.core.monitor import Progress
 from gpunep.errors import user_code
 
@@ -32,6 +32,7 @@ class Bar:
         self._shown = progress is not False and comm.rank == 0 and sys.stderr is not None
         self._terminal = self._shown and sys.stderr.isatty()
         silence, self._interval = _BAR if self._terminal else (0.0, 1.0) if progress else _LOG
+        self._meter = current_meter()
         self._start = time.monotonic()
         self._due = self._start + (0.0 if progress else silence)
         self._drawn = False
@@ -60,6 +61,8 @@ class Bar:
             if not self._shown or (now := time.monotonic()) < self._due:
                 return
             self._due = now + self._interval
+            calls = self._meter.counts.get("callback_calls")
+            text += f", {calls} calls of T" if calls else ""
             text = f"{text}, {now - self._start:.0f} s"
             if self._terminal:
                 filled = int(20 * self._share)

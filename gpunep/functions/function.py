@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias, overload
 
@@ -212,17 +212,15 @@ class Function:
     def _singularities(self) -> Singularities:
         declared = type(self).poles is not Function.poles
         poles = tuple(map(complex, self.poles())) if declared else ()
-        return Singularities(poles, tuple(self._declared_cuts()), complete=False)
+        return Singularities(poles, self._declared_cuts(), complete=False)
 
-    def _declared_cuts(self) -> Iterator[BranchCut]:
+    def _declared_cuts(self) -> tuple[BranchCut, ...]:
         declared: Any = self.branch_cuts() if type(self).branch_cuts is not Function.branch_cuts else ()
-        for cut in [declared] if isinstance(declared, Function) else declared:
-            if isinstance(cut, BranchCut):
-                yield BranchCut(f"{self!r}, as {cut.name},", cut.argument)
-            elif isinstance(cut, Function) and (ratio := cut._ratio()) is not None and ratio.degree:
-                yield BranchCut(f"{self!r}, where {cut!r} is negative,", ratio)
-            else:
+        cuts = [declared] if isinstance(declared, Function) else list(declared)
+        for cut in cuts:
+            if not declares_cut(cut):
                 warnings.warn(f"{self!r} declares the cut {cut!r}, which is no rational function of z", stacklevel=1)
+        return declared_cuts(repr(self), cuts)
 
     def _ratio(self) -> Ratio | None:
         """The function as a ratio of polynomials, if it is one."""
@@ -273,6 +271,21 @@ class Function:
 
 # What can stand for a function in arithmetic, and as the argument of a named one.
 Operand: TypeAlias = Function | complex | Callable[[complex], complex]
+
+
+def declares_cut(cut: Any) -> bool:
+    return bool(declared_cuts("", [cut]))
+
+
+def declared_cuts(owner: str, declared: Iterable[Any]) -> tuple[BranchCut, ...]:
+    """From the cuts of other functions, and from rational functions that are negative on a cut."""
+    cuts = []
+    for cut in declared:
+        if isinstance(cut, BranchCut):
+            cuts.append(BranchCut(f"{owner}, as {cut.name},", cut.argument))
+        elif isinstance(cut, Function) and (ratio := cut._ratio()) is not None and ratio.degree:
+            cuts.append(BranchCut(f"{owner}, where {cut!r} is negative,", ratio))
+    return tuple(cuts)
 
 
 class Opaque(Function):

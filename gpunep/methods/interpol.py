@@ -59,7 +59,7 @@ class Interpol(Method):
         check_fraction("interpolation_tol", self.interpolation_tol)
         check_integer("max_degree", self.max_degree)
 
-    def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool) -> Interpolant:
+    def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool, tol: float) -> Interpolant:
         real = real and not sum(cell.bounds[2:])  # on the real axis
         return chebyshev_interpolant(T, cell, real, self.degree, self.interpolation_tol, self.max_degree)
 

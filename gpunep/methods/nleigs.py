@@ -54,7 +54,7 @@ class NLEIGS(Method):
         Points from which to take the poles of the approximation, or "aaa" to find them by the AAA algorithm. By default
         the functions tell.
     interpolation_tol : float
-        The error of each function, relative to its size.
+        The error of each function, relative to its size. A callback is fitted no more closely than `tol` needs.
     max_degree : int
         The degree, besides known poles, beyond which the region is divided.
     max_projected : int, optional
@@ -99,11 +99,11 @@ class NLEIGS(Method):
         elif self.singularities is not None:
             object.__setattr__(self, "singularities", _points("singularities", self.singularities))
 
-    def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool) -> Interpolant:
+    def _interpolate(self, T: MatrixFunction, cell: Cell, real: bool, tol: float) -> Interpolant:
         given: Any = (
             np.array(self.singularities, complex) if isinstance(self.singularities, tuple) else self.singularities
         )
-        return rational_interpolant(T, cell, real, given, self.interpolation_tol, self.max_degree)
+        return rational_interpolant(T, cell, real, given, self.interpolation_tol, self.max_degree, tol)
 
     def _cell_solver(self, rough: bool = False) -> PencilSolver:
         settings = Settings(full_basis=self.full_basis, max_projected=self.max_projected)

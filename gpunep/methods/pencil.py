@@ -16,13 +16,14 @@ from gpunep.approximation.accuracy import is_real
 from gpunep.approximation.interpolant import Interpolant
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log, phase
-from gpunep.completeness.cover import Cover, Coverage, Standard
+from gpunep.completeness.cover import Cover, Coverage, Standard, State
 from gpunep.completeness.resolution import blind_spot, report_on
 from gpunep.completeness.selection import Goals, Selection
 from gpunep.completeness.unresolved import round_shift
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core import branch_points
 from gpunep.core.job import Job
+from gpunep.core.monitor import Stopped
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import EPS, Pair, errors_of, groups, key_of_last, values_of
 from gpunep.core.reasons import Reason
@@ -35,6 +36,7 @@ from gpunep.krylov.linearization import Linearization
 from gpunep.linear.matrix import ShiftedMatrix, TermSet
 from gpunep.methods.warm_start import seeded
 from gpunep.problems import MatrixFunction
+from gpunep.problems.callback import between_calls
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 
@@ -118,6 +120,13 @@ def _rivals(request: Request, task: Task, values: np.ndarray, errors: np.ndarray
     return keys[(task.cell.distance(values) > 10 * errors) | (keys < task.above)]
 
 
+@decision
+def _beside_axis(state: State) -> list[complex]:
+    """The Ritz values that are good enough to show an eigenvalue off the real axis."""
+    choice = state.choice
+    return choice.values[~choice.spurious & (np.abs(choice.values.imag) > 10 * choice.errors)].tolist()
+
+
 @dataclass(frozen=True, kw_only=True)
 class _CellProblem:
     """The linearization of one cell, with a solver for each shift. The first is the neighbourhood's."""
@@ -145,6 +154,7 @@ class _CellProblem:
             poles=self.interpolant.poles,
             noise=EPS * solver.growth,
             misfit=self.interpolant.misfit,
+            inexact=bool(self.interpolant.noise),
             poles_known=self.near.T.singularities.complete,
         )
 
@@ -192,7 +202,7 @@ class _CellProblem:
         assert shift is not None
         magnification = partial(self.interpolant.magnification, shift)
         aids = Aids(derivatives=derivatives, shift=shift, magnification=magnification, misfit=selection.misfit)
-        aids = replace(aids, known=self.found)
+        aids = replace(aids, known=self.found, noise=self.interpolant.noise)
         if pairs and not (near.solver.matrix.symmetric or coverage.interrupted or coverage.state.abandon):
             if are_own_left(near, pairs[-1:]) and are_own_left(near, pairs):
                 pairs = [replace(pair, left=pair.vector) for pair in pairs]
@@ -232,6 +242,8 @@ class _CellProblem:
             return Failed(reason=Reason.ROUNDING, division=round_shift(task, shift, distance) or Halves(), pairs=pairs)
         if not coverage.interrupted and (focus := blind_spot(task, selection, coverage, shifts[0])) is not None:
             return Failed(reason=Reason.RESOLUTION, division=focus)
+        if cell.flat:
+            self.job.monitor.beside += _beside_axis(coverage.state)
         verdict = self.verdict(selection, attempt, coverage)
         if coverage.interrupted or self.job.monitor.stopped:
             return Interrupted(pairs=verdict.pairs)
@@ -242,7 +254,7 @@ class _CellProblem:
 class PencilSolver:
     """`rough` returns unchecked Ritz pairs, as start values for another method."""
 
-    interpolate: Callable[[MatrixFunction, Cell, bool], Interpolant]
+    interpolate: Callable[[MatrixFunction, Cell, bool, float], Interpolant]
     settings: Settings = field(default_factory=Settings)
     shifts: tuple[complex, ...] = ()
     rough: bool = False
@@ -254,10 +266,13 @@ class PencilSolver:
             # The Ritz values here have to be checked, however they compare with what is known.
             found = [pair for pair in found if not cell.contains(np.array([pair.value]))[0]]
         shifts = first_shifts(request, task, self.shifts, job.plane.solver.shift, key_of_last(request, found))
-        with phase("interpolate"):
-            near = job.plane.within(cell)
-            real = not any(shift.imag for shift in shifts) and is_real(near.T, cell.inset)
-            interpolant = self.interpolate(near.T, cell.inset, real)
+        try:
+            with phase("interpolate"), between_calls(job.monitor.raise_if_stopped):
+                near = job.plane.within(cell)
+                real = not any(shift.imag for shift in shifts) and is_real(near.T, cell.inset, shifts[0])
+                interpolant = self.interpolate(near.T, cell.inset, real, request.tol)
+        except Stopped:
+            return Interrupted()
         job.monitor.degree = max(job.monitor.degree, interpolant.degree)
         job.monitor.nodes += interpolant.nodes.tolist()
         job.monitor.poles += interpolant.poles.tolist()

@@ -71,6 +71,10 @@ class MatrixFunction(ABC):
     def singularities(self) -> Singularities:
         return Singularities(complete=False)
 
+    def known_points(self) -> np.ndarray:
+        """Where a costly T is remembered."""
+        return np.zeros(0, complex)
+
     def rank_at(self, pole: complex) -> int:
         """A bound on the rank of the part of T that has this pole."""
         return self.n

@@ -12,6 +12,7 @@ from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.distributed.space import conjugate
 from gpunep.errors import NotFiniteError
+from gpunep.functions.tree import is_built_in
 from gpunep.problems.base import MatrixFunction
 from gpunep.problems.callback import Callback
 from gpunep.problems.split import SplitForm
@@ -40,6 +41,7 @@ class Samples(ABC):
     points: np.ndarray
     values: np.ndarray
     weights: np.ndarray  # the norm of the matrix that each function stands for
+    opaque: np.ndarray  # whether each comes from the user's own code
 
     @abstractmethod
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -48,6 +50,10 @@ class Samples(ABC):
     @abstractmethod
     def are_conjugate(self, images: np.ndarray) -> bool:
         """Whether T at each point is the conjugate of T at the point with the given index."""
+
+    @abstractmethod
+    def norm_of_opaque(self, terms: list[Term]) -> float:
+        """The largest norm of that part of T, given the terms from `expand`."""
 
     @abstractmethod
     def name(self, column: int) -> str:
@@ -66,6 +72,11 @@ class _Coefficients(Samples):
     def __init__(self, T: SplitForm, points: np.ndarray) -> None:
         self.T, self.points, self.values = T, points, T.values(points)
         self.weights = np.array([term.norm for term in T.terms.terms])
+        self.opaque = np.array([not is_built_in(function) for function in T.functions])
+
+    def norm_of_opaque(self, terms: list[Term]) -> float:
+        finite = np.nan_to_num(np.abs(self.values), posinf=0)
+        return float((self.weights * self.opaque) @ finite.max(axis=0))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.T.values(points)
@@ -97,6 +108,10 @@ class _Rows(Samples):
         finite = [product for product in products if product is not None]
         self._selectors = self._choose(self.space.stack(finite)) if finite else self.space.zeros(float, 1)
         self.values, self.weights = self._entries(products), np.ones(self._selectors.shape[1])
+        self.opaque = self.weights > 0
+
+    def norm_of_opaque(self, terms: list[Term]) -> float:
+        return max(term.norm for term in terms)
 
     def _products(self, points: np.ndarray) -> list[Array | None]:
         known, wanted = self.T.products, points.tolist()

@@ -74,6 +74,8 @@ def _term_set(matrices: list[Any], group: Communicator, chosen: Backend, space: 
 
 
 class SplitForm(MatrixFunction):
+    near: SplitForm | None = None  # the preconditioner
+
     def __init__(self, terms: TermSet, functions: list[Function]) -> None:
         self.space = terms.space
         self.terms = terms
@@ -147,6 +149,9 @@ class SplitForm(MatrixFunction):
     def at_each(self, points: Iterable[complex]) -> Iterator[ShiftedMatrix]:
         return (ShiftedMatrix(self.terms, row) for row in self.coefficients(points))
 
+    def preconditioner(self, z: complex) -> ShiftedMatrix | None:
+        return None if self.near is None else self.near.at(z)
+
     def derivative(self, z: complex, length: float) -> ShiftedMatrix:
         return next(self.derivative_at_each([z], [length]))
 
@@ -178,6 +183,7 @@ class SplitForm(MatrixFunction):
         moved = copy.copy(self)
         moved.space = space
         moved._transform(lambda term: term.moved(space))
+        moved.near = self.near and self.near.moved(space)
         return moved
 
 
@@ -187,6 +193,17 @@ def split_form(terms: Any, space: Space) -> SplitForm:
         matrices, functions = _read_terms(terms)
     space.comm.require_same(len(matrices), "the number of terms")
     return SplitForm(_term_set(matrices, space.comm, space.backend, space), functions)
+
+
+def _preconditioner(terms: Any, space: Space) -> SplitForm:
+    try:
+        return split_form(terms, space)
+    except GpunepError as error:
+        raise type(error)(f"the preconditioner: {error}") from None
+
+
+def _as_given(T: SplitForm) -> list[tuple[Any, Function]]:
+    return list(zip(map(as_given, T.terms.terms), T.functions, strict=True))
 
 
 class SplitProblem(Problem):
@@ -200,6 +217,8 @@ class SplitProblem(Problem):
         A matrix is sparse or dense, from SciPy, NumPy, CuPy or petsc4py; a linear operator; a `LowRank`; or a
         `DistributedMatrix`. Its entries are copied. A function is a number, a `Function`, a string such as
         ``"exp(-2*z)"``, or any callable of one complex number.
+    preconditioner : iterable of (matrix, function), optional
+        Terms whose sum is near T, as in SLEPc's split preconditioner. The linear systems are then solved by GMRES.
     backend : {"auto", "cpu", "cuda"}
         Where the matrices and vectors are kept. "auto" takes CUDA if there is a usable GPU, or what the variable
         ``GPUNEP_BACKEND`` says.
@@ -229,7 +248,14 @@ class SplitProblem(Problem):
 
     _function: SplitForm
 
-    def __init__(self, terms: Terms, *, backend: BackendName = "auto", comm: MPIComm | None = None) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        *,
+        preconditioner: Terms | None = None,
+        backend: BackendName = "auto",
+        comm: MPIComm | None = None,
+    ) -> None:
         with (group := Communicator.of(comm)).guard():
             matrices, functions = _read_terms(terms)
         if group.size > 1:
@@ -237,16 +263,20 @@ class SplitProblem(Problem):
                 f"the function of term {number}": repr(function) if is_built_in(function) else "a callable"
                 for number, function in enumerate(functions, 1)
             }
+            shown["giving a preconditioner"] = str(preconditioner is not None)
             group.require_all_same({"the number of terms": len(matrices)} | shown)
         with (chosen := select_backend(backend, group)).active():
             self._function = SplitForm(_term_set(matrices, group, chosen), functions)
+            if preconditioner is not None:
+                self._function.near = _preconditioner(preconditioner, self._function.space)
         self._split_by_caller = any(getattr(m, "_layout", None) is not None or petsc.is_matrix(m) for m in matrices)
 
     def _construct(self, **arguments: Any) -> None:
         SplitProblem.__init__(self, **arguments)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"terms": list(zip(map(as_given, self._function.terms.terms), self._function.functions, strict=True))}
+        near = self._function.near
+        return {"terms": _as_given(self._function)} | ({} if near is None else {"preconditioner": _as_given(near)})
 
     def __repr__(self) -> str:
         return f"<SplitProblem n={self.n} on {self.backend}: {', '.join(map(repr, self._function.functions))}>"

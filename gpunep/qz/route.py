@@ -63,6 +63,7 @@ class _Answer:
     right: np.ndarray
     left: np.ndarray
     gaps: list[Gap]
+    values: np.ndarray  # all of them
     radius: float
     real: bool  # whether the pencil is
 
@@ -111,6 +112,7 @@ def _answer(request: Request, T: SplitForm, fractions: Fractions, terms: np.ndar
         right=right / np.linalg.norm(right, axis=0),
         left=left / np.linalg.norm(left, axis=0),
         gaps=gaps,
+        values=discs.values,
         radius=pencil.unit,
         real=pencil.A.dtype.kind == "f",
     )
@@ -121,6 +123,8 @@ def find_directly(job: Job) -> Outcome | None:
     T = job.T
     request = job.request
     if not isinstance(T, SplitForm) or T.n > _LARGEST or any(term.matrix_free for term in T.terms.terms):
+        return None
+    if T.near is not None:
         return None
     fractions = _worthwhile(request, T, [term.band[2] for term in T.terms.terms])
     if fractions is None or job.monitor.ask_stop():
@@ -142,6 +146,7 @@ def find_directly(job: Job) -> Outcome | None:
         count("direct routes in doubt")
         return None
     job.monitor.degree = fractions.degree
+    job.monitor.beside += answer.values.tolist()
     job.monitor.poles += fractions.principal
     job.monitor.direct = "real" if answer.real else "complex"
     return Outcome(pairs=pairs, gaps=answer.gaps)

@@ -12,7 +12,7 @@ from gpunep.completeness.poles import is_ordinary
 from gpunep.core import branch_points
 from gpunep.core.job import Job
 from gpunep.core.pairs import Pair
-from gpunep.core.reasons import CellFailure, Reason
+from gpunep.core.reasons import BranchPointFound, CellFailure, Reason
 from gpunep.core.reports import Failed, Halves, Report, Skipped
 from gpunep.core.shifts import regular_point
 from gpunep.core.status import Status
@@ -41,6 +41,7 @@ class Attempts:
         self._divides_along_cuts = job.request.region is None
         self._regular = False  # whether T is known to be finite and regular somewhere
         self._branch_points = job.T.singularities.points
+        self._are_genuine = job.T.costly  # while the cut of a function's tree may cancel
 
     def screened(self, task: Task) -> Report | None:
         """The report on a cell that a cut or a branch point keeps from being solved."""
@@ -51,7 +52,7 @@ class Attempts:
             if not self._divides_along_cuts:
                 raise
             return self._round_cut(task, error)
-        return self._round_branch_point(task)
+        return self._round_branch_point(task, crossed=task.cell.flat and self._are_genuine)
 
     def __call__(self, task: Task, found: list[Pair]) -> Report:
         self._job.monitor.cells += 1
@@ -63,6 +64,10 @@ class Attempts:
             return report
         except CellFailure as error:
             return Failed(reason=error.reason, division=Halves(error.vertical))
+        except BranchPointFound as found:
+            self._branch_points = np.r_[self._branch_points, found.point]
+            self._are_genuine = True
+            return self._round_branch_point(task, crossed=True) or Failed(reason=Reason.DEGREE)
         except NotFiniteError:
             if not self._regular:
                 raise

@@ -11,7 +11,7 @@ from gpunep.approximation.cuts import NotAnalytic
 from gpunep.backends.meter import count
 from gpunep.core.job import Job
 from gpunep.core.pairs import Pair, values_of
-from gpunep.core.reasons import CellFailure
+from gpunep.core.reasons import BranchPointFound, CellFailure
 from gpunep.core.reports import Interrupted, Report
 from gpunep.core.seeds import Seeds
 from gpunep.core.tasks import Task
@@ -23,7 +23,7 @@ from gpunep.search.kept import Entry, key_of, packed, unpacked, unproven
 CellSolver = Callable[[Job, Task, list[Pair]], Report]
 
 # These say something of a cell, and the search goes on after them.
-_OF_THE_CELL = (CellFailure, NotAnalytic, NotFiniteError, LinearSolveError, CutError)
+_OF_THE_CELL = (CellFailure, BranchPointFound, NotAnalytic, NotFiniteError, LinearSolveError, CutError)
 
 
 class Dispatcher:
