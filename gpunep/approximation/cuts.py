@@ -100,7 +100,7 @@ def _refuse_cut(cut: BranchCut, function: Callable[[np.ndarray], np.ndarray], ow
 
 @decision
 def refuse_known_cuts(T: MatrixFunction, cell: Cell) -> None:
-    """A callback is taken at its word, so a root stands in for it. Along an interval it says itself which side counts."""
+    """A callback is taken at its word, so a root stands in for it. On an interval, its own values count."""
     if not isinstance(T, SplitForm):
         for cut in () if cell.flat else T.singularities.cuts:
             _refuse_cut(cut, lambda z, cut=cut: np.sqrt(cut.value(z)), "", cell)  # type: ignore[misc]

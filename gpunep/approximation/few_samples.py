@@ -21,12 +21,15 @@ from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import sample
 from gpunep.regions.cell import Cell
 
+# The general fit begins with so many points of the boundary. Its next two grids hold the Leja points.
+FIRST_SAMPLES = 24
 # The rows of T are chosen from so many samples. Beyond the second number of conditions, poles are the better way.
 _FIRST, _MOST = 5, 44
 # A known point is taken if the node polynomial there is within this factor of its maximum.
 _NEARLY_AS_GOOD = 4.0
-# The sampling is given up if so many further conditions have not halved the error.
-_PATIENCE = 10
+# The sampling is given up if so many further conditions have not halved the error. Once that is below the second
+# number, they have to gain the third. Slower convergence shows a singularity nearby, which poles follow far better.
+_PATIENCE, _ASYMPTOTIC, _GAIN = 8, 1e-4, 3.0**8
 # The error of a prediction that is all rounding.
 _ROUNDING = 3e-14
 # The fit may be worse at an inner point by this factor.
@@ -80,12 +83,18 @@ class _Nodes:
         if (errors[-2:] <= np.maximum(goals(values, tolerance), _ROUNDING)).all():
             return True
         worst = np.maximum(errors[1:], errors[:-1]).max(axis=1)
-        stalled = len(worst) > 1.5 * _PATIENCE and worst[-_PATIENCE:].min() > worst[:-_PATIENCE].min() / 2
-        return None if stalled else False
+        if len(worst) < 2 * _PATIENCE:
+            return False
+        before = worst[:-_PATIENCE].min()
+        return False if worst[-_PATIENCE:].min() * (_GAIN if before < _ASYMPTOTIC else 2) < before else None
 
 
 @decision
-def _nodes(cell: Cell, boundary: np.ndarray, known: np.ndarray, center: complex, radius: float, real: bool) -> _Nodes:
+def _nodes(cell: Cell, known: np.ndarray, center: complex, radius: float, real: bool) -> _Nodes:
+    grids = cell.parameters(FIRST_SAMPLES)
+    for _ in range(2):
+        grids = [np.union1d(t, (t[1:] + t[:-1]) / 2) for t in grids]
+    boundary = cell.points_at(grids)
     known = known[cell.distance(known) <= 1e-12 * cell.radius] if len(known) else known
     known = np.setdiff1d(known, spread_over(cell))
     points = np.r_[boundary, np.setdiff1d(known, boundary)]
@@ -110,12 +119,10 @@ def _fit(w: np.ndarray, values: np.ndarray, conditions: int, real: bool, toleran
     return replace(found[0], nodes=w[:-2], error=float(found[1].max()))
 
 
-def polynomial_interpolant(
-    T: MatrixFunction, cell: Cell, boundary: np.ndarray, real: bool, least: float, tol: float
-) -> Interpolant | None:
-    """From a few of the `boundary` points, as accurate as `tol` needs but no more than `least`. None if none will do."""
+def polynomial_interpolant(T: MatrixFunction, cell: Cell, real: bool, least: float, tol: float) -> Interpolant | None:
+    """As accurate as `tol` needs, but no more than `least`. None if no polynomial will do."""
     center, radius = frame_of(cell, real)
-    nodes = _nodes(cell, boundary, T.known_points(), center, radius, real)
+    nodes = _nodes(cell, T.known_points(), center, radius, real)
     tolerance = usual = _tolerance(tol, cell, least)
     chosen: list[int] = []
     for _ in range(_FIRST):
@@ -126,10 +133,8 @@ def polynomial_interpolant(
         if good:
             points = np.r_[nodes.points[sorted(chosen)], spread_over(cell)[:2]]
             rows = sample(T, points)
-            if (
-                not np.isfinite(rows.values).all()
-                or (spread := _range(nodes.w[sorted(chosen)], rows.values[:-2])) > _WIDEST_RANGE
-            ):
+            spread = _range(nodes.w[sorted(chosen)], rows.values[:-2]) if np.isfinite(rows.values).all() else np.inf
+            if spread > _WIDEST_RANGE:
                 return None
             tolerance = max(least, usual * min(1.0, _FREE_RANGE / spread))
             conditions = len(nodes.with_images(chosen, values)[0])

@@ -1,7 +1,7 @@
 """A T that the user computes inexactly, as by compression or by an adaptive integrator.
 
 Its error is piecewise smooth, so no short segment shows it as noise. It shows as a plateau: the error of the best
-rational approximation stops falling far above rounding.
+polynomial or rational approximation stops falling far above rounding.
 """
 
 from __future__ import annotations
@@ -12,12 +12,15 @@ import numpy as np
 
 from gpunep.approximation.aaa import aaa
 from gpunep.approximation.accuracy import sizes
+from gpunep.approximation.rational_basis import INFINITY, RationalBasis
 from gpunep.backends.agreement import decision
 
-# A plateau needs so many samples to show. The approximation has up to a third as many nodes, and at most the second.
-LEAST_SAMPLES, _MOST_NODES = 48, 45
-# It is a plateau if this share of those nodes does nearly as well as all.
-_EARLY = 0.75
+# A plateau needs so many samples to show. An approximation has up to half as many coefficients, and at most the second.
+LEAST_SAMPLES, _MOST_DEGREE = 48, 60
+# It is a plateau if this share of that degree is within the second factor of all.
+_EARLY, _FLAT = 0.75, 3.0
+# If poles lower the plateau of the polynomials by this factor, T has them.
+_WITH_POLES = 100.0
 # A lower one is rounding, and a higher one is no error of a computation but a property of T.
 _LOWEST, _HIGHEST = 1e-11, 3e-3
 # An error is well below `tol` if it is smaller by this factor.
@@ -37,17 +40,28 @@ class Inexactness:
         )
 
 
+def _polynomial_errors(w: np.ndarray, values: np.ndarray, real: bool, degrees: tuple[int, ...]) -> list[float]:
+    basis = RationalBasis(w + 0j, len(w), real, max(degrees))
+    for _ in range(max(degrees)):
+        basis.add(INFINITY)
+    coefficients = basis.inner(basis.values[:, : basis.size], values)
+    return [float(np.abs(values - basis.values[:, :d] @ coefficients[:d]).max()) for d in degrees]
+
+
 @decision
 def inexactness(w: np.ndarray, values: np.ndarray, real: bool) -> Inexactness | None:
     """From the samples of the user's functions on a boundary. None if they show no plateau."""
     if not values.shape[1]:
         return None
     normalized = values / sizes(values)
-    most = min(len(w) // 3, _MOST_NODES)
+    most = min(len(w) // 2, _MOST_DEGREE)
     with np.errstate(all="ignore"):
-        found = aaa(w, normalized, np.ones(values.shape[1]), real, most)
-    if not (_LOWEST < found.error < _HIGHEST and len(found.nodes) <= _EARLY * most):
+        rational = aaa(w, normalized, np.ones(values.shape[1]), real, 2 * most // 3)
+    early, level = _polynomial_errors(w, normalized, real, (int(_EARLY * most), most))
+    if early > _FLAT * level or level > _WITH_POLES * rational.error:
+        level = rational.error if len(rational.nodes) <= _EARLY * (2 * most // 3) else np.inf
+    if not _LOWEST < level < _HIGHEST:
         return None
     # An error moves the eigenvalues by its size over that of T′.
     variation = float(np.abs(normalized - normalized.mean(axis=0)).max())
-    return Inexactness(level=found.error, least_tol=_WELL_BELOW * found.error / min(1.0, variation))
+    return Inexactness(level=level, least_tol=_WELL_BELOW * level / min(1.0, variation))

@@ -12,7 +12,7 @@ import numpy as np
 from gpunep.approximation.aaa import aaa
 from gpunep.approximation.accuracy import common_growth, frame_of, require_finite, require_narrow_range, sizes
 from gpunep.approximation.cuts import NotAnalytic, refuse_jumps_on_boundary, refuse_non_analytic
-from gpunep.approximation.few_samples import polynomial_interpolant
+from gpunep.approximation.few_samples import FIRST_SAMPLES, polynomial_interpolant
 from gpunep.approximation.inexact import LEAST_SAMPLES, Inexactness, inexactness
 from gpunep.approximation.interpolant import Fit, Interpolant
 from gpunep.approximation.kept_fits import kept_fit
@@ -39,8 +39,8 @@ _FAR, _MANY_POLES = 0.5, 30
 _CLEAN = 1e-11
 # The poles of AAA are worth a fit if its own error is below this.
 _PROMISING = 1e-8
-# Points on the boundary: four for each degree that is allowed by default; for a callback, at first.
-_SAMPLES, _FIRST_SAMPLES = 256, 24
+# Points on the boundary: four for each degree that is allowed by default.
+_SAMPLES = 256
 # Of a callback's points between the samples, and of its inner points, so many are checked.
 _SPOT_CHECKS = 8
 # A fit may be worse between its samples by this factor, as interpolation in good points is.
@@ -218,7 +218,7 @@ def _plan(
     grid = _Grid(
         cell=cell,
         parameters=_graded(
-            cell, cell.parameters((_FIRST_SAMPLES if costly else _SAMPLES) + 4 * len(exact)), singular, 0.2, 10
+            cell, cell.parameters((FIRST_SAMPLES if costly else _SAMPLES) + 4 * len(exact)), singular, 0.2, 10
         ),
         inner=inner[:: max(2, len(inner) // _SPOT_CHECKS if costly else 0)],
         avoided=np.r_[exact, singular if given else []],
@@ -226,12 +226,6 @@ def _plan(
         thorough=not costly,
     )
     return task, grid.settled()
-
-
-@decision
-def _twice_refined(grid: _Grid) -> np.ndarray:
-    """Points of the boundary at which the grid will have samples if it has to be refined."""
-    return grid.refined().refined().on_boundary
 
 
 def _closer_look(grid: _Grid, poles: np.ndarray) -> _Grid | None:
@@ -317,22 +311,12 @@ def _attempt(
     return grid.refined(np.isin(np.arange(len(grid.between)), poor))
 
 
-class _Checks:
-    """What a T that is hard to fit has to pass, once in each cell. They take further samples."""
-
-    def __init__(self, T: MatrixFunction, cell: Cell) -> None:
-        self._T = T
-        self._cell = cell
-        self.done = T.singularities.complete
-
-    def run(self, grid: _Grid, samples: Samples, noise: np.ndarray) -> None:
-        cell = self._cell
-        self.done = True
-        values = np.full((len(grid.points), samples.values.shape[1]), np.nan + 0j)
-        values[grid.usable] = samples.values
-        refuse_jumps_on_boundary(samples, cell, grid.parameters, values, noise)
-        if not cell.flat:
-            refuse_non_analytic(self._T, cell)
+def _refuse_unless_analytic(T: MatrixFunction, grid: _Grid, samples: Samples, noise: np.ndarray) -> None:
+    values = np.full((len(grid.points), samples.values.shape[1]), np.nan + 0j)
+    values[grid.usable] = samples.values
+    refuse_jumps_on_boundary(samples, grid.cell, grid.parameters, values, noise)
+    if not grid.cell.flat:
+        refuse_non_analytic(T, grid.cell)
 
 
 def _with_advice(error: Exception, rough: Inexactness | None) -> Exception:
@@ -357,11 +341,12 @@ def rational_interpolant(
     """
     task, grid = _plan(T.singularities, cell, real, T.costly, singularities, tolerance, max_degree)
     if T.costly and singularities is None:
-        boundary = _twice_refined(grid)
-        found = polynomial_interpolant(T, cell, boundary, real, tolerance, tol)
+        found = polynomial_interpolant(T, cell, real, tolerance, tol)
         if found is not None and found.degree <= max_degree:
             return found
-    checks = _Checks(T, cell)
+    analytic = T.singularities.complete
+    smooth = analytic or not cell.flat
+    rough = None
     level = 0.0  # of T's own error, once that has been accepted
     for _ in range(_MOST_REFINEMENTS):
         samples = sample(T, grid.points[grid.usable])
@@ -370,13 +355,14 @@ def rational_interpolant(
         kept = np.flatnonzero(grid.usable)[finite]
         values = samples.values[finite]
         exponent, factors = _within_range(task, grid, kept, values, samples.weights)
-        # A callback is spared the checks as long as it is easy to fit.
+        # These checks take further samples, so a callback is spared them as long as it is easy to fit.
         troubled = not level and (grid.thorough or count >= _SAMPLES // 2)
         noise = noise_in(samples, cell, T.costly) if troubled else level * samples.opaque * sizes(values)
         outcome: Fit | _Grid | Exception
         try:
-            if troubled and not checks.done:
-                checks.run(grid, samples, noise)
+            if troubled and not analytic:
+                analytic = True
+                _refuse_unless_analytic(T, grid, samples, noise)
             outcome = _attempt(task, grid, kept, values, samples.weights, noise, factors)
         except (CellFailure, CutError, NotAnalytic) as error:
             outcome = error
@@ -384,16 +370,16 @@ def rational_interpolant(
             fit = replace(outcome, exponent=exponent)
             found = Interpolant.of(samples, fit, grid.points[kept[kept < count]], task.center, task.radius)
             return replace(found, noise=found.misfit * samples.norm_of_opaque(found.terms)) if level else found
-        rough = None
         if not (level or T.singularities.complete) and count >= LEAST_SAMPLES:
             w = (grid.points[kept[kept < count]] - task.center) / task.radius
-            rough = inexactness(w, (values / factors[:, None])[: len(w), samples.opaque], real)
-        if rough is not None and rough.least_tol <= tol:
+            rough = inexactness(w, (values / factors[:, None])[: len(w), samples.opaque], real) or rough
+        if not level and rough is not None and rough.least_tol <= tol:
             level = _FIT_TO_ERROR * rough.level
-        elif isinstance(outcome, _Grid):
-            grid = outcome
-        else:
-            if cell.flat and isinstance(outcome, CellFailure) and not T.singularities.complete:
-                _refuse_branch_point(grid, samples, noise)
+            continue
+        if troubled and not (smooth or isinstance(outcome, CutError)):
+            _refuse_branch_point(grid, samples, noise)
+            smooth = True
+        if not isinstance(outcome, _Grid):
             raise _with_advice(outcome, rough)
+        grid = outcome
     raise CellFailure(Reason.DEGREE)

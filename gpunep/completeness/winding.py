@@ -218,17 +218,23 @@ def _clear_of(holes: list[Arc], hints: Sequence[complex]) -> np.ndarray:
 
 
 def count_in_cell(
-    T: MatrixFunction, solver: LinearSolver, cell: Cell, hints: Sequence[complex], stop: Callable[[], bool]
+    T: MatrixFunction,
+    solver: LinearSolver,
+    cell: Cell,
+    hints: Sequence[complex],
+    stop: Callable[[], bool],
+    analytic: bool = False,
 ) -> tuple[int, list[Arc]]:
     """The zeros of det T with multiplicity, and the circles round poles within which none is counted.
 
     Each is the smallest circle on which det T rises above its noise, down to the resolution at a pole.
+    `analytic` says that T has been shown to have no pole in the cell.
     """
     poles = np.array(T.singularities.poles, complex)
     like = T.at(cell.center + _ANYWHERE * cell.radius)
     if like.matrix_free:
         raise CannotCount("T is matrix-free, and determinants need its entries")
-    if not T.singularities.complete:
+    if not (T.singularities.complete or analytic):
         _refuse_hidden_poles(sample_boundary(T, cell, 300), cell, poles)
     curves = _outline(cell)
     determinants = Determinants(solver, like)

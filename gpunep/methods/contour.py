@@ -9,17 +9,21 @@ from functools import partial
 import numpy as np
 
 from gpunep.accuracy.cuts import resolve_in_cell
+from gpunep.accuracy.first_order import Aids
 from gpunep.accuracy.residuals import placed
-from gpunep.accuracy.resolve import Verdict
-from gpunep.approximation.accuracy import require_finite, require_narrow_range
+from gpunep.accuracy.resolve import Verdict, resolve
+from gpunep.approximation.accuracy import is_real, require_finite, require_narrow_range
 from gpunep.approximation.cuts import refuse_non_analytic, sample_boundary
+from gpunep.approximation.few_samples import polynomial_interpolant
+from gpunep.approximation.interpolant import Interpolant
+from gpunep.approximation.surrogate import surrogate
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
 from gpunep.completeness.winding import CannotCount, count_in_cell, is_counted
 from gpunep.core import poles
 from gpunep.core.gaps import Gap, gravest
 from gpunep.core.job import Job
-from gpunep.core.monitor import Monitor
+from gpunep.core.monitor import Monitor, Stopped
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Outcome, Pair, groups, values_of
 from gpunep.core.reasons import Reason
@@ -32,14 +36,18 @@ from gpunep.linear.direct.checked import LARGE
 from gpunep.methods.base import Method
 from gpunep.methods.moments import Sketch, compare, estimate, quadrature
 from gpunep.methods.nleigs import default_cell_solver
+from gpunep.problems.callback import between_calls
 from gpunep.problems.replicas import Replica, replicated
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.search.plan import search_anywhere
 from gpunep.search.search import Search
 
+# No polynomial is fitted more closely to a costly T.
+_FIT = 1e-14
 
-def _second_count(job: Job, task: Task, hints: np.ndarray) -> tuple[int, list[Gap]]:
+
+def _second_count(job: Job, task: Task, hints: np.ndarray, analytic: bool) -> tuple[int, list[Gap]]:
     """By the argument principle. Determinants would gather a large T to one rank, so there NLEIGS counts if it can."""
     if job.space.is_split and job.space.size >= LARGE:
         counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
@@ -50,7 +58,8 @@ def _second_count(job: Job, task: Task, hints: np.ndarray) -> tuple[int, list[Ga
             return int(is_counted(task.cell.inset, values_of(outcome.pairs)).sum()), outcome.gaps
     job.plane.solver.release()  # to make room
     T = job.plane.within(task.cell).T
-    number, holes = count_in_cell(T, job.request.linear_solver, task.cell.inset, hints.tolist(), job.monitor.ask_stop)
+    solver = job.request.linear_solver
+    number, holes = count_in_cell(T, solver, task.cell.inset, hints.tolist(), job.monitor.ask_stop, analytic)
     return number, [poles.gap_at_pole(job.request, hole.center, hole.re_radius) for hole in holes]
 
 
@@ -60,7 +69,9 @@ def _gaps_at_poles(request: Request, cell: Cell, known: np.ndarray) -> list[Gap]
     return [poles.gap_at_pole(request, pole, poles.resolution(pole, cell.radius)) for pole in inside]
 
 
-def _confirmed(job: Job, task: Task, near: Neighbourhood, verdict: Verdict, pairs: list[Pair]) -> Report:
+def _confirmed(
+    job: Job, task: Task, near: Neighbourhood, verdict: Verdict, pairs: list[Pair], analytic: bool
+) -> Report:
     """The moments also have the poles of T as candidates, which are lost. The count shows if one was an eigenvalue."""
     cell = task.cell
     if any(near.clearance(z) > poles.NEAR * cell.radius for z in verdict.lost):
@@ -70,13 +81,42 @@ def _confirmed(job: Job, task: Task, near: Neighbourhood, verdict: Verdict, pair
         return Covered(pairs=pairs, gaps=gaps)
     values = values_of(verdict.pairs)
     try:
-        number, holes = _second_count(job, task, values)
+        number, holes = _second_count(job, task, values, analytic)
     except CannotCount as error:
         uncounted = Gap(region=cell.as_region(), reason=str(error), status=Status.UNVERIFIED, best=task.best)
         return Covered(pairs=pairs, gaps=[*gaps, uncounted])
     if number != is_counted(cell.inset, values).sum():
         return Failed(reason=Reason.COUNT, pairs=pairs)
     return Covered(pairs=pairs, gaps=gaps + holes)
+
+
+def _screened(near: Neighbourhood, task: Task, tol: float) -> Interpolant | None:
+    """Refuse a cell that does not suit T. For a costly T, a polynomial shows in a few calls that it does."""
+    cell = task.cell.inset
+    if near.T.costly:
+        real = not cell.center.imag and is_real(near.T, cell, cell.point_near(cell.center))
+        if (fit := polynomial_interpolant(near.T, cell, real, _FIT, tol)) is not None:
+            return fit
+    samples = sample_boundary(near.T, cell, 96)
+    finite = require_finite(near.T, samples)
+    require_narrow_range(samples.points[finite], samples.values[finite], samples.weights, cell.radius)
+    if task.root and not (near.T.singularities.complete or cell.flat):
+        refuse_non_analytic(near.T, cell)
+    return None
+
+
+def _resolved(job: Job, near: Neighbourhood, cell: Cell, candidates: list[Pair], fit: Interpolant | None) -> Verdict:
+    """A refinement evaluates T thirty times, so the polynomial is refined in its place. Its pairs are then checked."""
+    if fit is None:
+        return resolve_in_cell(near, job.request, job.monitor, cell, candidates)
+    R = surrogate(near.T, fit)
+    solver = job.new_solver(R)
+    first = resolve(replace(near, T=R, solver=solver), job.request, job.monitor, candidates)
+    solver.release()
+    aids = Aids(derivatives=lambda points: R.derivative_at_each(points, points.real), misfit=fit.misfit)
+    pairs = [replace(pair, counted=False, measured=None, defective=False) for pair in first.pairs]
+    verdict = resolve_in_cell(near, job.request, job.monitor, cell, pairs, aids)
+    return replace(verdict, lost=first.lost + verdict.lost)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,11 +184,11 @@ class Contour(Method):
         cell = task.cell.inset
         near = job.plane.within(cell)
         monitor = job.monitor
-        samples = sample_boundary(near.T, cell, 96)
-        finite = require_finite(near.T, samples)
-        require_narrow_range(samples.points[finite], samples.values[finite], samples.weights, cell.radius)
-        if task.root and not (near.T.singularities.complete or cell.flat):
-            refuse_non_analytic(near.T, cell)
+        try:
+            with between_calls(monitor.raise_if_stopped):
+                fit = _screened(near, task, job.request.tol)
+        except Stopped:
+            return Interrupted()
         width = min(self.block_size, near.T.n)
         while True:  # until the block is wider than any multiplicity, or as wide as T
             candidates = self._candidates(near, monitor, Sketch(near, replica, solver, cell, width), cell, len(found))
@@ -158,10 +198,10 @@ class Contour(Method):
                 break
             width = min(2 * width, near.T.n)
         # Those just outside the region are refined too, since they are the best hints for the count.
-        verdict = resolve_in_cell(near, replace(job.request, region=None), monitor, task.cell, candidates)
+        verdict = _resolved(job.asking(region=None), near, task.cell, candidates, fit)
         inside = [pair for pair in placed(near, job.request, verdict.pairs) if pair.inside]
         pairs = job.plane.adopt(inside, near)
-        report = None if monitor.stopped else _confirmed(job, task, near, verdict, pairs)
+        report = None if monitor.stopped else _confirmed(job, task, near, verdict, pairs, fit is not None)
         return Interrupted(pairs=pairs) if report is None or monitor.stopped else report
 
     def _find(self, job: Job) -> Outcome:

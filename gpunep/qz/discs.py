@@ -68,7 +68,8 @@ class _Dense:
         return np.tensordot(self._T.values(np.array([point]))[0], self._terms, 1)
 
     def are_real_at(self, points: np.ndarray) -> np.ndarray:
-        return ~self._T.values(points + 0j).imag.any(axis=1) & (self._terms.dtype.kind == "f")
+        values = self._T.values(points + 0j)
+        return np.all(np.abs(values.imag) <= 4 * EPS * np.abs(values), axis=1) * np.array(self._terms.dtype.kind == "f")
 
     def measure(self, discs: Discs) -> np.ndarray:
         """Set the errors and the floors. Returns the backward errors, as far as a better vector could lower them."""

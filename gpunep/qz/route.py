@@ -42,7 +42,7 @@ def _worthwhile(request: Request, T: SplitForm, ranks: list[int]) -> Fractions |
         fractions = fractions_of(T.functions)
     if fractions is None:
         return None
-    states = sum(len(table) * min(T.n, table.any(axis=0) @ ranks) for table in fractions.principal.values())
+    states = sum(len(table) * min(T.n, int(np.dot(table.any(axis=0), ranks))) for table in fractions.principal.values())
     order = T.n * fractions.degree + states
     degree = fractions.degree + sum(map(len, fractions.principal.values()))
     if request.nev is None and not is_bounded(request.region):

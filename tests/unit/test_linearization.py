@@ -37,7 +37,9 @@ def approximation(seed):
     return (
         problem,
         matrices,
-        rational_interpolant(matrix_function(problem), Cell(region), real, "aaa" if seed % 5 == 4 else None, 1e-14, 60),
+        rational_interpolant(
+            matrix_function(problem), Cell(region), real, "aaa" if seed % 5 == 4 else None, 1e-14, 60, 1e-8
+        ),
     )
 
 
@@ -108,7 +110,7 @@ def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, transpose
 
 def test_a_rational_function_gets_its_own_poles_and_no_more():
     problem = SplitProblem([(np.eye(2), 1), (np.eye(2), z), (np.eye(2), 1 / z + z / (z**2 + 4))], backend="cpu")
-    fit = rational_interpolant(matrix_function(problem), Cell(Disk(0.5, 3)), True, None, 1e-14, 60)
+    fit = rational_interpolant(matrix_function(problem), Cell(Disk(0.5, 3)), True, None, 1e-14, 60, 1e-8)
     np.testing.assert_allclose(sorted(fit.poles, key=np.imag), [-2j, 0, 2j], atol=1e-14)
     assert fit.degree == 4
 
