@@ -8,7 +8,9 @@ from gpunep.core.status import Status
 from gpunep.distributed.content import LowRank
 from gpunep.distributed.matrix import DistributedMatrix
 from gpunep.driver.critical import critical_parameter
+from gpunep.driver.follow import follow
 from gpunep.driver.polyeig import polyeig
+from gpunep.driver.response import response
 from gpunep.driver.solve import count_eigenvalues, solve
 from gpunep.driver.sweep import sweep
 from gpunep.errors import ConvergenceWarning, GpunepError
@@ -24,6 +26,7 @@ from gpunep.methods.slp import SLP
 from gpunep.problems import CallbackProblem, SplitProblem
 from gpunep.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Ring
 from gpunep.results.crossing import Crossing
+from gpunep.results.response import Response
 from gpunep.results.result import Result, load_result
 from gpunep.results.sweep import Sweep, load_sweep
 from gpunep.version import __version__
@@ -35,8 +38,8 @@ __all__ = [
     "besseli", "besselj", "besselk", "bessely", "hankel1", "hankel2",
     "Disk", "Ellipse", "HalfPlane", "Interval", "Polygon", "Rectangle", "Ring",
     "Contour", "Interpol", "NArnoldi", "NLEIGS", "RII", "SLP",
-    "Crossing", "Result", "Status", "Sweep", "count_eigenvalues", "critical_parameter", "load_result",
-    "load_sweep", "polyeig", "solve", "sweep",
+    "Crossing", "Response", "Result", "Status", "Sweep", "count_eigenvalues", "critical_parameter", "load_result",
+    "follow", "load_sweep", "polyeig", "response", "solve", "sweep",
     "ConvergenceWarning", "GpunepError",
 ]  # fmt: skip
 

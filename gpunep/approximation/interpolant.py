@@ -106,7 +106,7 @@ class Interpolant:
     def of(samples: Samples, fit: Fit, points: np.ndarray, center: complex, radius: float) -> Interpolant:
         factors = _factors(fit.exponent, (points - center) / radius) if fit.exponent.any() else np.ones(len(points))
         terms, C = samples.expand(points, fit.values, fit.coefficients, factors)
-        pencil = _pencil(fit, C, points, samples.weights, center, radius)
+        pencil = pencil_of_fit(fit, C, points, samples.weights, center, radius)
         return Interpolant(terms=terms, center=center, radius=radius, exponent=fit.exponent, **pencil)
 
 
@@ -149,7 +149,7 @@ def block_scales(fit: Fit, C: np.ndarray, w: np.ndarray) -> np.ndarray:
 
 
 @decision
-def _pencil(
+def pencil_of_fit(
     fit: Fit, C: np.ndarray, points: np.ndarray, weights: np.ndarray, center: complex, radius: float
 ) -> dict[str, Any]:
     """The last relation eliminates b_d, which saves a block in the linearization."""

@@ -74,7 +74,7 @@ def _graded(cell: Cell, grids: list[np.ndarray], singular: np.ndarray, step: flo
     return graded
 
 
-def _upper_half(poles: Any) -> list[complex]:
+def upper_half(poles: Any) -> list[complex]:
     """One of each conjugate pair, for a real basis."""
     poles = [complex(p.real) if abs(p.imag) <= 1e-14 * max(1, abs(p)) else complex(p) for p in poles]
     return list(union([p for p in poles if p.imag >= 0], [p.conjugate() for p in poles if p.imag < 0]))
@@ -117,7 +117,7 @@ class _Task:
         if first is not None and (self.trusted or self.binding or first[1].max() < _CLEAN + 10 * noise.max()):
             return first
         barycentric = aaa(w[:count], values[:count], weights, self.real, limit, noise.max())
-        poles = _upper_half(barycentric.poles) if self.real else barycentric.poles.tolist()
+        poles = upper_half(barycentric.poles) if self.real else barycentric.poles.tolist()
         promising = barycentric.error < _PROMISING + 10 * noise.max()
         if promising and (found := with_poles(poles, len(poles), limit)) is not None:
             return replace(found[0], nodes=barycentric.nodes), found[1]
@@ -205,7 +205,7 @@ def _plan(
     task = _Task(
         center=center,
         radius=radius,
-        exact=_upper_half(scaled) if real else scaled.tolist(),
+        exact=upper_half(scaled) if real else scaled.tolist(),
         candidates=np.where(np.abs(candidates.imag) <= 1e-14, candidates.real, candidates).astype(complex),
         binding=given,
         trusted=known.complete and all_cuts,

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from gpunep.backends import Communicator
 from gpunep.cli.doctor import run_doctor
 from gpunep.cli.flags import parse_arguments
+from gpunep.cli.response import run_response
 from gpunep.cli.signals import Signals, exit_code
 from gpunep.cli.solve import run_solve
 from gpunep.errors import ArgumentError, ArgumentTypeError, ConvergenceWarning, GpunepError
@@ -36,7 +37,10 @@ def _run(arguments: Sequence[str], signals: Signals) -> int:
         with contextlib.redirect_stdout(io.StringIO() if rank else sys.stdout):
             warnings.simplefilter("ignore", Warning if rank else ConvergenceWarning)
             options = parse_arguments(arguments)
-            code = run_doctor(options, comm) if options.command == "doctor" else run_solve(options, comm, signals)
+            if options.command == "solve":
+                code = run_solve(options, comm, signals)
+            else:
+                code = (run_doctor if options.command == "doctor" else run_response)(options, comm)
             sys.stdout.flush()
             return code
     except GpunepError as error:

@@ -27,6 +27,7 @@ class ProblemFile:
     path: Path
     terms: list[tuple[str, Function]]
     settings: dict[str, Any]
+    response: dict[str, Any]
 
     @property
     def inputs(self) -> list[Path]:
@@ -99,26 +100,32 @@ def _terms(entries: Any) -> list[tuple[str, Function]]:
     return terms
 
 
+def _settings(path: Path, entries: Any, where: str, table: settings.Table) -> dict[str, Any]:
+    given = _table(entries, where, table)
+    for key, value in given.items():
+        if table[key][0] is check_flag and not isinstance(value, int):
+            raise ArgumentError(f"{key} must be true or false, without quotes, not {value!r}")
+    found = {key: table[key][0](key, value) for key, value in given.items()}
+    for key in found.keys() & {"v0", "checkpoint", "b", "c", "points"}:
+        found[key] = str(_beside(path, found[key])) if isinstance(found[key], str) else found[key]
+    return found
+
+
 def read_problem_file(path: Path) -> ProblemFile:
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
         if len(data) > _LARGEST_FILE:
             raise ArgumentError("it is too large for a problem file")
-        content = _table(_parse(decode(data)), "the file", ("term", "region", "solve"))
-        given = _table(content.get("solve", {}), "[solve]", settings.ALL)
-        for key, value in given.items():
-            if settings.ALL[key][0] is check_flag and not isinstance(value, int):
-                raise ArgumentError(f"{key} must be true or false, without quotes, not {value!r}")
-        found = {key: settings.ALL[key][0](key, value) for key, value in given.items()}
-        for key in found.keys() & {"v0", "checkpoint"}:
-            found[key] = str(_beside(path, found[key]))
+        content = _table(_parse(decode(data)), "the file", ("term", "region", "solve", "response"))
+        found = _settings(path, content.get("solve", {}), "[solve]", settings.ALL)
+        response = _settings(path, content.get("response", {}), "[response]", settings.RESPONSE)
         shapes = _table(content.get("region", {}), "[region]", settings.REGIONS)
         if len(shapes) > 1:
             raise ArgumentError(f"[region] has {' and '.join(shapes)}; give one")
         for kind, values in shapes.items():
             found["region"] = settings.make_region(kind, values)
-        return ProblemFile(path, _terms(content.get("term")), found)
+        return ProblemFile(path, _terms(content.get("term")), found, response)
     except OSError as error:
         raise ArgumentError(f"cannot read {path}: {error.strerror}") from None
     except GpunepError as error:

@@ -65,6 +65,15 @@ def numbers(name: str, value: Any) -> Any:
     return [number(name, entry) for entry in (value if isinstance(value, list) else [value])]
 
 
+def points(name: str, value: Any) -> str | tuple[complex, complex, int]:
+    values = value if isinstance(value, list) else [value]
+    if len(values) == 1:
+        return text(name, values[0])
+    if len(values) != 3:
+        raise ArgumentError(f"{name} takes FIRST LAST COUNT or a file, not {value!r}")
+    return number(name, values[0]), number(name, values[1]), check_integer(name, integer(name, values[2]))
+
+
 Reader = Callable[[str, Any], Any]
 Table = dict[str, tuple[Reader, str]]
 
@@ -119,6 +128,13 @@ LINEAR: Table = {
     "hybrid_memory": (check_flag, "cudss: keep the factors in host memory"),
 }
 ALL = SOLVE | METHOD | LINEAR
+RESPONSE: Table = {
+    "b": (text, "a file with the load, or with several as columns"),
+    "c": (text, "a file with the output vector, or with several; without it the values are the fields"),
+    "points": (points, "FIRST LAST COUNT, such as 1e2i 1e6i 400; or a file with the points"),
+    "log": (check_flag, "space the points logarithmically"),
+    "tol": (real, "the relative error at each point (1e-6)"),
+} | {name: SOLVE[name] for name in ("linear_solver", "seed", "progress", "backend")}
 
 REGIONS = {
     "interval": "A B",

@@ -47,6 +47,7 @@ _MOST_LOCKINGS = 30
 class Standard:
     digits: float  # an eigenvalue is missed with a chance of about 10^−digits
     multiplicities: bool  # whether the holes round eigenvalues have to be covered
+    last_too: bool = False  # whether to look for copies of the last eigenvalue, which derivatives must know of
     dominance: float = np.inf  # the most by which the operator may exceed the least wanted of its eigenvalues
 
 
@@ -163,7 +164,7 @@ class Cover:
             found = self._state.choice.values[self._state.choice.found]
             news = not lockings or _differ(found, looked_at)
             looked_at = found
-            if not len(self._state.holes) or (news and self._short_run_covers_holes()):
+            if not len(self._state.holes) or (news and self._short_run_covers(self._state.holes)):
                 break
             lockings = 0 if self._start_afresh() else lockings + 1
             failure = Reason.ROUNDING if lockings > _MOST_LOCKINGS else None
@@ -171,6 +172,8 @@ class Cover:
         if failure is not None and not self._state.abandon:
             self._state = self._examine()
         interrupted = self._monitor.stopped or (ending is Ending.ABANDONED and failure is None)
+        if self._standard.last_too and failure is None and not interrupted:
+            self._look_at_last()
         return Coverage(
             state=self._state,
             pairs=self._extract(),
@@ -205,7 +208,7 @@ class Cover:
         self._duty = Duty(number=number, owed=state.holes, covered=state.choice.bound, exhausted=not started)
         return True
 
-    def _short_run_covers_holes(self) -> bool:
+    def _short_run_covers(self, holes: Holes) -> bool:
         """The short run needs a basis that it can borrow, and room beyond what the user may have set."""
         iteration = self._iteration
         if iteration.settings.full_basis or iteration.constrained:
@@ -213,13 +216,20 @@ class Cover:
         state = self._state
         unit = iteration.operator.interpolant.radius
         watch = Watch(
-            points=(state.holes.centers - iteration.operators[0].shift) / unit,
-            radii=state.holes.radii / unit,
+            points=(holes.centers - iteration.operators[0].shift) / unit,
+            radii=holes.radii / unit,
             digits=self._standard.digits,
             typical=self._typical,
         )
         start = partial(self._random, 1, iteration.steps)
         return confirms_multiplicities(iteration.krylov, state.ritz, state.choice.found, watch, start)
+
+    def _look_at_last(self) -> None:
+        """The list needs no further copy of it, so one that is seen is not sought."""
+        choice = self._state.choice
+        holes = Holes(choice.values, HOLE * choice.distances)[choice.found & ~choice.decisive]
+        if len(holes) and (self._iteration.is_whole or self._short_run_covers(holes)):
+            self._monitor.counted_in_full += zip(holes.centers.tolist(), (holes.radii / 2).tolist(), strict=True)
 
     def _defer(self, reason: Reason) -> Reason | None:
         """Leave the slow parts to smaller cells, and go on with the rest. Returns the reason if that cannot be."""

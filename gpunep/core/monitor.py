@@ -69,6 +69,7 @@ class Monitor:
     max_iterations: int | None = None
     watched: bool = False  # whether the user follows the convergence tests
     beside: list[complex] = field(default_factory=list)  # eigenvalues that were seen off an interval
+    counted_in_full: list[tuple[complex, float]] = field(default_factory=list)  # discs that hide no further copy
     direct: str = ""  # the arithmetic of the direct route, if that has answered
     iterations: int = 0
     cells: int = 0
@@ -100,6 +101,10 @@ class Monitor:
             now = replace(self._latest, iteration=self.iterations, linear_solves=counted("linear_solves"))
             self.stopped = self.observer.wants_stop(replace(now, calls=counted("callback_calls")))
         return self.stopped
+
+    def has_all_copies(self, value: complex) -> bool:
+        """Whether this eigenvalue is known to have been found as often as it occurs."""
+        return bool(self.direct) or any(abs(value - center) <= radius for center, radius in self.counted_in_full)
 
     def raise_if_stopped(self) -> None:
         if self.ask_stop():

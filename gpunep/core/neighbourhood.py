@@ -36,12 +36,13 @@ class Neighbourhood:
         return self.T.space
 
     def around(self, center: complex, radius: float) -> Neighbourhood:
-        return self._balanced(center + radius * np.array([0.613, -0.419, 0.227]), radius)
+        return self.at(center + radius * np.array([0.613, -0.419, 0.227]), radius)
 
     def within(self, cell: Cell) -> Neighbourhood:
-        return self._balanced(spread_over(cell), cell.radius)
+        return self.at(spread_over(cell), cell.radius)
 
-    def _balanced(self, points: np.ndarray, radius: float) -> Neighbourhood:
+    def at(self, points: np.ndarray, radius: float) -> Neighbourhood:
+        """Balanced for the sizes that T has at these points."""
         T = balanced(self.T, points)
         return replace(self, T=T, solver=self.solver.scaled_as(T), radius=radius)
 

@@ -63,7 +63,7 @@ def errors_of(pairs: list[Pair]) -> np.ndarray:
 @decision
 def overlapping(values: np.ndarray, radii: np.ndarray) -> list[list[int]]:
     """The indices of the discs, in groups that hang together."""
-    return components(np.abs(values[:, None] - values) <= radii[:, None] + radii)
+    return components((np.abs(values[:, None] - values) <= radii[:, None] + radii) | np.eye(len(values), dtype=bool))
 
 
 def components(touching: np.ndarray) -> list[list[int]]:

@@ -70,7 +70,7 @@ def _dual(overlaps: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(overlaps).conj().T
 
 
-def _with_left_normalized(job: Job, pairs: list[Pair]) -> list[Pair]:
+def with_left_normalized(job: Job, pairs: list[Pair]) -> list[Pair]:
     """Make Yᴴ T′(λ) X the identity within each eigenvalue. A defective one has no such scaling."""
     space, pairs = job.space, list(pairs)
     near = replace(job.plane, radius=_extent(job.request, values_of(pairs)), fitted_poles=tuple(job.monitor.poles))
@@ -91,11 +91,11 @@ def finished(job: Job, outcome: Outcome) -> tuple[Outcome, bool]:
     outcome = checked(job, outcome)
     pairs = outcome.pairs
     cut = request.two_sided and any(group[0] < (request.nev or 0) <= group[-1] for group in groups(pairs))
-    pairs = _with_left_normalized(job, pairs) if request.two_sided else pairs
+    pairs = with_left_normalized(job, pairs) if request.two_sided else pairs
     return replace(outcome, pairs=pairs[: request.nev]), cut
 
 
-def _stats(job: Job, method: str, meter: Meter) -> Stats:
+def stats_of(job: Job, method: str, meter: Meter) -> Stats:
     space = job.space
     monitor = job.monitor
     counts = dict(meter.counts)
@@ -169,7 +169,7 @@ def make_result(job: Job, outcome: Outcome, last_is_cut: bool, method: str, mete
         **space.comm.agree(columns),
         eigenvectors=right,
         left_eigenvectors=left,
-        stats=_stats(job, method, meter),
+        stats=stats_of(job, method, meter),
         _space=space,
         _trace=trace,
     )

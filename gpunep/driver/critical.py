@@ -12,7 +12,8 @@ import numpy as np
 from gpunep.approximation.kept_fits import keeping_fits
 from gpunep.core.status import Status
 from gpunep.driver.options import CrossingOptions
-from gpunep.driver.solve import quietly, solve
+from gpunep.driver.running import quietly
+from gpunep.driver.solve import solve
 from gpunep.driver.sweep import at_parameter, made, with_defaults
 from gpunep.errors import ArgumentError, ArgumentTypeError, GpunepError, check_real
 from gpunep.hints import (

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import closing, nullcontext, suppress
 from dataclasses import replace
 from functools import cache, partial
 
@@ -28,6 +27,7 @@ from gpunep.driver.assemble import finished, make_result, outcome_of_user_method
 from gpunep.driver.checkpoint import open_checkpoint
 from gpunep.driver.options import Convergence, Count, MethodChoice, SolverChoice, Which
 from gpunep.driver.progress import Observer
+from gpunep.driver.running import is_quiet, quietly, running
 from gpunep.driver.starts import start_settings
 from gpunep.errors import (
     ArgumentError,
@@ -43,7 +43,6 @@ from gpunep.hints import (
     FilePath,
     Vector,
 )
-from gpunep.linear.direct.orderings import keeping_orderings
 from gpunep.linear.selection import select_solver
 from gpunep.methods.auto import name_of
 from gpunep.methods.nleigs import default_cell_solver, find_by_nleigs
@@ -59,39 +58,6 @@ from gpunep.search.undelayed import eigenvalues_by
 _WORTH_HINTS = 500
 # The disc round an eigenvalue is so many times as large as its error, and as small as its size.
 _ROUND_LAST = 1e4
-_QUIET: ContextVar[bool] = ContextVar("gpunep_quiet", default=False)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """No solve of this thread warns, since the caller reads its status. The filters of `warnings` are global."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
-@contextmanager
-def _running(job: Job) -> Iterator[None]:
-    """Errors reach all ranks before the factorizations are released, since releasing may be collective."""
-    comm = job.space.comm
-    memory = job.space.backend.allocating("the solver's work vectors", "lower nev or ncv, or use more ranks")
-    job.T.forget()
-    try:
-        with (
-            job.space.backend.active(),
-            comm.share_cores(),
-            comm.guard(),
-            memory,
-            agreeing(comm),
-            keeping_orderings(),
-        ):
-            yield
-    finally:
-        job.T.forget()
-        for solver in job.solvers:
-            solver.release()
 
 
 def _is_cut_short(problem: Problem, asked: Request, values: np.ndarray, errors: np.ndarray) -> bool:
@@ -265,17 +231,18 @@ def solve(
             job = replace(Job.begin(request, T, observer), journal=journal)
             job.monitor.watched = watched
             job = job if replica.count == 1 else job.with_team(replica, observer.within(replica.space.comm))
-            with _running(job):
+            with running(job, v0._orderings if isinstance(v0, Result) else None) as orderings:
                 built_in = type(chosen) in arguments.METHODS.values()
                 with nullcontext() if built_in else user_code(f"the method {type(chosen).__name__}"):
                     answer = chosen.run(problem, RunningRequest.of(job))
                 outcome = answer if isinstance(answer, Outcome) else outcome_of_user_method(job, answer)
                 outcome, last_is_cut = finished(job, outcome)
         result = make_result(job, outcome, last_is_cut, name_of(chosen).lower(), meter, observer.history)
-    if request.two_sided and len(result) == request.nev:
+    result = replace(result, _orderings=orderings)
+    if request.two_sided and len(result) == request.nev and not job.monitor.has_all_copies(result.eigenvalues[-1]):
         look = partial(_is_cut_short, problem, request, result.eigenvalues, result.error_estimates)
         result = replace(result, _is_cut_short=cache(look))
-    if is_alarming(result.status) and not _QUIET.get():
+    if is_alarming(result.status) and not is_quiet():
         warnings.warn(result.reason, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -328,7 +295,7 @@ def count_eigenvalues(problem: Problem, region: Region) -> int:
         ),
         T,
     )
-    with metering(), _running(job):
+    with metering(), running(job):
         if is_bounded(region):
             return _count_in(job, region)
         try:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunep.backends import Array
 from gpunep.backends.base import host_array
 from gpunep.core.seeds import Seeds
 from gpunep.distributed.space import Space
@@ -15,18 +16,24 @@ from gpunep.errors import ArgumentError
 from gpunep.results.result import Result, space_of
 
 
+def columns_in(space: Space, result: Result, block: Array) -> list[Array]:
+    """The columns of one of the result's blocks, for a space whose rows may be split otherwise."""
+    own = space_of(result)
+    columns = [block[:, j] for j in range(len(result))]
+    if own.layout != space.layout or own.backend.describe() != space.backend.describe():
+        return [space.own_rows(own.gather(column)) for column in columns]
+    return columns
+
+
 def seeds_from(results: Sequence[Result], space: Space) -> Seeds | None:
-    """From the results of similar problems of the same order, the most similar first."""
-    vectors = []
-    for result in results:
-        own = space_of(result)
-        columns = [result.eigenvectors[:, j] for j in range(len(result))]
-        if own.layout != space.layout or own.backend.describe() != space.backend.describe():
-            columns = [space.own_rows(own.gather(column)) for column in columns]
-        vectors += columns
-    if not vectors:
+    """From the results of similar problems of the same order, the most similar first. A lost mode gives none."""
+    vectors = [x for result in results for x in columns_in(space, result, result.eigenvectors)]
+    values = np.concatenate([np.zeros(0, complex), *(result.eigenvalues for result in results)])
+    kept = np.flatnonzero(np.isfinite(values))
+    if not len(kept):
         return None
-    return Seeds(vectors=vectors, values=np.concatenate([r.eigenvalues for r in results]), latest=len(results[0]))
+    latest = int(np.count_nonzero(kept < len(results[0])))
+    return Seeds(vectors=[vectors[j] for j in kept], values=values[kept], latest=latest)
 
 
 def _seeds_of(v0: Any, space: Space) -> Seeds | None:

@@ -23,7 +23,8 @@ from gpunep.driver import arguments as checks
 from gpunep.driver.checkpoint import identity_of, is_same_problem, open_checkpoint
 from gpunep.driver.options import SweepOptions
 from gpunep.driver.progress import Bar
-from gpunep.driver.solve import quietly, solve
+from gpunep.driver.running import quietly
+from gpunep.driver.solve import solve
 from gpunep.driver.starts import seeds_from
 from gpunep.errors import (
     ArgumentError,

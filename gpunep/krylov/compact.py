@@ -88,8 +88,10 @@ class CompactBasis:
         self._G = (self.tall.append_each(vectors) @ coordinates).astype(self.dtype)
         self.size = len(coordinates)
 
-    def extend(self) -> tuple[np.ndarray, float]:
-        last, operator = self.G[-1], self.operator
+    def extend(self, index: int = -1) -> tuple[np.ndarray, float]:
+        """With an index, the operator is applied to an earlier vector, as in Ruhe's band form of block Arnoldi."""
+        last = self.G[index]
+        operator = self.operator
         return self._append(operator.solve(self.tall, last), operator.b, last @ operator.K.T)
 
     def rotate(self, Q: np.ndarray, compress: bool) -> None:

@@ -161,7 +161,10 @@ class _CellProblem:
     def standard(self, attempt: _Attempt) -> Standard:
         request = self.job.request
         digits = _ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS
-        return Standard(digits=digits, multiplicities=request.multiplicities, dominance=attempt.dominance)
+        last_too = request.two_sided and request.multiplicities and not self.rough
+        return Standard(
+            digits=digits, multiplicities=request.multiplicities, last_too=last_too, dominance=attempt.dominance
+        )
 
     def cover(self, selection: Selection, attempt: _Attempt, standard: Standard, transpose: bool = False) -> Coverage:
         request = self.job.request

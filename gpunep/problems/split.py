@@ -34,7 +34,7 @@ from gpunep.terms.intake import as_given, make_term
 Terms: TypeAlias = Iterable[tuple[Matrix, Operand | str]]
 
 
-def _read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
+def read_terms(terms: Any) -> tuple[list[Any], list[Function]]:
     if not isinstance(terms, Iterable) or isinstance(terms, str):
         raise ArgumentTypeError(f"terms must be a sequence of (matrix, function), not {type(terms).__name__}")
     matrices, functions = [], []
@@ -190,7 +190,7 @@ class SplitForm(MatrixFunction):
 def split_form(terms: Any, space: Space) -> SplitForm:
     """From terms as SplitProblem takes them, in a space that exists."""
     with space.comm.guard():
-        matrices, functions = _read_terms(terms)
+        matrices, functions = read_terms(terms)
     space.comm.require_same(len(matrices), "the number of terms")
     return SplitForm(_term_set(matrices, space.comm, space.backend, space), functions)
 
@@ -257,7 +257,7 @@ class SplitProblem(Problem):
         comm: MPIComm | None = None,
     ) -> None:
         with (group := Communicator.of(comm)).guard():
-            matrices, functions = _read_terms(terms)
+            matrices, functions = read_terms(terms)
         if group.size > 1:
             shown = {
                 f"the function of term {number}": repr(function) if is_built_in(function) else "a callable"

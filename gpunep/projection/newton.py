@@ -41,14 +41,14 @@ def nearest_on_tangent(F: np.ndarray, derivative: np.ndarray, z: complex, length
     return next(iter(tangent_pairs(F, derivative, z, length)), (z, np.eye(len(F))[0]))
 
 
-def _solved(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+def solved_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """NaN for each matrix of the stack that is singular."""
     try:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full_like(right, np.nan)
-        return np.concatenate([_solved(matrices[j : j + 1], right[j : j + 1]) for j in range(len(matrices))])
+        return np.concatenate([solved_each(matrices[j : j + 1], right[j : j + 1]) for j in range(len(matrices))])
 
 
 @decision
@@ -56,7 +56,7 @@ def _steps(F: np.ndarray, derivative: np.ndarray, Y: np.ndarray, length: float) 
     """The changes of the values, the new vectors as rows, and the sizes of those changes in lengths."""
     offset = CLOSE * length
     with np.errstate(all="ignore"):
-        U = _solved(F + offset * derivative, derivative @ Y[..., None])[..., 0]
+        U = solved_each(F + offset * derivative, derivative @ Y[..., None])[..., 0]
         overlaps = np.vecdot(Y, U)
         changes = 1 / overlaps - offset
         scales = np.abs(overlaps) / overlaps / np.linalg.norm(U, axis=1)

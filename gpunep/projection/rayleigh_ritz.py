@@ -13,6 +13,17 @@ from gpunep.problems import MatrixFunction, SplitForm
 from gpunep.terms.base import Term
 
 
+def border_rows(term: Term, left: Array, right: Array) -> np.ndarray:
+    """WᴴAV for a few columns W and many columns V."""
+    space = term.space
+    if not right.shape[1]:
+        return np.zeros((left.shape[1], 0))
+    if not term.transposable:
+        return np.asarray(space.inner(left, term_times(term, right)))
+    images = space.stack([conjugate(term.apply_transpose(conjugate(w))) for w in left.T])
+    return np.asarray(space.inner(right, images).conj().T)
+
+
 class ProjectedTerms:
     """`small[i]` is WᴴAᵢV. As V and W grow, only the new rows and columns are computed."""
 
@@ -30,11 +41,8 @@ class ProjectedTerms:
             small[:, old:] = space.inner(left, term_times(term, right[:, old:]))
             if old and left is right and term.assembled and term.hermitian:
                 small[old:, :old] = small[:old, old:].conj().T
-            elif old and term.transposable:
-                images = space.stack([conjugate(term.apply_transpose(conjugate(w))) for w in left.T[old:]])
-                small[old:, :old] = space.inner(images, right[:, :old])
             elif old:
-                small[old:, :old] = space.inner(left[:, old:], term_times(term, right[:, :old]))
+                small[old:, :old] = border_rows(term, left[:, old:], right[:, :old])
 
     @decision
     def combined(self, coefficients: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from gpunep.storage.text import to_json
 FORMAT_VERSION = 1
 _PER_PAIR = ("backward_errors", "error_estimates", "near_boundary", "defective")
 # MATLAB's version 5 holds no larger variable, in bytes.
-_LARGEST_IN_MAT = 2**31 - 2**10
+LARGEST_IN_MAT = 2**31 - 2**10
 # HDF5 stores the vectors in pieces of so many rows, so that one can be written or read without the others.
 _CHUNK_ROWS = 2**16
 
@@ -76,7 +76,7 @@ def write_result(result: Result, path: Any) -> None:
     writer = _WRITERS.get(as_path(path).suffix.lower())
     if writer is None:
         return result.save(path)
-    if writer is _write_mat and result.eigenvectors.dtype.itemsize * space.size * len(result) > _LARGEST_IN_MAT:
+    if writer is _write_mat and result.eigenvectors.dtype.itemsize * space.size * len(result) > LARGEST_IN_MAT:
         result.save(instead := as_path(path).with_suffix(".mat.npz"))
         raise ArgumentError(f"the eigenvectors are too large for a MAT file, and are in {instead}; use .h5 for MATLAB")
     content = {name: getattr(result, name) for name in ("eigenvalues", *_PER_PAIR, "converged", "reason")}

@@ -57,7 +57,7 @@ def drawing(path: Any, given: Any, widths: tuple[float, ...]) -> Iterator[list[A
 
 def _view(result: Record, trace: Trace) -> Sides:
     """The eigenvalues, the target and a bounded region; of an unbounded one, its nearest edge."""
-    shown, region = np.r_[result.eigenvalues, trace.target], trace.region
+    shown, region = np.r_[result.eigenvalues[np.isfinite(result.eigenvalues)], trace.target], trace.region
     if region is not None:
         shown = np.r_[shown, Cell(region).boundary_points(512) if is_bounded(region) else region.center]
     extent = max(np.ptp(shown.real), np.ptp(shown.imag)) or abs(trace.target) or 1.0

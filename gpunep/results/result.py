@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gpunep.backends import Array, Communicator, select_backend
 from gpunep.backends.agreement import agreeing
 from gpunep.backends.base import host_array
@@ -22,9 +24,11 @@ from gpunep.hints import (
     MPIComm,
     Vector,
 )
+from gpunep.linear.direct.orderings import Orderings
 from gpunep.problems.split import Terms, split_form
 from gpunep.regions.extent import described
 from gpunep.results.derivatives import derivatives_of
+from gpunep.results.gradient import gradient_of, read_weights
 from gpunep.results.plotting import plot_record
 from gpunep.results.record import Record, accounts_of_old
 from gpunep.results.storage import on_backend, opened, packed, read_record, save_records, unpacked
@@ -90,6 +94,8 @@ class Result(Record):
 
     # Checks whether nev cuts through a multiple eigenvalue. It holds the problem, and is neither saved nor pickled.
     _is_cut_short: Callable[[], bool] | None = None
+    # The orderings of its factorizations, for the next problem of the same pattern. They are not stored either.
+    _orderings: Orderings | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         space = self._space
@@ -170,6 +176,9 @@ class Result(Record):
     def resolvent(self, z: complex, v: Vector) -> BackendArray:
         """Apply the part of T(z)⁻¹ that these eigenvalues contribute, Σ xᵢ yᵢᴴ/(z − λᵢ). Collective.
 
+        It leaves out all other modes, the poles and cuts of T, and the static part of T⁻¹. Away from a sharp resonance
+        those are often the larger part. `response` gives T(z)⁻¹ itself.
+
         Parameters
         ----------
         z : complex
@@ -235,20 +244,62 @@ class Result(Record):
         >>> result.derivatives([(np.diag([5.0, 7.0, 9.0]), 1)]).real.round(6)
         array([5., 7.])
         """
+        self._require_derivatives(np.ones(len(self), bool))
+        with self._space.backend.active(), agreeing(self._space.comm):
+            return derivatives_of(self, split_form(terms, self._space), self._space)
+
+    def _require_derivatives(self, used: np.ndarray) -> None:
         if self.left_eigenvectors is None:
             raise ArgumentError(
                 "derivatives need left eigenvectors, and this result has none; solve with two_sided=True"
             )
-        if self.defective.any():
-            value = self.eigenvalues[self.defective][0]
+        for mode in np.flatnonzero(used & np.isnan(self.eigenvalues)):
+            raise ArgumentError(f"mode {mode} was lost, so it has no derivative")
+        for value in self.eigenvalues[used & self.defective]:
             raise ArgumentError(
                 f"the eigenvalue {value:.6g} is defective, so it moves like a root and has no derivative"
             )
-        if self._trace.last_is_cut or (self._is_cut_short is not None and self._is_cut_short()):
+        if used[-1:].any() and (self._trace.last_is_cut or (self._is_cut_short is not None and self._is_cut_short())):
             value = self.eigenvalues[-1]
             raise ArgumentError(f"nev leaves out copies of {value:.6g}, and its derivatives need them all; change nev")
-        with self._space.backend.active(), agreeing(self._space.comm):
-            return derivatives_of(self, split_form(terms, self._space), self._space)
+
+    def gradient(self, terms: Terms, weights: Vector | None = None) -> list[Any]:
+        """Compute the derivatives of Σ wⱼλⱼ by all entries of some matrices, in one pass. Collective.
+
+        Parameters
+        ----------
+        terms : iterable of (matrix, function)
+            The terms of T whose entries vary. Only the pattern of a matrix counts, with its stored zeros.
+        weights : array_like, optional
+            The complex wⱼ, by default ones. For a real objective J(λ), take ∂J/∂Re λ − i ∂J/∂Im λ, and then the real
+            part of the result.
+
+        Returns
+        -------
+        list of matrix
+            For each term, a complex matrix of the same kind and pattern.
+
+        Raises
+        ------
+        GpunepError
+            As `derivatives` does, for the eigenvalues whose weights are not zero; or if the copies of a multiple
+            eigenvalue have different weights.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gpunep
+        >>> problem = gpunep.SplitProblem([(np.diag([1.0, 2.0, 3.0]), 1), (np.eye(3), -gpunep.z)])
+        >>> result = gpunep.solve(problem, nev=2, two_sided=True)
+        >>> result.gradient([(np.eye(3), 1)], weights=[1, 10])[0].diagonal().real.round(6)
+        array([ 1., 10.,  0.])
+        """
+        with self._space.comm.guard():
+            factors = read_weights(self, weights)
+        factors = self._space.comm.agree(factors)
+        self._require_derivatives(factors != 0)
+        with self._space.backend.active():
+            return gradient_of(self, terms, factors, self._space)
 
     def save(self, path: FilePath) -> None:
         """Write one .npz file, atomically, that `load_result` reads on any number of ranks. Collective.

@@ -1,4 +1,4 @@
-"""Fill-reducing orderings, kept for as long as a solve or a sweep lasts.
+"""Fill-reducing orderings, kept for as long as a solve or a sweep lasts, and handed on by its result.
 
 An ordering depends on the pattern alone, so it serves every shift, both dtypes and the transpose.
 """
@@ -6,11 +6,12 @@ An ordering depends on the pattern alone, so it serves every shift, both dtypes 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,15 +28,18 @@ class Ordering:
     refused: bool = False  # a solver would not take the permutation back, so none is kept
 
 
-_KEPT: ContextVar[dict[Any, Ordering] | None] = ContextVar("gpunep_orderings", default=None)
+Orderings: TypeAlias = MutableMapping[Any, Ordering]
+_KEPT: ContextVar[ChainMap[Any, Ordering] | None] = ContextVar("gpunep_orderings", default=None)
 
 
 @contextmanager
-def keeping_orderings() -> Iterator[None]:
-    kept = _KEPT.get()
-    token = _KEPT.set({} if kept is None else kept)
+def keeping_orderings(inherited: Orderings | None = None) -> Iterator[Orderings]:
+    """Gives those that have been used. One that is `inherited` from an earlier result is among them only if it is."""
+    outer = _KEPT.get()
+    kept = ChainMap({} if outer is None else outer.maps[0], inherited or {})
+    token = _KEPT.set(kept)
     try:
-        yield
+        yield kept.maps[0]
     finally:
         _KEPT.reset(token)
 
@@ -48,6 +52,7 @@ def checksum(pattern: Pattern) -> tuple[int, ...]:
 def ordering_for(*key: Any) -> Ordering:
     kept = _KEPT.get()
     if kept is not None and key in kept:
+        kept[key] = kept[key]
         return kept[key]
     count("analyses")
     return Ordering() if kept is None else kept.setdefault(key, Ordering())

@@ -1,0 +1,1 @@
+"""Given eigenpairs, continued by their shapes to a nearby problem."""
