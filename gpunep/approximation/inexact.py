@@ -12,7 +12,7 @@ import numpy as np
 
 from gpunep.approximation.aaa import aaa
 from gpunep.approximation.accuracy import sizes
-from gpunep.approximation.rational_basis import INFINITY, RationalBasis
+from gpunep.approximation.rational_basis import INFINITY, RationalBasis, fit_with_poles, upper_half
 from gpunep.backends.agreement import decision
 
 # A plateau needs so many samples to show. An approximation has up to half as many coefficients, and at most the second.
@@ -48,17 +48,29 @@ def _polynomial_errors(w: np.ndarray, values: np.ndarray, real: bool, degrees: t
     return [float(np.abs(values - basis.values[:, :d] @ coefficients[:d]).max()) for d in degrees]
 
 
+def _holds_inside(w: np.ndarray, values: np.ndarray, count: int, real: bool, poles: np.ndarray, level: float) -> bool:
+    """Whether these poles lower the error within the cell too. On a boundary alone, they follow any smooth error."""
+    chosen = upper_half(poles) if real else poles.tolist()
+    noise = np.full(1, level / _WITH_POLES**0.5)
+    found = fit_with_poles(w, values, count, iter(chosen), len(chosen), real, 0.0, noise, count // 2)
+    return len(w) == count or (found is not None and np.median(found[1][count:]) < level / _FLAT)
+
+
 @decision
-def inexactness(w: np.ndarray, values: np.ndarray, real: bool) -> Inexactness | None:
-    """From the samples of the user's functions on a boundary. None if they show no plateau."""
+def inexactness(w: np.ndarray, values: np.ndarray, count: int, real: bool) -> Inexactness | None:
+    """From the user's functions at so many points of a boundary, and then at inner ones. None without a plateau."""
     if not values.shape[1]:
         return None
-    normalized = values / sizes(values)
-    most = min(len(w) // 2, _MOST_DEGREE)
+    values = values / sizes(values[:count])
+    normalized = values[:count]
+    most = min(count // 2, _MOST_DEGREE)
     with np.errstate(all="ignore"):
-        rational = aaa(w, normalized, np.ones(values.shape[1]), real, 2 * most // 3)
-    early, level = _polynomial_errors(w, normalized, real, (int(_EARLY * most), most))
-    if early > _FLAT * level or level > _WITH_POLES * rational.error:
+        rational = aaa(w[:count], normalized, np.ones(values.shape[1]), real, 2 * most // 3)
+        early, level = _polynomial_errors(w[:count], normalized, real, (int(_EARLY * most), most))
+        has_poles = level > _WITH_POLES * rational.error and _holds_inside(
+            w, values, count, real, rational.poles, level
+        )
+    if early > _FLAT * level or has_poles:
         level = rational.error if len(rational.nodes) <= _EARLY * (2 * most // 3) else np.inf
     if not _LOWEST < level < _HIGHEST:
         return None

@@ -19,12 +19,11 @@ from gpunep.approximation.kept_fits import kept_fit
 from gpunep.approximation.kinks import branch_point_on
 from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.noise import noise_in
-from gpunep.approximation.rational_basis import fit_with_poles
+from gpunep.approximation.rational_basis import fit_with_poles, upper_half
 from gpunep.backends.agreement import decision
 from gpunep.core.pairs import EPS
 from gpunep.core.reasons import BranchPointFound, CellFailure, Reason
 from gpunep.errors import CutError
-from gpunep.functions.ratio import union
 from gpunep.functions.singularities import Singularities
 from gpunep.problems import MatrixFunction
 from gpunep.problems.samples import Samples, sample
@@ -72,12 +71,6 @@ def _graded(cell: Cell, grids: list[np.ndarray], singular: np.ndarray, step: flo
             t = np.union1d(t, middle[coarse])
         graded.append(t)
     return graded
-
-
-def upper_half(poles: Any) -> list[complex]:
-    """One of each conjugate pair, for a real basis."""
-    poles = [complex(p.real) if abs(p.imag) <= 1e-14 * max(1, abs(p)) else complex(p) for p in poles]
-    return list(union([p for p in poles if p.imag >= 0], [p.conjugate() for p in poles if p.imag < 0]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -371,8 +364,10 @@ def rational_interpolant(
             found = Interpolant.of(samples, fit, grid.points[kept[kept < count]], task.center, task.radius)
             return replace(found, noise=found.misfit * samples.norm_of_opaque(found.terms)) if level else found
         if not (level or T.singularities.complete) and count >= LEAST_SAMPLES:
-            w = (grid.points[kept[kept < count]] - task.center) / task.radius
-            rough = inexactness(w, (values / factors[:, None])[: len(w), samples.opaque], real) or rough
+            own = (kept < count) | (kept >= count + len(grid.between))
+            w = (grid.points[kept[own]] - task.center) / task.radius
+            opaque = (values / factors[:, None])[own][:, samples.opaque]
+            rough = inexactness(w, opaque, int(np.count_nonzero(kept < count)), real) or rough
         if not level and rough is not None and rough.least_tol <= tol:
             level = _FIT_TO_ERROR * rough.level
             continue

@@ -8,13 +8,21 @@ pencil real on a region off the real axis.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from gpunep.approximation.accuracy import goals, plateau, sizes
 from gpunep.approximation.interpolant import Fit
+from gpunep.functions.ratio import union
 
 INFINITY = complex(np.inf)
+
+
+def upper_half(poles: Any) -> list[complex]:
+    """One of each conjugate pair, for a real basis."""
+    poles = [complex(p.real) if abs(p.imag) <= 1e-14 * max(1, abs(p)) else complex(p) for p in poles]
+    return list(union([p for p in poles if p.imag >= 0], [p.conjugate() for p in poles if p.imag < 0]))
 
 
 class RationalBasis:

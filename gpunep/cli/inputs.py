@@ -56,7 +56,7 @@ class Source:
     """A problem file, or a problem of the gallery with its arguments."""
 
     file: ProblemFile | None
-    name: str
+    name: Any
     sizes: dict[str, Any]
 
     @staticmethod

@@ -41,7 +41,7 @@ def run_response(options: argparse.Namespace, comm: Communicator) -> int:
         for name in sorted({"b", "points"} - settings.keys()):
             raise ArgumentError(f"{name} is missing; give --{name}, or the key {name} in the table [response]")
         name = settings.get("linear_solver", "auto")
-        arguments = {name: settings[name] for name in ("tol", "seed", "progress") if name in settings}
+        arguments: dict[str, Any] = {name: settings[name] for name in ("tol", "seed", "progress") if name in settings}
         arguments["linear_solver"] = known.configured("linear_solver", SOLVERS, name, known.LINEAR, settings)
         files = {name: settings[name] for name in ("b", "c", "points") if isinstance(settings.get(name), str)}
         if options.output is not None:

@@ -300,6 +300,8 @@ class Cover:
         reach = within.cell.radius + abs(within.cell.center - operator.shift)
         if (focus := within.request.focus) is not None:
             reach = min(reach, choice.bound + abs(focus - operator.shift))
+        if any(part.reason is Reason.CROWDED for part in self._parts):  # only a box round the shift may be left
+            reach = min(reach, within.reach_from(operator.shift))
 
         # The shift is ill-conditioned if the operator dwarfs its least wanted eigenvalue, or rounding does.
         pending = choice.pending

@@ -24,6 +24,8 @@ _WIDENINGS = 7
 _SMALLER = 0.75
 # A crowded cell keeps a box that reaches this share of the way to the first pending value, if it holds so many values.
 _CORE, _LEAST_IN_CORE = 0.95, 16
+# Across the spectrum the box grows as far as it is covered, up to so many times.
+_LONGEST_CORE = 8
 # The share of that way by which the next shift lies beyond that value.
 _STRIDE = 0.6
 # A window round what is to be looked at again is this many times as wide, since that was seen only roughly.
@@ -109,7 +111,7 @@ def round_core(
 
     width = half
     far = 4 * (cell.radius + abs(cell.center - shift))
-    while width < far and are_covered(cell.nearest(box(-half, half, -1.5 * width, 1.5 * width).outline(12))):
+    while width < _LONGEST_CORE * half and are_covered(cell.nearest(box(-half, half, -1.5 * width, 1.5 * width).outline(12))):
         width *= 1.5
     windows = [
         (box(half, far, -width, width), box(half, far, -far, far)),

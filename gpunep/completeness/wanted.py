@@ -98,6 +98,12 @@ class WantedSet:
         half = complex(max(right - left, 0), max(high - low, 0)) / 2
         return Tiles(np.array([center]), np.array([half])).divided().divided()
 
+    def reach_from(self, point: complex) -> float:
+        """The distance of its farthest point, within a factor of two, if that is at least 1e-6 radii."""
+        radii = (self.cell.radius + abs(self.cell.center - point)) * 0.5 ** np.arange(20)
+        points = self.cell.nearest((point + np.outer(radii, np.exp(0.25j * np.pi * np.arange(8)))).ravel())
+        return 2 * float(np.abs(points[~self.is_deferred(points)] - point).max(initial=radii[-1]))
+
     def extent(self) -> np.ndarray:
         """Points that are spread over the set, as far as the first tiles show it."""
         tiles = self.tiles()

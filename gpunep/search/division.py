@@ -23,6 +23,7 @@ _WEIGHTS = {
     Reason.BRANCH_POINT: 0.1,
     Reason.RESOLUTION: 0.1,
     Reason.SLOW: 0.4,
+    Reason.CROWDED: 0.4,
 }
 
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from gpunep.approximation.aaa import aaa
 from gpunep.approximation.interpolant import Fit, pencil_of_fit
-from gpunep.approximation.rational import upper_half
-from gpunep.approximation.rational_basis import fit_with_poles
+from gpunep.approximation.rational_basis import fit_with_poles, upper_half
 from gpunep.backends.agreement import decision
 
 # Up to the first degree a polynomial is taken. Beyond the second, the window is made smaller.

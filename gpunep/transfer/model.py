@@ -38,6 +38,8 @@ from gpunep.transfer.table import Table
 _ROWS = 12
 # The size of T⁻¹ is the largest on so many directions, times the second number.
 _DIRECTIONS, _SAFETY = 6, 3.0
+# Rounding errors may gather in a few rows, and then do so many times more harm than a random vector of their size.
+_UNEVEN = 15.0
 # The residual of the random load has to fall to this share of its typical overlap with a mode.
 _OVERLAP = 1e-2
 # A residual within this factor of its rounding errors cannot be lowered.
@@ -89,7 +91,7 @@ def _solutions(small: _Small, rows: np.ndarray, precisions: np.ndarray, ports: S
     # For each output: what T⁻¹ makes of a residual, and of rounding errors, which point in a random direction.
     gains = outputs / _norms(images)[:, None].clip(1e-300)
     gain = _SAFETY * gains[..., loads:].max(axis=2)
-    random_gain = _SAFETY * np.maximum(gains[..., loads - 1], gains.max(axis=2) / np.sqrt(small.order))
+    random_gain = _UNEVEN * np.maximum(gains[..., loads - 1], gains.max(axis=2) / np.sqrt(small.order))
     truncation = gain[..., None] * excess[:, None, :-1]
     rounding = random_gain[..., None] * np.maximum(noise, residuals - excess)[:, None, :-1]
     rounding += 4 * EPS * small.output_norms[:, None] * lengths[:, None, :-1]
@@ -149,6 +151,8 @@ class Model:
         )
         for load in self._loads.T[:-1]:
             self._start(load)
+        if not self._chains:  # all loads are zero
+            self.grow(0, with_probe=True)
         self._project()
 
     @property

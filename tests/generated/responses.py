@@ -9,12 +9,16 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass
 from multiprocessing import Pool
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 import gpunep
+
+# On its cut, a root has the value from above, whatever the sign of a zero is.
+NUMBERS = SimpleNamespace(exp=np.exp, sqrt=lambda z: np.sqrt(z + 0j))
 
 
 @dataclass
@@ -32,12 +36,14 @@ class Case:
     def problem(self):
         scaled = [(sp.csr_array(self.rows[:, None] * A * self.columns), f) for A, f in self.terms]
         if self.callback:
-            return gpunep.CallbackProblem(len(self.rows), lambda z: sum(A * f(np.complex128(z), np) for A, f in scaled))
+            return gpunep.CallbackProblem(
+                len(self.rows), lambda z: sum(A * f(np.complex128(z), NUMBERS) for A, f in scaled)
+            )
         return gpunep.SplitProblem([(A, f(gpunep.z, gpunep)) for A, f in scaled])
 
     def expected(self, point):
         """The scales are powers of two, and the residual is refined in extended precision."""
-        T = sum(A.astype(np.clongdouble) * f(np.complex128(point), np) for A, f in self.terms)
+        T = sum(A.astype(np.clongdouble) * f(np.complex128(point), NUMBERS) for A, f in self.terms)
         factors = scipy.linalg.lu_factor(T.astype(complex))
         b = (self.b.T / self.rows).T
         x = np.zeros(b.shape, np.clongdouble)

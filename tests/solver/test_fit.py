@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import gpunep
 from gpunep import CallbackProblem, Disk, GpunepError, Interval, Rectangle, SplitProblem, fit, solve, z
+from gpunep.functions import vector_fitting
 from tests.reference import assert_same, laplacian
 
 OMEGA = np.linspace(0.5, 6, 300)
@@ -85,3 +87,62 @@ def test_a_table_that_cannot_be_fitted(points, values, tol, message):
 def test_a_callback_that_interpolates_a_table_is_pointed_to_fit():
     with pytest.raises(GpunepError, match="gpunep.fit"):
         solve(CallbackProblem(1, lambda w: np.eye(1) * (w - np.interp(w.real, OMEGA, OMEGA**0.5))), region=Disk(2, 1))
+
+
+FREQUENCIES = 2j * np.pi * np.geomspace(1e5, 6e9, 401)
+LEFT = gpunep.Rectangle(-np.inf, 0, -np.inf, np.inf)
+
+
+def impedance(s):
+    return 1 / (1 / (0.02 + s * 1.3e-6) + 1 / 3e3 + s * 0.3e-12) + 1 / (1 / (s * 4e-9) + 1 / 400 + s * 0.9e-12)
+
+
+def test_weights_keep_the_small_values():
+    measured = impedance(FREQUENCIES) * (1 + 1e-3 * np.random.default_rng(0).normal(size=401))
+    with pytest.warns(gpunep.ConvergenceWarning, match="weights=1/abs"):
+        gpunep.fit(FREQUENCIES, measured, tol=2e-2)
+    fitted = gpunep.fit(FREQUENCIES, measured, tol=2e-2, weights=1 / abs(measured), poles_in=LEFT)
+    assert (fitted.poles().real <= 0).all() and np.abs(fitted(FREQUENCIES) / impedance(FREQUENCIES) - 1).max() < 2e-2
+    result = gpunep.solve(gpunep.SplitProblem([(np.eye(1), 1 + 1e-6 * gpunep.z * fitted)]), 1, target=9e5j)
+    assert abs(result.eigenvalues[0] / (-7834.369 + 875679.549j) - 1) < 1e-3
+
+
+def test_the_poles_of_gold_are_passive():
+    """The Lorentz–Drude model of Rakić et al., Appl. Opt. 37 (1998), with noise."""
+    omega = np.linspace(0.7, 5, 80)[:, None]
+    strengths = 9.03**2 * np.array([0.760, 0.024, 0.010, 0.071, 0.601, 4.384])
+    places, widths = np.array([[0, 0.415, 0.830, 2.969, 4.304, 13.32], [0.053, 0.241, 0.345, 0.870, 2.494, 2.214]])
+    exact = 1 + (strengths / (places**2 - omega**2 - 1j * widths * omega)).sum(axis=1)
+    table = exact * (1 + 2e-3 * np.random.default_rng(1).normal(size=80))
+    lower = gpunep.Rectangle(-np.inf, np.inf, -np.inf, 0)
+    fitted = gpunep.fit(omega[:, 0], table, tol=1e-2, weights=1 / abs(table), poles_in=lower)
+    assert (fitted.poles().imag <= 0).all() and np.abs(fitted(omega[:, 0]) / exact - 1).max() < 2e-2
+
+
+def test_a_refusal_ends_at_the_noise(monkeypatch):
+    s = 1j * np.linspace(1, 50, 3000)
+    degrees = []
+    further = vector_fitting._further_pole
+    monkeypatch.setattr(vector_fitting, "_further_pole", lambda *given: degrees.append(1) or further(*given))
+    with pytest.raises(gpunep.GpunepError, match="Raise tol above the noise"):
+        gpunep.fit(s, 1 / (s + 3) + 1e-3 * np.random.default_rng(0).normal(size=3000), tol=1e-5)
+    assert len(degrees) <= 8
+
+
+def test_a_refusal_names_a_delay():
+    s = 1j * np.linspace(1, 50, 120)
+    with pytest.raises(gpunep.GpunepError, match=r"shows a delay, about exp\(-5.0\d*\*z\)"):
+        gpunep.fit(s, np.exp(-5 * s) / (s + 3), tol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"weights": [1, 2]}, "one for each point"),
+        ({"weights": [1, -1, 1]}, "not negative"),
+        ({"poles_in": 0}, "region"),
+    ],
+)
+def test_bad_weights_and_regions(arguments, message):
+    with pytest.raises(gpunep.GpunepError, match=message):
+        gpunep.fit([1, 2, 3], [1, 2, 3], tol=0.1, **arguments)
