@@ -111,7 +111,9 @@ def round_core(
 
     width = half
     far = 4 * (cell.radius + abs(cell.center - shift))
-    while width < _LONGEST_CORE * half and are_covered(cell.nearest(box(-half, half, -1.5 * width, 1.5 * width).outline(12))):
+    while width < _LONGEST_CORE * half and are_covered(
+        cell.nearest(box(-half, half, -1.5 * width, 1.5 * width).outline(12))
+    ):
         width *= 1.5
     windows = [
         (box(half, far, -width, width), box(half, far, -far, far)),

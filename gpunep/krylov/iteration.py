@@ -166,7 +166,7 @@ class Iteration:
                 gained=state.gained,
             )
             marks.append(mark)
-            crowded = policy.is_crowded(mark, self.settings.count)
+            crowded = policy.is_crowded(mark, state, self.settings.count)
             if not crowded:
                 self._make_room(mark.wanted)
             full = krylov.size >= self._limit()

@@ -19,8 +19,9 @@ _ROOMY = 2**26
 # A cell's work grows with the square of its eigenvalues; beyond so many, two cells are cheaper than one.
 _MOST_IN_A_CELL = 64
 # One shift shows that the whole disc of the nearest ones holds no others, while several cells have to search the empty
-# parts of it too. So up to so many nearest ones stay in one cell.
-_MOST_NEAREST = 250
+# parts of it too. So up to so many nearest ones stay in one cell: if they lie along a line, and if they fill the plane,
+# where cells would overlap far more.
+_MOST_ON_A_LINE, _MOST_IN_THE_PLANE = 250, 1000
 # `nev` is only an upper bound, so no steps are taken and no memory is planned for more eigenvalues before they show.
 FORESEEN = 32
 # A further cell costs a factorization, and a new iteration of about so many steps on the problems of NLEVP.
@@ -103,9 +104,18 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
     return max(1, min(_FEW_STEPS, certain), 0 if mark.goal < _FLEETING else by_cost)
 
 
-def is_crowded(mark: Mark, count: int | None) -> bool:
-    most = max(_MOST_IN_A_CELL, 2 * count if count is not None and count <= _MOST_NEAREST else 0)
-    return mark.wanted > most and 4 * mark.pending > mark.wanted
+@decision
+def _lie_along_a_line(ritz_values: np.ndarray) -> bool:
+    """As seen from the shift."""
+    return bool(abs(np.exp(2j * np.angle(ritz_values)).mean()) > 0.5)
+
+
+def is_crowded(mark: Mark, state: Assessment, count: int | None) -> bool:
+    if mark.wanted <= _MOST_IN_A_CELL or 4 * mark.pending <= mark.wanted:
+        return False
+    if count is None or mark.wanted > 2 * count or count > _MOST_IN_THE_PLANE:
+        return True
+    return count > _MOST_ON_A_LINE and _lie_along_a_line(state.ritz.values[state.wanted])
 
 
 def _is_slow(then: Mark, now: Mark, allowed: int) -> bool:

@@ -81,7 +81,8 @@ def test_a_stall_is_slowness_that_lasts():
     assert not policy.is_stalled(marks(30 - 0.01 * np.arange(5)))  # too early to tell
     assert not policy.is_stalled(marks([*np.full(18, 30.0), 20, 8]))  # superlinear at last
     assert not policy.is_stalled(marks(20 - np.arange(19.0), pending=0))
-    assert policy.is_crowded(marks([9], 50, 90)[0], None) and not policy.is_crowded(marks([9], 2, 400)[0], None)
+    assert policy.is_crowded(marks([9], 50, 90)[0], None, None)
+    assert not policy.is_crowded(marks([9], 2, 400)[0], None, None)
 
 
 def test_tests_come_closer_towards_the_end():
