@@ -113,9 +113,8 @@ def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> 
     def vectors(run: range) -> Iterator[Array]:
         """For each side: the residual, and if T is scaled, the residual and the vector without the scales."""
         batch = Batch(matrices, len(run))
-        sizes.extend(
-            (matrix.norm, (matrix if originals is None else next(originals)).norm) for matrix in batch.matrices
-        )
+        norms = (matrix.norm for matrix in batch.matrices)
+        sizes.extend((norm, norm if originals is None else next(originals).norm) for norm in norms)
         for left in (False, True)[: 1 + request.two_sided]:
             adjoint = left and pairs[run[0]].left is not None
             x = block_of(T.space, [pairs[j].left if adjoint else pairs[j].vector for j in run])
@@ -143,7 +142,7 @@ def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> 
             passes = error <= tol or is_noise
         measured = T.original, pair.value
         length = _length(near, pair)
-        checked.append(replace(pair, backward_error=errors[0], passes=passes, measured=measured, length=length))
+        checked.append(pair.changed(backward_error=errors[0], passes=passes, measured=measured, length=length))
     return checked
 
 

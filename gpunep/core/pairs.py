@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -36,6 +37,12 @@ class Pair:
     inside: bool = True
     on_boundary: bool = False
     defective: bool = False
+
+    def changed(self, **fields: Any) -> Pair:
+        """As `dataclasses.replace`, which takes as long as the check of a small pair."""
+        other = object.__new__(Pair)
+        vars(other).update(vars(self), **fields)
+        return other
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,14 +101,15 @@ def ranking(request: Request, values: np.ndarray, errors: np.ndarray) -> list[in
     slack = request.key_error(values, 2 * errors)
     tolerated = request.key_error(values, 2 * request.tol * np.abs(values))
 
-    def tied(i: int, j: int) -> bool:
-        allowed = min(slack[i] + slack[j], 2 * min(slack[i] + tolerated[i], slack[j] + tolerated[j]))
-        return bool(abs(keys[i] - keys[j]) <= allowed + 4 * EPS * abs(keys[i]))
-
-    ties: list[list[int]] = []
     simple = np.count_nonzero(values[:, None] == values, axis=1) == 1
-    for i in np.argsort(keys + slack * simple, kind="stable").tolist():
-        if ties and tied(i, ties[-1][-1]):
+    ranked = np.argsort(keys + slack * simple, kind="stable")
+    before, after = ranked[:-1], ranked[1:]
+    widest = 2 * (slack + tolerated)
+    allowed = np.minimum(slack[before] + slack[after], np.minimum(widest[before], widest[after]))
+    tied = np.abs(keys[after] - keys[before]) <= allowed + 4 * EPS * np.abs(keys[after])
+    ties: list[list[int]] = []
+    for i, joins in zip(ranked.tolist(), [False, *tied.tolist()], strict=False):
+        if joins:
             ties[-1].append(i)
         else:
             ties.append([i])
@@ -109,6 +117,9 @@ def ranking(request: Request, values: np.ndarray, errors: np.ndarray) -> list[in
     heights = values.imag.tolist()
     margins = (2 * errors).tolist()
     for tie in ties:
+        if len(tie) == 1:
+            order += tie
+            continue
         above = {i: sum(heights[j] - heights[i] > margins[i] + margins[j] for j in tie) for i in tie}
         order += sorted(tie, key=lambda i: (above[i], values[i].real))
     return order

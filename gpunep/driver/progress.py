@@ -28,7 +28,7 @@ _PHASES = {"analyse": "ordering", "factorize": "factorizing", "interpolate": "ap
 class Bar:
     """Rank 0 shows it: by default only once the work has lasted. A thread shows it while a library has the call."""
 
-    def __init__(self, comm: Communicator, progress: bool | None) -> None:
+    def __init__(self, comm: Communicator, progress: bool | None, long_calls: bool = True) -> None:
         self._shown = progress is not False and comm.rank == 0 and sys.stderr is not None
         self._terminal = self._shown and sys.stderr.isatty()
         silence, self._interval = _BAR if self._terminal else (0.0, 1.0) if progress else _LOG
@@ -42,7 +42,7 @@ class Bar:
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._keep_showing, daemon=True)
-        if self._shown:
+        if self._shown and long_calls:
             self._thread.start()
 
     def show(self, share: float, text: str) -> None:
@@ -83,14 +83,14 @@ class Bar:
 class Observer:
     def __init__(
         self, comm: Communicator, nev: int | None, monitor: Callable[..., Any] | None, stop: Callable[..., Any] | None,
-        progress: bool | None,
+        progress: bool | None, long_calls: bool = True,
     ) -> None:  # fmt: skip
         self.comm = comm
         self.nev = nev
         self.monitor = monitor
         self.stop = stop
         self.history: list[tuple[int, int, float]] = []
-        self._bar = Bar(comm, progress)
+        self._bar = Bar(comm, progress, long_calls)
 
     def within(self, group: Communicator) -> Observer:
         """For a group of ranks that works alone. The history and the bar are the same."""

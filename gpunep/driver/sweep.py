@@ -65,11 +65,13 @@ def made(make_problem: Callable[[Any], Problem], parameter: Any) -> Problem:
     return problem
 
 
+_DEFAULTS = {name: parameter.default for name, parameter in list(inspect.signature(solve).parameters.items())[1:]}
+
+
 def with_defaults(arguments: dict[str, Any], caller: str) -> dict[str, Any]:
-    known = {name: parameter.default for name, parameter in list(inspect.signature(solve).parameters.items())[1:]}
-    for name in arguments.keys() - known.keys():
-        raise ArgumentTypeError(f"{caller} has no argument {name!r}; {suggestion(name, known)}")
-    return known | arguments
+    for name in arguments.keys() - _DEFAULTS.keys():
+        raise ArgumentTypeError(f"{caller} has no argument {name!r}; {suggestion(name, _DEFAULTS)}")
+    return _DEFAULTS | arguments
 
 
 class _Sweeper:

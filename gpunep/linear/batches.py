@@ -15,7 +15,8 @@ from gpunep.distributed.space import Space, is_complex
 from gpunep.linear.matrix import ShiftedMatrix
 from gpunep.terms.base import Term
 
-_MOST_COLUMNS = 16
+# A block has so many columns, or as many as keep it within so many entries.
+_COLUMNS, _SMALL_BLOCK = 16, 4096
 
 
 def is_short(space: Space) -> bool:
@@ -24,7 +25,7 @@ def is_short(space: Space) -> bool:
 
 def batches(space: Space, kinds: Sequence[Hashable], alone: bool = False) -> list[range]:
     """Runs of vectors that are of one kind and fit in a block. All ranks get the same."""
-    width = _MOST_COLUMNS if is_short(space) and not alone else 1
+    width = max(_COLUMNS, _SMALL_BLOCK // space.size) if is_short(space) and not alone else 1
     runs = [[j for j, _ in run] for _, run in groupby(enumerate(kinds), key=lambda entry: entry[1])]
     return [range(start, min(start + width, run[-1] + 1)) for run in runs for start in run[::width]]
 

@@ -28,6 +28,14 @@ class TermSet:
     def __reduce__(self) -> tuple[Any, ...]:
         return TermSet, (self.terms, self.space)
 
+    @cached_property
+    def assembled(self) -> bool:
+        return all(term.assembled for term in self.terms)
+
+    @cached_property
+    def matrix_free(self) -> bool:
+        return any(term.matrix_free for term in self.terms)
+
     @property
     def stored(self) -> list[StoredTerm]:
         for term in self.terms:
@@ -110,14 +118,14 @@ class ShiftedMatrix(RowMatrix):
     """Σ cᵢ Aᵢ, which is applied term by term and assembled only on demand."""
 
     def __init__(self, terms: TermSet, coefficients: Any, preconditioner: ShiftedMatrix | None = None) -> None:
-        values = np.asarray(coefficients, dtype=complex)
-        real = all(abs(value.imag) <= 1e-15 * abs(value.real) for value in values.tolist())
+        values = np.asarray(coefficients, dtype=complex).tolist()
+        real = all(abs(value.imag) <= 1e-15 * abs(value.real) for value in values)
         self.term_set, self.terms, self.space = terms, terms.terms, terms.space
-        self.coefficients: list[Any] = (values.real if real else values).tolist()
+        self.coefficients: list[Any] = [value.real for value in values] if real else values
         self._real_coefficients = real
         self.dtype = np.dtype(float if real and all(term.real for term in self.terms) else complex)
-        self.assembled = all(term.assembled for term in self.terms)
-        self.matrix_free = any(term.matrix_free for term in self.terms)
+        self.assembled = terms.assembled
+        self.matrix_free = terms.matrix_free
         self.preconditioner = preconditioner
         self.scales: tuple[Array, Array] | None = None  # of the rows and columns, if T is known to need them
 

@@ -55,21 +55,22 @@ class _Dense:
 
     def __init__(self, T: SplitForm, pencil: Pencil) -> None:
         self._T = T
-        self._terms = pencil.terms
+        self._real = pencil.terms.dtype.kind == "f"
+        self._terms = pencil.terms.astype(complex)
         self._moduli = np.abs(pencil.terms)
-        self._adjoints = pencil.terms.conj().transpose(0, 2, 1)
+        self._adjoints = np.ascontiguousarray(self._terms.conj().transpose(0, 2, 1))
 
     @staticmethod
     def _applied(terms: np.ndarray, coefficients: np.ndarray, block: np.ndarray) -> np.ndarray:
         """Each column times its own combination of the terms."""
-        return np.einsum("iaj,ji->aj", terms @ block, coefficients)
+        return np.asarray((terms @ block * coefficients.T[:, None]).sum(axis=0))
 
     def at(self, point: complex) -> np.ndarray:
         return np.tensordot(self._T.values(np.array([point]))[0], self._terms, 1)
 
     def are_real_at(self, points: np.ndarray) -> np.ndarray:
         values = self._T.values(points + 0j)
-        return np.all(np.abs(values.imag) <= 4 * EPS * np.abs(values), axis=1) * np.array(self._terms.dtype.kind == "f")
+        return np.all(np.abs(values.imag) <= 4 * EPS * np.abs(values), axis=1) * np.array(self._real)
 
     def measure(self, discs: Discs) -> np.ndarray:
         """Set the errors and the floors. Returns the backward errors, as far as a better vector could lower them."""

@@ -171,8 +171,9 @@ def _eigenvectors(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         values, left, right = scipy.linalg.eig(A, B, left=True, check_finite=False)
         return values, right, left
     inverse = np.linalg.inv(B)
-    values, left, right = scipy.linalg.eig(inverse @ A, left=True, check_finite=False)
-    return values, right, inverse.conj().T @ left
+    values, right = np.linalg.eig(inverse @ A)
+    left = np.linalg.solve(right, inverse).conj().T
+    return values + 0j, right, np.where(values.imag == 0, left.real, left) if A.dtype.kind == "f" else left
 
 
 def spectrum_of(pencil: Pencil) -> Spectrum:

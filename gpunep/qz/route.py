@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpunep.accuracy.residuals import places, with_residuals
+from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import count, log, phase
 from gpunep.core import poles
@@ -15,7 +16,7 @@ from gpunep.core.gaps import Gap
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome, Pair, ranking
 from gpunep.core.request import Request
-from gpunep.distributed.space import narrow
+from gpunep.distributed.space import Space
 from gpunep.problems import SplitForm
 from gpunep.problems.reversal import whole_terms
 from gpunep.qz.deflation import Doubt
@@ -104,11 +105,11 @@ def _answer(request: Request, T: SplitForm, fractions: Fractions, terms: np.ndar
         copies = np.flatnonzero(np.isin(inside, own))
         if len(copies) and not defective[own[0]]:
             right[:, copies] = np.linalg.qr(right[:, copies])[0]
+    lengths = np.minimum(pencil.unit, 10 * np.abs(discs.values[:, None] - known).min(axis=1, initial=np.inf))
+    columns = {"error": discs.errors, "floor": discs.floors, "defective": defective, "length": lengths}
+    rows = zip(inside.tolist(), *(column[inside].tolist() for column in columns.values()), strict=True)
     return _Answer(
-        fields=[
-            fields[j] | {"error": float(discs.errors[j]), "floor": float(discs.floors[j]), "defective": defective[j]}
-            for j in inside.tolist()
-        ],
+        fields=[fields[j] | dict(zip(columns, row, strict=True)) for j, *row in rows],
         right=right / np.linalg.norm(right, axis=0),
         left=left / np.linalg.norm(left, axis=0),
         gaps=gaps,
@@ -116,6 +117,12 @@ def _answer(request: Request, T: SplitForm, fractions: Fractions, terms: np.ndar
         radius=pencil.unit,
         real=pencil.A.dtype.kind == "f",
     )
+
+
+def _columns(space: Space, whole: np.ndarray) -> list[Array]:
+    """This rank's rows of each column, real if the column is."""
+    block = space.own_rows(whole)
+    return [x if is_complex else x.real for x, is_complex in zip(block.T, np.any(whole.imag, axis=0), strict=True)]
 
 
 def find_directly(job: Job) -> Outcome | None:
@@ -135,11 +142,10 @@ def find_directly(job: Job) -> Outcome | None:
         log.info("the direct route is left, since %s", answer)
         count("direct routes in doubt")
         return None
-    own_rows = job.space.own_rows
-    pairs = [
-        Pair(vector=own_rows(narrow(x)), left=own_rows(narrow(y)) if request.two_sided else None, doubtful=False, **own)
-        for own, x, y in zip(answer.fields, answer.right.T, answer.left.T, strict=True)
-    ]
+    right = _columns(job.space, answer.right)
+    left = _columns(job.space, answer.left) if request.two_sided else [None] * len(right)
+    rows = zip(answer.fields, right, left, strict=True)
+    pairs = [Pair(vector=x, left=y, doubtful=False, **own) for own, x, y in rows]
     with phase("check"):
         pairs = with_residuals(replace(job.plane, radius=answer.radius), request, pairs)
     if not all(pair.passes for pair in pairs):
