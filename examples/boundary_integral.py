@@ -2,11 +2,8 @@
 
 Each value of T is a dense matrix of Hankel functions, so what counts is the number of calls. The cavity is a disc,
 whose resonances are known in closed form, or a limaçon.
-
-    python examples/boundary_integral.py [figure.png]
 """
 
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -64,5 +61,4 @@ if __name__ == "__main__":
     result = gpunep.solve(gpunep.CallbackProblem(n, T), region=REGION)
     print(result)
     print(result.stats.counters["callback_calls"], "calls of T")
-    if len(sys.argv) > 1:
-        result.plot().savefig(sys.argv[1], dpi=90)
+    result.plot("boundary_integral.png")

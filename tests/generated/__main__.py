@@ -1,6 +1,6 @@
 """Check a range of seeds on all cores, or on PROCESSES of them. It exits with 1 if a result is wrong.
 
-python -m tests.generated FIRST LAST [stability | large | cuts | complex_gains | notches | critical]
+python -m tests.generated FIRST LAST [stability | noisy | large | cuts | complex_gains | notches | critical]
 """
 
 import os
@@ -14,7 +14,7 @@ from multiprocessing import Pool
 
 import gpunep
 from tests.generated import families
-from tests.generated.compose import generated, stability
+from tests.generated.compose import generated, noisy, stability
 from tests.generated.judge import fault, fault_of_crossing, gave_up, solved
 
 # Seconds after which a solve counts as having given up.
@@ -27,7 +27,12 @@ def _verdict(case):
     if isinstance(case, families.CriticalCase):
         text = fault_of_crossing(case, gpunep.critical_parameter(case.make_problem, case.bracket))
         return "wrong" if text else "right", text, 0
-    result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
+    try:
+        result = solved(case, stop=lambda progress: time.process_time() > start + PATIENCE)
+    except gpunep.GpunepError as error:
+        if "noise" not in case.name:
+            raise
+        return "gave up", f"{case.arguments}: {error}", 0
     if result is None:
         return "gave up", f"{case.arguments}: it needs a region", 0
     text = fault(case, result)
@@ -53,7 +58,9 @@ def verdict(seed, family=generated):
 if __name__ == "__main__":
     tally = Counter()
     name = sys.argv[3] if len(sys.argv) > 3 else "generated"
-    check = partial(verdict, family={"generated": generated, "stability": stability, **vars(families)}[name])
+    check = partial(
+        verdict, family={"generated": generated, "stability": stability, "noisy": noisy, **vars(families)}[name]
+    )
     with Pool(int(os.environ.get("PROCESSES", os.cpu_count()))) as pool:
         for seed, kind, text, solves in pool.imap_unordered(check, range(*map(int, sys.argv[1:3]))):
             tally.update({kind: 1, "solves": solves, "answered directly": "directly right" in text or "by qz" in text})

@@ -30,7 +30,7 @@ def solved(case, **more):
 def _surely_inside(case):
     """Which roots are in the region whatever the rounding. One that its reference cannot tell from a pole is none."""
     region, roots = case.arguments.get("region"), case.roots
-    margins = case.slack + 1e-7 * np.abs(roots)
+    margins = case.slack + case.blur * np.abs(roots)
     clear = np.abs(roots[:, None] - case.poles).min(axis=1, initial=np.inf) > case.slack
     if region is None:
         return clear
@@ -44,13 +44,13 @@ def _missing(case, result, matched):
     values = result.eigenvalues
     if len(values) == case.arguments.get("nev"):
         last = case.key(values).argmax()
-        beaten = case.key(values)[last] - 10 * result.error_estimates[last] - 1e-7 * abs(values[last])
+        beaten = case.key(values)[last] - 10 * result.error_estimates[last] - case.blur * abs(values[last])
         sure &= case.key(case.roots) + case.slack < beaten
     elif "nev" in case.arguments and len(case.roots) > case.arguments["nev"]:
         # A root is not wanted if nev others may be in the region and no worse.
         region = case.arguments.get("region")
         rivals = case.roots if region is None else case.roots[region.contains(case.roots)]
-        margins = case.slack + 1e-7 * np.abs(case.roots)
+        margins = case.slack + case.blur * np.abs(case.roots)
         sure &= (case.key(rivals) <= (case.key(case.roots) + margins)[:, None]).sum(axis=1) <= case.arguments["nev"]
     sure[matched] = False
     return case.roots[sure]

@@ -10,6 +10,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.io
 
 import gpunep
 import gpunep.cli
@@ -287,3 +288,55 @@ def test_a_plot_shows_multiplicity_and_keeps_to_the_region():
     assert not (history.lines[0].get_ydata() < 1e-16).any()
     unbounded = gpunep.solve(gpunep.gallery.delay(30), region=gpunep.HalfPlane()).plot().axes[0]
     assert len(unbounded.patches) == 1 and unbounded.get_xlim() == pytest.approx((0, 16), abs=2)
+
+
+@pytest.fixture
+def response_file(file):
+    np.save(file.with_name("b.npy"), np.eye(8)[:, :2])
+    np.save(file.with_name("c.npy"), np.ones((8, 1)))
+    file.write_text(TEXT + '\n[response]\nb = "b.npy"\nc = "c.npy"\npoints = ["2i", "200i", 5]\nlog = true\n')
+    return file
+
+
+def read_response(path):
+    if path.suffix == ".csv":
+        table = np.genfromtxt(path, delimiter=",", names=True)
+        values = [table[f"real_{j}"] + 1j * table[f"imag_{j}"] for j in (1, 2)]
+        return table["z_real"] + 1j * table["z_imag"], np.transpose(values)
+    content = scipy.io.loadmat(path) if path.suffix == ".mat" else pytest.importorskip("h5py").File(path)
+    assert np.ravel(content["format_version"])[0] == 1 and np.ravel(content["converged"])[0]
+    return np.ravel(content["points"]), np.array(content["values"])
+
+
+@pytest.mark.parametrize("ending", [".csv", ".mat", ".h5"])
+def test_a_response_is_written_as_its_fixture_is(command, response_file, tmp_path, ending):
+    code, output, _ = command(
+        "response", response_file, "--output", tmp_path / f"out{ending}", "--plot", tmp_path / "a.png"
+    )
+    assert code == 0 and "within tol" in output and (tmp_path / "a.png").exists()
+    expected = 1j * np.geomspace(2, 200, 5)
+    inverses = np.array([np.linalg.inv(reference.evaluate(reference.string(8)[0], s)[0]) for s in expected])
+    for path in (tmp_path / f"out{ending}", ROOT / "tests" / "data" / f"response-v1{ending}"):
+        points, values = read_response(path)
+        np.testing.assert_allclose(points, expected, rtol=1e-14)
+        np.testing.assert_allclose(values, inverses[:, :, :2].sum(axis=1), rtol=1e-9)
+
+
+def test_a_response_on_a_pole_is_printed_and_marked(command, response_file):
+    code, output, errors = command("response", response_file, "--points", 0, 2, 3, "--no-log")
+    assert code == 3 and "T is not finite" in errors
+    assert [line.split(",")[3] for line in output.splitlines()] == ["unconverged", "False", "True", "False"]
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        (["--points", -1, 1, 5], "one ray"),
+        (["--points", 1, 2], "FIRST LAST COUNT"),
+        (["--output", "out.npz"], "use the ending"),
+        (["--b", "missing.mtx"], "missing.mtx"),
+    ],
+)
+def test_bad_flags_of_a_response(command, response_file, flags, message):
+    code, _, errors = command("response", response_file, *flags)
+    assert code == 2 and message in errors

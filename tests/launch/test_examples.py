@@ -21,6 +21,8 @@ EXPECTED = {
     "band_diagram.py": r"from 0.2[67]\d to 0.4[34]\d",  # 0.27 and 0.44 in Joannopoulos et al., Photonic Crystals
     # Euler and Bernoulli's free beam in plane strain has 279 Hz, which shear lowers by one per cent.
     "finite_elements.py": r"(?s)27\d.\d Hz.*complete: True.*\[ *0 +0 +0 +27[56]\]",
+    "boundary_integral.py": r"holds 26 eigenvalues(?s:.*)\n[2-5]\d calls of T",
+    "jax_gradient.py": r"gives (\S+\d), and differences give \1",
     "first_solve.py": "0.79619",
     "gun.py": "wavenumber  233.56",
     "stability_chart.py": f"{stable_points()} of 49",
@@ -36,6 +38,8 @@ EXPECTED = {
 def test_example(python, request, tmp_path, name):
     if name.startswith("dolfinx"):
         pytest.skip("tests/petsc runs it")
+    if name.startswith("jax"):
+        pytest.importorskip("jax")
     arguments = [request.getfixturevalue("nlevp") / "gun.mat"] if name == "gun.py" else []
     done = python(ROOT / "examples" / name, *arguments, ranks=3 if name == "local_rows.py" else 1)
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr

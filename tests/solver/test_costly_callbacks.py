@@ -1,12 +1,15 @@
 """Callbacks that are costly, inexact or have a threshold, and the preconditioner of a split problem."""
 
 import pickle
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.special import h1vp, hankel1, jv, jvp
 
 import gpunep
 from gpunep import CallbackProblem, ConvergenceWarning, Disk, Ellipse, GpunepError, Interval, Rectangle, solve, z
@@ -201,3 +204,31 @@ def test_a_split_problem_takes_a_preconditioner(comm):
         assert "gmres" in solve(again, 1, target=10.0).stats.linear_solver
     with pytest.raises(GpunepError, match="the preconditioner: .* has shape"):
         gpunep.SplitProblem(terms, preconditioner=[(np.eye(3), 1)])
+
+
+@pytest.mark.large
+def test_the_resonances_of_a_disc_from_a_boundary_integral_equation():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "boundary_integral.py"))
+    T, n = example["cavity"](0.0, 80)
+    index, region = example["INDEX"], example["REGION"]
+    # Newton's method from a grid, on the characteristic equation of each angular order.
+    m = np.arange(25)[:, None]
+    starts = (np.linspace(10.5, 13.5, 13) + np.array([[-0.1j], [-0.5j]])).ravel() + 0 * m
+
+    def mismatch(k):
+        return index * jvp(m, index * k) * hankel1(m, k) - jv(m, index * k) * h1vp(m, k)
+
+    k = starts
+    with np.errstate(all="ignore"):
+        for _ in range(40):
+            k = k - 1e-6 * mismatch(k) / (mismatch(k + 1e-6) - mismatch(k))
+        k = np.where(np.abs(mismatch(k)) < 1e-12, k, 0)
+    roots = [np.unique(row[region.contains(row)].round(9)) for row in k]
+    exact = np.concatenate([np.repeat(own, 2 if order else 1) for order, own in enumerate(roots)])
+    calls = []
+    for tol in (1e-8, 1e-4):
+        result = solve(CallbackProblem(n, T), region=region, tol=tol)
+        assert_same(result.eigenvalues, exact, rtol=tol)
+        assert result.complete
+        calls.append(result.stats.counters["callback_calls"])
+    assert len(exact) == 26 and calls[1] < calls[0] <= 60

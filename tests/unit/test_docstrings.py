@@ -17,6 +17,7 @@ WAIVED = {"GL01", "SA01", "ES01", "SS05"}
 WAIVED |= {"PR08", "RT04"}
 # These are made by gpunep, and not by calling the class.
 RETURNED = {"gpunep.Result", "gpunep.Sweep", "gpunep.Crossing", "gpunep.Status", "gpunep.DistributedMatrix"}
+RETURNED |= {"gpunep.Response"}
 PROTOCOLS = {"gpunep.linear.LinearSolver", "gpunep.linear.Factorization"}
 
 NAMES = {
