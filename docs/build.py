@@ -33,7 +33,9 @@ def main() -> None:
     options = parser.parse_args()
     source = BUILD / "source"
     shutil.rmtree(BUILD, ignore_errors=True)
-    shutil.copytree(DOCS, source, ignore=shutil.ignore_patterns("*.png"))
+    shutil.copytree(DOCS, source, ignore=shutil.ignore_patterns("__pycache__"))
+    for picture in source.glob("tutorials/*.png"):
+        picture.unlink()
     for page in sorted(source.glob("tutorials/*.md")):
         run_tutorial(page)
     for picture in source.glob("tutorials/*.png") if options.keep_pictures else ():

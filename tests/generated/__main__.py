@@ -14,8 +14,9 @@ from multiprocessing import Pool
 
 import gpunep
 from tests.generated import families
-from tests.generated.compose import generated, noisy, stability
+from tests.generated.compose import generated, stability
 from tests.generated.judge import fault, fault_of_crossing, gave_up, solved
+from tests.generated.noise import noisy
 
 # Seconds after which a solve counts as having given up.
 PATIENCE = 10

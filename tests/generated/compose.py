@@ -1,6 +1,6 @@
 """Blocks joined into one problem, and a question about it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,9 +27,8 @@ class Case:
     roots: np.ndarray
     slack: np.ndarray
     poles: np.ndarray
-    blur: float = (
-        1e-7  # a root within this share of its size of the boundary, or of the last key, may be on either side
-    )
+    # A root within this share of its size of the boundary, or of the last key, may be on either side.
+    blur: float = 1e-7
 
     def key(self, values):
         which = self.arguments.get("which", "nearest")
@@ -151,31 +150,6 @@ def generated(seed):
     if "nev" in arguments and random.integers(2):
         arguments["verify"] = True
     return _case(f"{name} as {form}", problem, arguments, parts, units)
-
-
-def noisy(seed):
-    """A callback each of whose entries has a relative error far below `tol`: white, smooth or in steps."""
-    random = np.random.default_rng(seed)
-    name, parts, units = _parts(random, blocks.ALL)
-    terms = _terms(random, parts, units)
-    arguments = question(random, units, units[0] if parts[0].delayed else None, False)
-    arguments = {name: str(value) if isinstance(value, str) else value for name, value in arguments.items()}
-    matrices = [_whole(matrix) for matrix, _ in terms]
-    n = len(matrices[0])
-    level, tol = [(1e-7, 1e-4), (1e-9, 1e-6), (1e-11, 1e-8)][random.integers(3)]
-    kind = random.choice(["white", "smooth", "steps"])
-    phases = random.uniform(0, 2 * np.pi, (n, n))
-
-    def function(z):
-        wave = np.sin(phases + np.log(abs(z) + 1e-300) + z.real / (abs(z) or 1.0))
-        white = np.random.default_rng(abs(hash(z))).uniform(-1, 1, (n, n))
-        noise = {"white": white, "smooth": wave, "steps": np.sign(wave)}[kind]
-        exact = sum(A * f(np.complex128(z), np.exp) for A, (_, f) in zip(matrices, terms, strict=True))
-        return exact * (1 + level * noise)
-
-    problem = gpunep.CallbackProblem(n, function)
-    case = _case(f"{name} with {kind} noise of {level}", problem, arguments | {"tol": tol}, parts, units)
-    return replace(case, blur=10 * tol)
 
 
 def stability(seed):
