@@ -78,8 +78,9 @@ def test_the_cupy_matrices_of_a_callback_stay_on_the_device(comm, dense):
     reference.assert_same(result.eigenvalues, diagonal[:3], rtol=1e-9)
     assert result.stats.linear_solver.startswith("cusolver" if dense else "gtsv2")
     moved, entries = machine.counts - before, n * n if dense else 2 * n
-    if comm.size == 1:  # less than a tenth of a matrix for each call, either way
-        assert moved["bytes down"] + moved["bytes up"] < 1.6 * entries * result.stats.counters["callback_calls"]
+    assert result.stats.counters["callback_calls"] >= 8
+    if comm.size == 1:  # less than one and a half matrices for all calls together, either way
+        assert moved["bytes down"] + moved["bytes up"] < 1.5 * 16 * entries
 
 
 def counts_of_solves(solver, nev):

@@ -5,12 +5,19 @@ import pytest
 from tests.generated import families
 from tests.generated.__main__ import verdict
 from tests.generated.compose import generated
+from tests.generated.noise import noisy
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["large", "cuts", "complex_gains", "notches", "critical"])
 def test_it_is_right(name, seed):
     _, kind, text, _ = verdict(seed, getattr(families, name))
+    assert kind == "right", text
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 25, 66])
+def test_a_callback_with_noise_is_not_wrong(seed):
+    _, kind, text, _ = verdict(seed, noisy)
     assert kind == "right", text
 
 

@@ -65,9 +65,9 @@ def test_each_column_meets_its_own_matrix(kind, entries, vectors):
 
 def test_inner_products_come_back_in_the_order_of_the_vectors():
     space = identity_space()
-    X, Y = draw(np.random.default_rng(2), (2, N, 40), complex)
-    runs = batches(space, [j in (3, 4, 39) for j in range(40)])
-    assert [run.start for run in runs] == [0, 3, 5, 21, 37, 39]
+    X, Y = draw(np.random.default_rng(2), (2, N, 240), complex)
+    runs = batches(space, [j in (3, 4, 239) for j in range(240)])
+    assert [run.start for run in runs] == [0, 3, 5, 115, 225, 239]
 
     def operands(run):
         x, y = (space.own_rows(block[:, run.start : run.stop]) for block in (X, Y))

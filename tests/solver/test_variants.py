@@ -94,13 +94,18 @@ def test_left_vectors_of_a_multiple_eigenvalue_are_biorthogonal(method, symmetri
 
 
 def test_a_symmetric_problem_gets_its_left_vectors_for_nothing():
-    settings = {"nev": 3, "target": 2 - 0.3j, "region": Disk(2 - 0.3j, 0.5)}
-    one, two = (solve(gallery.dimer(300), two_sided=flag, **settings) for flag in (False, True))
+    one, two = (solve(gallery.dimer(300), region=Disk(2 - 0.3j, 0.5), two_sided=flag) for flag in (False, True))
     assert one.left_eigenvectors is None and two.left_eigenvectors.shape == two.eigenvectors.shape
     assert (two.stats.linear_solves, two.stats.factorizations) == (
         one.stats.linear_solves,
         one.stats.factorizations,
     )
+
+
+def test_with_nev_they_cost_one_short_look_for_copies_of_the_last():
+    settings = {"nev": 3, "target": 2 - 0.3j, "region": Disk(2 - 0.3j, 0.5)}
+    one, two = (solve(gallery.dimer(300), two_sided=flag, **settings).stats for flag in (False, True))
+    assert two.factorizations == one.factorizations and two.linear_solves <= one.linear_solves + 20
 
 
 @pytest.mark.core
