@@ -138,7 +138,7 @@ def _settled(
     return settled & ((margins > uncertainties) | (sharp & (margins <= errors)))
 
 
-def _seen_by_solver(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> float:
+def _ritz_residual(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> Array:
     """The true Ritz residuals over what the errors of these pairs imply, summed with random signs in one solve.
 
     T(σ)⁻¹T(λ)x is that residual for one pair. It rests on neither the interpolant nor the recurrence.
@@ -152,7 +152,13 @@ def _seen_by_solver(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> float
     for run in pair_batches(near.T, pairs):
         images = Batch(matrices, len(run)).apply(block_of(near.space, [pairs[j].vector for j in run]))
         total = total + near.space.combine(images, weights[run.start : run.stop])
-    return near.space.norm(near.solver.solve(total))
+    return near.solver.solve(total)
+
+
+def _seen_by_solver(near: Neighbourhood, sets: list[list[Pair]], aids: Aids) -> np.ndarray:
+    """The norm of that sum for each set of pairs, in one reduction."""
+    residuals = (_ritz_residual(near, pairs, aids) for pairs in sets)
+    return np.sqrt(near.space.dots((residual, residual) for residual in residuals).real)
 
 
 @decision
@@ -178,10 +184,11 @@ def _measured(near: Neighbourhood, request: Request, pairs: list[Pair], aids: Ai
         factors = np.ones(len(pairs))
         together = np.flatnonzero(settled & ~two_sided)
         if len(together):
-            factors[together] = max(1.0, _seen_by_solver(near, [pairs[j] for j in together], aids))
+            factors[together] = max(1.0, _seen_by_solver(near, [[pairs[j] for j in together]], aids)[0])
         # The shared solve overestimates each error. One for this pair alone is sharper, and cheaper than refinement.
-        for j in np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided)):
-            factors[j] = _seen_by_solver(near, [pairs[j]], aids) + pairs[j].floor * pairs[j].condition / errors[j]
+        alone = np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided))
+        for j, seen in zip(alone, _seen_by_solver(near, [[pairs[j]] for j in alone], aids), strict=True):
+            factors[j] = seen + pairs[j].floor * pairs[j].condition / errors[j]
         errors = np.minimum(factors * errors, near.radius)
         pairs = [replace(pair, error=error) for pair, error in zip(pairs, errors.tolist(), strict=True)]
         pairs = placed(near, request, pairs)
