@@ -51,6 +51,12 @@ class _Point:
     def unstable(self) -> bool:
         return bool(self.unstable_modes.any())
 
+    def is_like(self, other: _Point) -> bool:
+        """Whether a difference quotient between the two would be mostly rounding."""
+        if not (len(self.excess) and len(other.excess)):
+            return False
+        return bool(abs(self.excess[0] - other.excess[0]) <= _NOISE * self.result.error_estimates[0])
+
 
 def _half_plane(region: Any) -> tuple[str, float]:
     """The key that is best in it, and the place of its edge in that direction."""
@@ -136,7 +142,8 @@ class _Bracket:
 
         `width` leads from the stable end to the unstable one. The step is only a proposal, so it may be far off.
         """
-        other = min((p for p in self.points if p is not point), key=lambda p: abs(p.parameter - point.parameter))
+        others = [other for other in self.points if other is not point]
+        other = min(others, key=lambda other: (point.is_like(other), abs(other.parameter - point.parameter)))
         rates = (_derivatives(point, other) / TOWARDS[self._which]).real
         errors = point.result.error_estimates
         rising = rates * width > 10 * errors * min(1, abs(width / (other.parameter - point.parameter)))

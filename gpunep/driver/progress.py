@@ -42,7 +42,7 @@ class Bar:
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._keep_showing, daemon=True)
-        if self._shown and long_calls:
+        if self._shown and (long_calls or progress):
             self._thread.start()
 
     def show(self, share: float, text: str) -> None:

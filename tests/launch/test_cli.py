@@ -186,7 +186,10 @@ def test_not_converging_has_its_own_exit_code_and_still_saves(command, tmp_path)
 
 
 def test_a_plot_shows_what_it_should():
-    result = gpunep.solve(gpunep.gallery.loaded_string(20), region=gpunep.Ring(0, 2, 30, (-1, 1)))
+    problem, region = gpunep.gallery.loaded_string(20), gpunep.Ring(0, 2, 30, (-1, 1))
+    direct = gpunep.solve(problem, region=region).plot().axes[0]
+    assert {"eigenvalues", "poles"} < {line.get_label() for line in direct.lines}
+    result = gpunep.solve(problem, region=region, method="nleigs")
     figure = result.plot()
     lines = {line.get_label(): line.get_xdata() for line in figure.axes[0].lines}
     np.testing.assert_allclose(lines["eigenvalues"], result.eigenvalues.real)

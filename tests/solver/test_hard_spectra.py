@@ -132,8 +132,10 @@ def test_an_eigenvalue_where_a_quotient_of_a_bessel_function_is_removable():
 
 
 def test_poles_that_cancel_between_terms_are_not_passed_over_in_silence():
-    result = solve(SplitProblem([(np.eye(1), z - 1 + 1 / z), (np.eye(1), -exp(-z) / z)]), region=Disk(0.1, 0.5))
-    assert len(result) == 1 or not result.complete
+    problem = SplitProblem([(np.eye(1), z - 1 + 1 / z), (np.eye(1), -exp(-z) / z)])
+    with pytest.warns(ConvergenceWarning, match="of the pole 0"):
+        result = solve(problem, region=Disk(0.1, 0.5))
+    assert result.complete is False and any(place.region.contains(0) for place in result.unsearched)
 
 
 def stepped_rod(lengths):
@@ -177,7 +179,8 @@ def test_an_interval_between_two_branch_points(core, cladding):
 
     u, w = size * sqrt(core**2 - z**2), size * sqrt(z**2 - cladding**2)
     problem = SplitProblem([(np.eye(1), u * besselj(1, u) / besselj(0, u) - w * besselk(1, w) / besselk(0, w))])
-    result = solve(problem, region=Interval(cladding, core))
+    with pytest.warns(ConvergenceWarning, match="of the branch point"):
+        result = solve(problem, region=Interval(cladding, core))
     assert_same(result.eigenvalues, [scipy.optimize.brentq(mismatch, cladding + 1e-9, core - 1e-9)], atol=1e-9)
 
 

@@ -118,7 +118,7 @@ def test_gun_makes_few_collective_calls(nlevp, comm, monkeypatch, backend):
             self.mpi = mpi
 
         def __getattr__(self, name):
-            calls.extend([name] * (name not in ("Isend", "Irecv")))
+            calls.extend([name] * (name not in ("Isend", "Irecv", "handle", "py2f")))  # these are not collective
             return getattr(self.mpi, name)
 
     problem = gallery.gun(nlevp / "gun.mat")
