@@ -28,6 +28,8 @@ from gpunep.regions.extent import nearest_in
 
 # Candidates in doubt are counted together within their errors, but within no less and no more than this, in lengths.
 _NEAREST, _FARTHEST = 5e-5, 5e-3
+# An error of 1e-5 in T spreads a triple eigenvalue so far.
+_FARTHEST_IN_NOISE = 0.02
 # A candidate that has to move farther, in the room around it, was no approximation of its eigenvalue.
 _ASTRAY = 1e-2
 # More candidates in doubt than this, within this share of the radius, are cheaper to find anew at their own scale.
@@ -110,10 +112,12 @@ def _crowds_above_noise(near: Neighbourhood, doubtful: list[Pair]) -> list[list[
     return found
 
 
-def _radii(near: Neighbourhood, pairs: list[Pair]) -> np.ndarray:
+def _radii(near: Neighbourhood, pairs: list[Pair], inexact: bool) -> np.ndarray:
     lengths = np.array([near.length(pair.value) for pair in pairs])
     least = [max(_NEAREST * near.length(pair.value), pair.perturbation) * pair.doubtful for pair in pairs]
-    return np.minimum(np.maximum(10 * errors_of(pairs), least), _FARTHEST * lengths)
+    return np.minimum(
+        np.maximum(10 * errors_of(pairs), least), (_FARTHEST_IN_NOISE if inexact else _FARTHEST) * lengths
+    )
 
 
 @decision
@@ -132,10 +136,11 @@ def _recalled(near: Neighbourhood, candidate: Pair, radius: float, known: Sequen
 
 
 def _counted(
-    near: Neighbourhood, request: Request, monitor: Monitor, candidates: list[Pair], known: Sequence[Pair]
+    near: Neighbourhood, request: Request, monitor: Monitor, candidates: list[Pair], aids: Aids
 ) -> tuple[list[Pair], list[complex]]:
     """The eigenpairs, and the candidates that were lost. Once `stop` has ended the solve, nothing is factorized."""
-    radii = _radii(near, candidates)
+    known = aids.known
+    radii = _radii(near, candidates, bool(aids.noise))
     clusters = overlapping(values_of(candidates), radii)
     rooms = room_around(values_of(candidates), clusters, near.radius)
     pairs: list[Pair] = []
@@ -209,7 +214,7 @@ def resolve(
     lost: list[complex] = []
     if pairs and (request.refine or len(taken) < len(doubtful)):
         in_doubt = pairs
-        pairs, lost = _counted(near, request, monitor, pairs, () if aids is None else aids.known)
+        pairs, lost = _counted(near, request, monitor, pairs, aids or Aids())
         if aids is not None and aids.noise and pairs:
             pairs = placed(near, request, _with_floors(pairs, in_doubt))
     left_out = [pair for pair in pairs if not pair.inside]

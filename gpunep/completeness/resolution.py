@@ -21,6 +21,7 @@ from gpunep.completeness.unresolved import (
     CLOSER,
     COARSER,
     DIGITS,
+    ZOOM,
     joined,
     round_cluster,
     round_lost,
@@ -77,12 +78,25 @@ def _too_coarse(
     return discs
 
 
-def _too_small(selection: Selection, pairs: list[Pair]) -> list[tuple[complex, float]]:
+def _too_small(task: Task, selection: Selection, pairs: list[Pair]) -> list[tuple[complex, float]]:
     """Discs round the eigenvalues that are not zero, but within the blur of it.
 
     Each shows that T has a scale far below that of the cell, at which it may also have a pole that no sample has felt.
     """
-    return [(pair.value, abs(pair.value)) for pair in pairs if AROUND * pair.error < abs(pair.value) < selection.blur]
+    small = [pair.value for pair in pairs if AROUND * pair.error < abs(pair.value) < selection.blur]
+    width = min(selection.blur, CLOSER * task.cell.radius / (2 * AROUND)) if task.may_zoom else 0.0
+    return [(value, max(abs(value), width)) for value in small]
+
+
+def _lost_in_noise(task: Task, selection: Selection, choice: Choice, lost: np.ndarray) -> list[Gap]:
+    """No closer look lowers the error of an inexact T. So a value that it may move farther is not shown spurious."""
+    if not (selection.inexact and len(lost)):
+        return []
+    widths = choice.perturbations[np.abs(lost[:, None] - choice.values).argmin(axis=1)]
+    wide = (widths > ZOOM * task.cell.radius) & ~(task.cell.distance(lost) > widths)
+    return [
+        _unresolved(task, selection, *disc) for disc in zip(lost[wide].tolist(), widths[wide].tolist(), strict=True)
+    ]
 
 
 def _in_parts(points: np.ndarray, parts: list[Part]) -> np.ndarray:
@@ -118,7 +132,7 @@ def _report(
     # A fitted pole may be far from the true one, which can then hide eigenvalues in any hole.
     holes_covered = request.multiplicities and (selection.poles_known or not selection.holds_pole)
     discs = _too_coarse(task, tol, choice, holes_covered, verdict.pairs + verdict.beyond_cuts)
-    for center, width in discs + _too_small(selection, verdict.pairs):
+    for center, width in discs + _too_small(task, selection, verdict.pairs):
         if not task.may_zoom:
             gaps.append(_unresolved(task, selection, center, AROUND * width))
         elif AROUND * width < CLOSER * task.cell.radius:
@@ -129,6 +143,7 @@ def _report(
         gaps.append(_unresolved(task, selection, shift, selection.misfit * task.cell.radius / DIGITS))
 
     lost = np.array(verdict.lost, complex)
+    gaps += _lost_in_noise(task, selection, choice, lost)
     spurious = round_lost(task, lost[~_in_parts(lost, parts)])
     if spurious is None:
         return Failed(reason=Reason.SPURIOUS, estimate=estimate)

@@ -29,6 +29,8 @@ ONCE_WRONG = {
     "three of four close eigenvalues are refined to another three": (5619, generated),
     "a cluster that has nearly converged is taken for copies of the last": (16708, generated),
     "two keys differ by twenty roundings": (9357, generated),
+    "noise spreads a triple eigenvalue so far that its copies are counted one by one": (88, noisy),
+    "noise hides a pole just beyond the closer look": (72, noisy),
 }
 
 
