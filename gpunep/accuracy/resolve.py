@@ -10,9 +10,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from gpunep.accuracy.along_cut import refined_in_region
 from gpunep.accuracy.first_order import Aids, measured
 from gpunep.accuracy.merge import merged, rank_of, uncertainties
-from gpunep.accuracy.refinement import refined, room_around
+from gpunep.accuracy.refinement import room_around
 from gpunep.accuracy.residuals import noise_and_change, placed
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log
@@ -153,7 +154,7 @@ def _counted(
             continue
         found = _recalled(near, cluster[0], radii[group[0]], known) if len(cluster) == 1 and known else []
         if not found and len(lost) < _MOST_LOST:
-            found = refined(replace(near, radius=room), request, cluster)
+            found = refined_in_region(replace(near, radius=room), request, cluster)
         log.debug("%d candidates near %s are counted as %d eigenvalues", len(cluster), cluster[0].value, len(found))
         moves = [min(abs(new.value - old.value) - old.error for old in cluster) - new.error for new in found]
         if len(found) < len(cluster) or max(moves) > _ASTRAY * room:

@@ -9,6 +9,8 @@ from tests.generated import blocks
 from tests.generated.compose import _case, _parts, _terms, _whole, question
 
 _AROUND = np.exp(2j * np.pi * (np.arange(4) + 0.3) / 4)
+# Of a pole. Each order brings up to n roots.
+_MOST_ORDER = 3
 
 
 def _is_safe(exact, z, level):
@@ -41,7 +43,7 @@ def _biased(case, exact, level, unit):
     It may split a multiple root off the axis. It also raises the rank of a residue, which puts roots beside the pole.
     """
     poles = np.unique(case.poles)
-    points, own = np.unique(np.r_[case.roots, np.repeat(poles, case.problem.n)], return_inverse=True)
+    points, own = np.unique(np.r_[case.roots, np.repeat(poles, _MOST_ORDER * case.problem.n)], return_inverse=True)
     reaches = np.array([_reach(exact, point, abs(point) or unit, level) for point in points])[own]
     roots = points[own] + 0j
     slack = reaches + np.r_[case.slack, np.zeros(len(roots) - len(case.roots))]

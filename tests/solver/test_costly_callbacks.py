@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse as sp
 from scipy.special import h1vp, hankel1, jv, jvp
 
@@ -167,6 +168,16 @@ def test_a_threshold_in_an_interval_is_named(cuts):
         result = solve(CallbackProblem(2, step, branch_cuts=cuts), region=Interval(100, 250))
     assert_same(result.eigenvalues, [129.751487, 186.758573, 227.905888], rtol=1e-7)
     assert result.stats.counters["callback_calls"] <= 5000 and result.unsearched[0].region.contains(150)
+
+
+@pytest.mark.parametrize("method", ["nleigs", "slp"])
+@pytest.mark.parametrize("side", ["above", "below"])
+def test_levels_on_a_cut_are_refined_on_the_side_whose_values_the_callback_takes(method, side):
+    function = step if side == "above" else lambda energy: step(complex(energy.real, 0.0 - energy.imag)).conj()
+    exact = [scipy.optimize.brentq(lambda e: np.linalg.det(step(e + 0j)).imag, a, a + 1, xtol=1e-14) for a in (33, 74)]
+    result = solve(CallbackProblem(2, function), 2, region=Interval(20, 100), method=method, refine=True)
+    assert_same(result.eigenvalues, exact, rtol=1e-12)
+    assert result.error_estimates.max() < 1e-9
 
 
 def test_a_declared_cut_is_refused_without_a_call(comm):
