@@ -59,12 +59,13 @@ def measured(work: Callable[[], Any]) -> tuple[float, float, Any]:
 
 
 def factors(kind: str, side: int, precision: str) -> list[Any]:
-    settings: dict[str, Any] = {"target": 0.0, "progress": False}
+    settings: dict[str, Any] = {"target": 1.0, "progress": False}
     settings |= {"region": gpunep.Rectangle(-100, 50, -9, 9) if kind == "complex" else Interval(-100, 50)}
     settings |= {} if precision == "auto" else {"linear_solver": linear.Pardiso(precision=precision)}
     solve(problem_of(kind, 16), 1, **settings)  # loads every library, so that they count as interpreter
-    seconds, peak, result = measured(lambda: solve(problem_of(kind, side), 5, **settings))
-    return [seconds, peak, result.stats.linear_solver, np.sort(result.eigenvalues.real).round(7).tolist()]
+    seconds, peak, result = measured(lambda: solve(problem_of(kind, side), 4, **settings))
+    solver = f"{result.stats.linear_solver}, {result.stats.linear_solves} solves"
+    return [seconds, peak, solver, np.sort(result.eigenvalues.real).round(7).tolist()]
 
 
 def other(name: str, folder: str, n: int) -> list[Any]:

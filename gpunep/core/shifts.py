@@ -10,7 +10,14 @@ import numpy as np
 from gpunep.backends.agreement import decision
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.poles import shift_clearances
-from gpunep.errors import ArgumentError, GpunepError, NotFiniteError, SingularMatrixError, UserCodeError
+from gpunep.errors import (
+    ArgumentError,
+    GpunepError,
+    LinearSolveError,
+    NotFiniteError,
+    SingularMatrixError,
+    UserCodeError,
+)
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 
@@ -47,8 +54,11 @@ def regular_point(solver: ShiftedSolver, center: complex, radius: float) -> comp
         with suppress(ArgumentError, UserCodeError):  # the user's functions need not be defined so far out
             try:
                 return solver.move_to_first([shift], "singularity")
-            except (NotFiniteError, SingularMatrixError) as error:
+            except (NotFiniteError, LinearSolveError) as error:
                 failures.append(error)
+    unstable = [error for error in failures if not isinstance(error, NotFiniteError | SingularMatrixError)]
+    if unstable:
+        raise unstable[0]
     if failures and all(isinstance(error, NotFiniteError) for error in failures):
         raise failures[0]
     raise ArgumentError(

@@ -5,6 +5,7 @@ import pytest
 from tests.generated import families
 from tests.generated.__main__ import verdict
 from tests.generated.compose import generated
+from tests.generated.judge import solved
 from tests.generated.noise import noisy
 
 
@@ -44,3 +45,8 @@ def test_what_was_wrong_is_right(seed, family):
 def test_eigenvalues_that_a_pole_swamps_are_found_or_in_a_place_that_warns(seed):
     _, kind, text, _ = verdict(seed)
     assert kind in ("gave up", "right, with a warning") and "may have been missed" in text
+
+
+def test_a_factorization_that_is_unstable_all_round_the_target_is_no_error_of_the_solver():
+    result = solved(generated(20110), stop=lambda progress: True)
+    assert not result.converged and result.unsearched
