@@ -73,6 +73,10 @@ class SingularMatrixError(LinearSolveError):
     """The matrix to factorize is singular."""
 
 
+class UnstableFactorsError(LinearSolveError):
+    """The factors do not solve a test system, though they may at another shift."""
+
+
 class ConvergenceWarning(UserWarning):
     """The solver gave up, or left out a place that could hold a wanted eigenvalue.
 

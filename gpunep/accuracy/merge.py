@@ -36,16 +36,21 @@ def _within_reach(new: np.ndarray, new_radii: np.ndarray, old: np.ndarray, old_r
     return np.abs(new[:, None] - old) <= new_radii[:, None] + old_radii
 
 
-def _better_sides(old: list[Pair], new: list[Pair], linked: list[list[int]]) -> tuple[list[Pair], list[Pair]]:
-    """Each group from the list that has more of it, since only those are known to be distinct.
+def _merit(pairs: list[Pair]) -> tuple[int, int, int, float]:
+    """Between lists of one length, pairs that pass on T go first, then counted errors, and then smaller ones.
 
-    Between equals, pairs that pass on T go before smaller errors.
+    An estimate from a small cell may be far too small, since it has not seen the neighbours that make it sensitive.
     """
+    counted = sum(pair.counted and not pair.defective for pair in pairs)
+    return len(pairs), sum(pair.passes for pair in pairs), counted, -float(errors_of(pairs).sum())
+
+
+def _better_sides(old: list[Pair], new: list[Pair], linked: list[list[int]]) -> tuple[list[Pair], list[Pair]]:
+    """Each group from the list that has more of it, since only those are known to be distinct."""
     kept: tuple[list[Pair], list[Pair]] = [], []
     for group in linked:
         sides = [old[i] for i in group if i < len(old)], [new[i - len(old)] for i in group if i >= len(old)]
-        merits = [(len(side), sum(pair.passes for pair in side), -errors_of(side).sum()) for side in sides]
-        better = int(merits[1] > merits[0])
+        better = int(_merit(sides[1]) > _merit(sides[0]))
         kept[better].extend(sides[better])
     return kept
 

@@ -161,11 +161,12 @@ def round_lost(task: Task, lost: np.ndarray) -> list[Part] | None:
 
 
 def joined(parts: list[Part]) -> list[Part]:
-    """Parts whose windows mostly overlap become one."""
+    """Parts whose windows mostly overlap become one. A second look at a cluster joins only another."""
     kept: list[Part] = []
     for part in sorted(parts, key=lambda part: -np.ptp(part.window.bounds[:2])):
         center = np.array([np.mean(part.window.vertices)])
-        host = next((i for i, other in enumerate(kept) if other.window.contains(center)[0]), None)
+        hosts = [i for i, other in enumerate(kept) if part.reason is not Reason.CLUSTER or other.reason is part.reason]
+        host = next((i for i in hosts if kept[i].window.contains(center)[0]), None)
         if host is None:
             kept.append(part)
         else:

@@ -18,7 +18,14 @@ from gpunep.core.shifts import regular_point
 from gpunep.core.status import Status
 from gpunep.core.tasks import ZOOM, Task
 from gpunep.distributed.space import narrow
-from gpunep.errors import CutError, LinearSolveError, NotFiniteError, SingularMatrixError, UserCodeError
+from gpunep.errors import (
+    CutError,
+    LinearSolveError,
+    NotFiniteError,
+    SingularMatrixError,
+    UnstableFactorsError,
+    UserCodeError,
+)
 from gpunep.regions.cell import Cell
 from gpunep.search.dispatch import Dispatcher
 
@@ -80,7 +87,8 @@ class Attempts:
                 raise
             return Failed(reason=Reason.NOISE)
         except LinearSolveError as error:
-            if not (task.at_pole or isinstance(error, SingularMatrixError)):
+            # A solver that is unstable everywhere raises its error again, when a regular shift is sought.
+            if not (task.at_pole or isinstance(error, SingularMatrixError | UnstableFactorsError)):
                 raise
             return self._singular(task)
 

@@ -1,11 +1,13 @@
 """A few seeds of each further family. `python -m tests.generated 0 300 cuts` tries more."""
 
+import itertools
+
 import pytest
 
 from tests.generated import families
 from tests.generated.__main__ import verdict
 from tests.generated.compose import generated
-from tests.generated.judge import solved
+from tests.generated.judge import fault, solved
 from tests.generated.noise import noisy
 
 
@@ -30,6 +32,8 @@ ONCE_WRONG = {
     "three of four close eigenvalues are refined to another three": (5619, generated),
     "a cluster that has nearly converged is taken for copies of the last": (16708, generated),
     "two keys differ by twenty roundings": (9357, generated),
+    "a tiny cell does not see the neighbour that makes its eigenvalue sensitive": (21428, generated),
+    "the second look at a cluster is joined to the window of a pole": (23929, generated),
     "noise spreads a triple eigenvalue so far that its copies are counted one by one": (88, noisy),
     "noise hides a pole just beyond the closer look": (72, noisy),
 }
@@ -47,6 +51,9 @@ def test_eigenvalues_that_a_pole_swamps_are_found_or_in_a_place_that_warns(seed)
     assert kind in ("gave up", "right, with a warning") and "may have been missed" in text
 
 
-def test_a_factorization_that_is_unstable_all_round_the_target_is_no_error_of_the_solver():
-    result = solved(generated(20110), stop=lambda progress: True)
-    assert not result.converged and result.unsearched
+@pytest.mark.parametrize(("seed", "patience"), [(20110, 0), (20923, 8)])
+def test_factors_that_are_unstable_in_one_place_leave_it_unsearched(seed, patience):
+    asked = itertools.count()
+    case = generated(seed)
+    result = solved(case, stop=lambda progress: next(asked) >= patience)
+    assert result.unsearched and not fault(case, result)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.backends.meter import count, fall_back, log, phase
-from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError
+from gpunep.errors import ArgumentError, LinearSolveError, SingularMatrixError, UnstableFactorsError
 from gpunep.linear.costs import USUAL_COST
 from gpunep.linear.direct.gather import Gathered
 from gpunep.linear.direct.orderings import Ordering, checksum, ordering_for
@@ -128,7 +128,8 @@ class Checked:
         self._adjoint_checked = adjoint or matrix.symmetric or matrix.hermitian
         if not error <= _ACCEPTED_ERROR:
             self.singular = self.singular or (error == np.inf and not self._strategies[0].replaces_pivots)
-            raise LinearSolveError(f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots")
+            cause = f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots"
+            raise UnstableFactorsError(cause)
 
     def _escalate(self, failure: LinearSolveError) -> None:
         """Go on to the next strategy, or raise with all that has failed. One that failed earlier gets its turn."""
@@ -141,7 +142,9 @@ class Checked:
             return
         self._failures.append(str(failure))
         if len(self._failures) >= len(self._strategies):
-            kind, causes = SingularMatrixError if self.singular else LinearSolveError, "; ".join(self._failures)
+            kind = UnstableFactorsError if isinstance(failure, UnstableFactorsError) else LinearSolveError
+            kind = SingularMatrixError if self.singular else kind
+            causes = "; ".join(self._failures)
             raise kind(f"the factorization of T(σ) is wrong: {causes}. Try another linear_solver") from failure
         left = self._strategies.pop(0)
         self._strategies.append(left)
