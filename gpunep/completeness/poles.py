@@ -57,10 +57,11 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
     """One for each pole whose disc meets the wanted set."""
     radius = task.cell.radius
     choice = coverage.state.choice
-    # A declared pole is missing from the interpolant if its term is below the misfit at all samples. A term of order
-    # two then reaches the size of T within the root of the misfit, and no Ritz value shows that.
-    felt = np.abs(declared[:, None] - selection.poles) <= selection.misfit * radius / DIGITS
-    unfelt = declared[~felt.any(axis=1)]
+    # The interpolant lacks a declared pole, or its highest orders, if those terms are below the misfit at all samples.
+    same = selection.misfit * radius / DIGITS
+    felt = np.abs(declared[:, None] - selection.poles) <= same
+    copies = np.abs(declared[:, None] - declared) <= same
+    unfelt = declared[np.triu(copies).sum(axis=0) > felt.sum(axis=1)]
     fitted = selection.poles[~felt.any(axis=0)]
     known = np.r_[selection.poles, unfelt]
     values = np.r_[coverage.at_poles.centers, unfelt]
@@ -76,6 +77,11 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
     for index, pole in enumerate(known.tolist()):
         own = nearest == index
         seen = max(distances[own, index].max(initial=0), errors[own].max(initial=0))
+        # A term of order m that is below the misfit at all samples reaches the size of T within the m-th root of the
+        # misfit. Its eigenvalues there leave the Ritz values at the pole exact, or have none.
+        multiplicity = np.count_nonzero(np.abs(known - pole) <= same)
+        if own.any() and multiplicity > 1:
+            seen = max(seen, selection.misfit ** (1 / multiplicity) * radius)
         doubt = max(seen, poles.resolution(pole, radius))
         # From afar, m fitted poles and their residues are 2m numbers. They match the first 2m moments of any cluster,
         # so one of the width w differs from them by (w/radius)^2m, which the misfit hides.
@@ -149,7 +155,7 @@ def _is_swamped(rows: _Rows, doubt: _Doubt, shift: complex) -> tuple[bool, bool]
     nearer = abs(shift - doubt.pole) / doubt.radius
     most, least = rows.growth(doubt.pole + doubt.radius)
     # If T grows as the pole alone would make it, then the pole's term rules at the shift already.
-    if 0.3 * nearer**doubt.order < most < poles.SWAMPED:
+    if nearer < (most / 0.3) ** (1 / doubt.order) and most < poles.SWAMPED:
         most *= rows.excess_at_shift(doubt.pole)
     swamped = poles.SWAMPED <= most < np.inf and not _vanishes(least, nearer)
     # Rounding in the pole's matrix is ε times its term, which at the distance d is most · (radius/d)^order times the

@@ -68,8 +68,9 @@ def _with_conjugate(L: np.ndarray, J: np.ndarray, W: np.ndarray) -> tuple[np.nda
 
 
 def _unit(fractions: Fractions, terms: np.ndarray) -> float:
-    """The modulus at which the lowest and the highest power have the same size, or else that of the poles."""
-    norms = np.abs(np.tensordot(fractions.polynomial, terms, 1)).max(axis=(1, 2))
+    """The modulus at which the lowest and the highest power of z have the same size, or else that of the poles."""
+    powers = np.r_[fractions.principal.get(0j, fractions.polynomial[:0])[::-1], fractions.polynomial]
+    norms = np.abs(np.tensordot(powers, terms, 1)).max(axis=(1, 2))
     used = np.flatnonzero(norms)
     if len(used) > 1:
         return float((norms[used[0]] / norms[used[-1]]) ** (1 / (used[-1] - used[0])))
@@ -152,15 +153,24 @@ def _is_well_conditioned(matrix: np.ndarray) -> bool:
     return not singular and gecon(factors, max(1.0, np.abs(matrix).sum(axis=0).max()))[0] * _WELL_CONDITIONED > 1
 
 
-def _has_even_entries(pencil: Pencil) -> bool:
-    return not any(((sizes > 0) & (sizes < _LEAST_ENTRY)).any() for sizes in map(np.abs, (pencil.A, pencil.B)))
+def _has_even_entries(matrix: np.ndarray) -> bool:
+    sizes = np.abs(matrix)
+    return not ((sizes > 0) & (sizes < _LEAST_ENTRY)).any()
 
 
-def _deflated(A: np.ndarray, B: np.ndarray, pencil: Pencil) -> tuple[np.ndarray, np.ndarray, list[Step]]:
-    """A pencil with uneven entries is left as it is. All its eigenvalues then have to pass the checks on T."""
-    if not len(B) or _is_well_conditioned(B) or not _has_even_entries(pencil):
-        return A, B, []
-    return without_infinity(A, B)
+def _deflated(
+    A: np.ndarray, B: np.ndarray, first_A: np.ndarray, first_B: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[Step]]:
+    """The pencil without its infinite eigenvalues. It stems from the `first` one, whose entries tell what is zero.
+
+    One step rests on the entries of B alone, and further ones on those of A too. If those are uneven, the pencil is
+    left as it is. All its eigenvalues then have to pass the checks on T.
+    """
+    if len(B) and not _is_well_conditioned(B) and _has_even_entries(first_B):
+        smaller_A, smaller_B, steps = without_infinity(A, B)
+        if len(steps) <= 1 or _has_even_entries(first_A):
+            return smaller_A, smaller_B, steps
+    return A, B, []
 
 
 def _eigenvectors(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -177,10 +187,10 @@ def _eigenvectors(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 
 def spectrum_of(pencil: Pencil) -> Spectrum:
-    A, B, infinite = _deflated(pencil.A, pencil.B, pencil)
+    A, B, infinite = _deflated(pencil.A, pencil.B, pencil.A, pencil.B)
     zero: list[Step] = []
     with suppress(Doubt):  # a stiff problem has small eigenvalues, which the checks on T can tell from zero
-        B, A, zero = _deflated(B, A, pencil)
+        B, A, zero = _deflated(B, A, pencil.B, pencil.A)
     values, right, left = _eigenvectors(A, B)
     if not np.isfinite(values).all():
         raise Doubt("large eigenvalues cannot be told from those at infinity")

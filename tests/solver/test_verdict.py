@@ -174,6 +174,29 @@ def test_an_ordinary_pole_is_listed_and_leaves_the_list_complete(method, order):
     assert is_unsearched(result, 2) and not is_unsearched(result, 2.001)
 
 
+@pytest.mark.parametrize("joined", [False, True])
+@pytest.mark.parametrize("order, radius, pole", [(2, 1e-8, 0.3), (3, 1e-5, 0.3), (5, 1e-5, 0.0), (8, 1e-2, 0.0)])
+def test_the_roots_round_a_multiple_pole_that_no_sample_feels(order, radius, pole, joined):
+    term = (radius / (z - pole)) ** order
+    problem = SplitProblem([(ONE, 1 + term)] if joined else [(ONE, 1), (ONE, term)])
+    result = solve(problem, region=Disk(0, 2), method="nleigs")
+    assert result.complete
+    roots = np.exp(1j * np.pi * (2 * np.arange(order) + 1) / order)
+    assert_same((result.eigenvalues - pole) / radius, roots, 1e-5)
+
+
+def test_a_pole_of_high_order_beside_a_simple_one_is_not_taken_for_that():
+    roots = np.roots(np.r_[1, -0.9, np.zeros(118), 0.05])
+    problem = SplitProblem([(ONE, 1 - 0.9 / z + 0.05 * z**-120)])
+    with pytest.warns(ConvergenceWarning, match="pole 0"):
+        searched = solve(problem, region=Disk(0, 2), method="nleigs")
+    assert searched.complete is False
+    assert all(any(place.region.contains(root) for place in searched.unsearched) for root in roots)
+    direct = solve(problem, region=Disk(0, 2))
+    assert direct.complete
+    assert_same(direct.eigenvalues, roots, 1e-10)
+
+
 def test_a_pole_that_cannot_matter_is_not_listed():
     problem = SplitProblem([(np.diag([1.0, 2]), 1), (np.eye(2), -z), (np.eye(2), 0.01 / (z - 5))])
     assert solve(problem, 1, target=0, region=Interval(0, 9)).unsearched == ()
