@@ -7,6 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from gpunep.core.pairs import overlapping
+
+# Ritz values may be copies of one eigenvalue if they are within this share of their size.
+_COPIES = 1e-7
+# Their vectors are nearly parallel if one has less than this share of its length outside the span of the others.
+_PARALLEL = 0.3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ritz:
@@ -54,6 +61,26 @@ def _triangular_eigenvectors(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors[0], 1 / np.clip(right * left[::-1], 1e-16, 1)
 
 
+def _separate_copies(H: np.ndarray, values: np.ndarray, vectors: np.ndarray, conditions: np.ndarray) -> None:
+    """Give the copies of a semisimple eigenvalue orthonormal vectors, in place.
+
+    While a copy converges, its value is more accurate than its coupling with the others in the Schur form. Their
+    vectors are then nearly parallel, and share the small residual of the best. If an orthonormal basis of their span
+    misses the eigenvalue by no more within the Krylov space than it does outside, nothing shows a Jordan block.
+    """
+    suspect = np.flatnonzero(conditions * _PARALLEL > 1)
+    for group in overlapping(values[suspect], _COPIES * np.abs(values[suspect])) if len(suspect) > 1 else []:
+        if len(group) > 1:
+            own = suspect[group]
+            own = own[np.argsort(np.abs(H[-1] @ vectors[:, own]))]
+            basis, triangle = np.linalg.qr(vectors[:, own])
+            sine = np.abs(np.diag(triangle)).min()
+            within = np.linalg.norm(H[:-1] @ basis - basis * values[own], axis=0)
+            if sine < _PARALLEL and (within <= np.abs(H[-1] @ basis))[1:].all():
+                vectors[:, own] = basis
+                conditions[own] = max(1.0, sine * conditions[own].max())
+
+
 def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
     """H has one more row than columns, and is in Schur form in its first `locked` columns."""
     m = H.shape[1]
@@ -68,6 +95,7 @@ def ritz_pairs(H: np.ndarray, locked: int) -> Ritz:
     if H.dtype.kind == "f":
         real = ~(np.r_[paired, False] | np.r_[False, paired])
         values[real], vectors[:, real] = values[real].real, vectors[:, real].real
+    _separate_copies(H, values, vectors, conditions)
     with np.errstate(all="ignore"):
         # One more application of the operator is free, and damps what the start vector left behind.
         tail = H[m] @ vectors / np.where(values == 0, 1e-150, values)

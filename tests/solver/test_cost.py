@@ -22,6 +22,20 @@ def test_a_double_eigenvalue_has_a_steady_price():
     assert max(solves) <= 1.5 * np.median(solves)
 
 
+def test_the_many_double_eigenvalues_of_a_square_have_a_steady_price():
+    side = 40
+    A = sp.kronsum(laplacian(side), laplacian(side)) * (side / np.pi) ** 2
+    problem = SplitProblem([(A, 1), (sp.eye_array(side**2), 0.3 * exp(-0.01 * z) - z)])
+    line = (2 - 2 * np.cos(np.arange(1, 9) * np.pi / (side + 1))) * (side / np.pi) ** 2
+    modes = np.sort(np.add.outer(line, line), axis=None)[:30]
+    expected = modes + lambertw(0.003 * np.exp(-0.01 * modes)) / 0.01
+    results = [solve(problem, 30, target=0, seed=seed, progress=False) for seed in range(6)]
+    for result in results:
+        assert_same(result.eigenvalues, expected, rtol=1e-8)
+    assert np.median([result.stats.linear_solves for result in results]) <= 150
+    assert sum(result.stats.cells for result in results) == len(results)
+
+
 @pytest.mark.parametrize("nev", [400, 10**6])
 def test_a_generous_nev_sets_no_work(nev):
     problem, region = gpunep.gallery.delay(5000), Interval(-100, 50)

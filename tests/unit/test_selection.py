@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from gpunep import Disk
 from gpunep.completeness.cover import Duty
@@ -106,3 +107,14 @@ def test_a_later_start_vector_answers_for_the_holes_unless_the_set_has_grown():
     same, larger = (choose([1, last], [0, 0], 2) for last in (2, 3))
     assert len(duty.own(holes, same)) == len(duty.tiles(selection(bound=same.bound).within)) == 1
     assert len(duty.own(holes, larger)) == 2 and len(duty.tiles(selection(bound=larger.bound).within)) == 256
+
+
+@pytest.mark.parametrize("coupling, semisimple", [(1e-10, True), (1e-3, False)])
+def test_a_coupling_below_the_residual_shows_no_jordan_block(coupling, semisimple):
+    ritz = ritz_pairs(np.array([[1, coupling], [0, 1 + 1e-12], [0, 1e-8]]), 0)
+    cosine = abs(np.vdot(*ritz.vectors[:-1].T))
+    if semisimple:
+        assert cosine < 1e-12 and ritz.conditions.max() < 2
+        assert np.isclose(ritz.residuals.max(), 1e-8, atol=0)
+    else:
+        assert cosine > 0.999 and ritz.conditions.min() > 1e8
