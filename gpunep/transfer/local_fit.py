@@ -21,6 +21,8 @@ _TOLERANCE = 1e-13
 _MOST_POINTS = 300
 # A window reaches at most so many times as far as the median of its points, since a logarithmic grid has no one scale.
 _REACH = 50.0
+# No window holds a point at which a function exceeds this, since the squares in a model would overflow or underflow.
+_HUGE = 1e100
 
 
 def _fit(w: np.ndarray, values: np.ndarray, real: bool, noise: float) -> Fit | None:
@@ -46,10 +48,11 @@ def local_fit(
     """
     middle = len(points) // 2
     distances = np.abs(points - points[middle])
-    far = np.flatnonzero(distances > _REACH * np.median(distances))
+    huge = np.abs(coefficients).max(axis=1) > _HUGE
+    far = np.flatnonzero((distances > _REACH * np.median(distances)) | huge)
     start = int(far[far < middle].max(initial=-1)) + 1
     stop = int(far[far > middle].min(initial=len(points)))
-    while stop - start > 2:
+    while stop - start > 2 and not huge[middle]:
         own = np.unique(np.linspace(start, stop - 1, _MOST_POINTS).round().astype(int))
         own = own[np.sort(np.unique(points[own], return_index=True)[1])]
         z = points[own]

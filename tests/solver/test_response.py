@@ -94,6 +94,16 @@ def test_an_eigenvalue_and_a_pole_are_marked():
     np.testing.assert_allclose(found.values[~found.unconverged], expected, rtol=1e-9)
 
 
+def test_a_delay_that_grows_until_it_overflows():
+    points = np.linspace(-1000, 1000, 21) + 0.5j
+    with pytest.warns(ConvergenceWarning, match="not finite"):
+        found = response(string(gpunep.exp(-z)), points, B[:, 0], C[:, 0])
+    finite = points.real > -750
+    assert (found.unconverged == ~finite).all()
+    expected = fields(lambda s: np.exp(-s), points[finite], B[:, 0]) @ C[:, 0]
+    assert np.abs(found.values[finite] / expected - 1).max() < 1e-6
+
+
 def test_a_callback_that_varies_in_one_row():
     def T(s):
         return K + s * s * sp.eye_array(N) + sp.coo_array((np.exp(-s * np.arange(4)), ([0] * 4, range(4))), (N, N))
