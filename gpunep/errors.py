@@ -74,7 +74,7 @@ class SingularMatrixError(LinearSolveError):
 
 
 class UnstableFactorsError(LinearSolveError):
-    """The factors do not solve a test system, though they may at another shift."""
+    """A low-rank update does not solve a test system, though it may at another shift."""
 
 
 class ConvergenceWarning(UserWarning):

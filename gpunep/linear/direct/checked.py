@@ -42,6 +42,7 @@ class Strategy:
     takes_terms: bool = False  # whether it needs no entries of T, only its terms
     refines: bool = True  # if not, the next strategy is cheaper than a second pass in every solve
     on_device: bool = False  # then the next strategy costs far more, and the user is told
+    may_cancel: bool = False  # at some shifts, so that a wrong solution there shows no fault of the solver
     # If its factors have `pivots()`: whether their product is the determinant, or may be its negative.
     pivots: Literal["signed", "unsigned"] | None = None
 
@@ -129,7 +130,7 @@ class Checked:
         if not error <= _ACCEPTED_ERROR:
             self.singular = self.singular or (error == np.inf and not self._strategies[0].replaces_pivots)
             cause = f"{self.name} left a backward error of {error:.1e} with {pivots} perturbed pivots"
-            raise UnstableFactorsError(cause)
+            raise (UnstableFactorsError if self._strategies[0].may_cancel else LinearSolveError)(cause)
 
     def _escalate(self, failure: LinearSolveError) -> None:
         """Go on to the next strategy, or raise with all that has failed. One that failed earlier gets its turn."""

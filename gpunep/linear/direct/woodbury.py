@@ -163,6 +163,7 @@ def with_low_rank(solver: LinearSolver, matrix: ShiftedMatrix) -> Checked:
                 True,
                 "never",
                 takes_terms=True,
+                may_cancel=True,
                 pivots="signed",
             )
             for pin in (False, True)
