@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,8 +14,8 @@ from gpunep.accuracy.residuals import placed
 from gpunep.accuracy.resolve import Verdict, resolve
 from gpunep.approximation.accuracy import is_real, require_finite, require_narrow_range
 from gpunep.approximation.cuts import refuse_non_analytic, sample_boundary
-from gpunep.approximation.few_samples import polynomial_interpolant
 from gpunep.approximation.interpolant import Interpolant
+from gpunep.approximation.rational import rational_interpolant
 from gpunep.approximation.surrogate import surrogate
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
@@ -26,7 +26,7 @@ from gpunep.core.job import Job
 from gpunep.core.monitor import Monitor, Stopped
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Outcome, Pair, groups, values_of
-from gpunep.core.reasons import Reason
+from gpunep.core.reasons import BranchPointFound, CellFailure, Reason
 from gpunep.core.reports import Covered, Failed, Interrupted, Report
 from gpunep.core.request import Request
 from gpunep.core.status import Status
@@ -43,11 +43,11 @@ from gpunep.regions.cell import Cell
 from gpunep.search.plan import search_anywhere
 from gpunep.search.search import Search
 
-# No polynomial is fitted more closely to a costly T.
-_FIT = 1e-14
+# A costly T is fitted as NLEIGS does by default.
+_FIT, _MOST_DEGREE = 1e-14, 60
 
 
-def _second_count(job: Job, task: Task, hints: np.ndarray, analytic: bool) -> tuple[int, list[Gap]]:
+def _second_count(job: Job, task: Task, hints: np.ndarray, fit: Interpolant | None) -> tuple[int, list[Gap]]:
     """By the argument principle. Determinants would gather a large T to one rank, so there NLEIGS counts if it can."""
     if job.space.is_split and job.space.size >= LARGE:
         counting = replace(job, journal=None).asking(nev=None, two_sided=False, refine=False)
@@ -58,7 +58,10 @@ def _second_count(job: Job, task: Task, hints: np.ndarray, analytic: bool) -> tu
             return int(is_counted(task.cell.inset, values_of(outcome.pairs)).sum()), outcome.gaps
     job.plane.solver.release()  # to make room
     T = job.plane.within(task.cell).T
+    if fit is not None and fit.noise:  # the determinants of an inexact T have no derivative
+        T = surrogate(T, fit)
     solver = job.request.linear_solver
+    analytic = fit is not None
     number, holes = count_in_cell(T, solver, task.cell.inset, hints.tolist(), job.monitor.ask_stop, analytic)
     return number, [poles.gap_at_pole(job.request, hole.center, hole.re_radius) for hole in holes]
 
@@ -70,7 +73,7 @@ def _gaps_at_poles(request: Request, cell: Cell, known: np.ndarray) -> list[Gap]
 
 
 def _confirmed(
-    job: Job, task: Task, near: Neighbourhood, verdict: Verdict, pairs: list[Pair], analytic: bool
+    job: Job, task: Task, near: Neighbourhood, verdict: Verdict, pairs: list[Pair], fit: Interpolant | None
 ) -> Report:
     """The moments also have the poles of T as candidates, which are lost. The count shows if one was an eigenvalue."""
     cell = task.cell
@@ -81,7 +84,7 @@ def _confirmed(
         return Covered(pairs=pairs, gaps=gaps)
     values = values_of(verdict.pairs)
     try:
-        number, holes = _second_count(job, task, values, analytic)
+        number, holes = _second_count(job, task, values, fit)
     except CannotCount as error:
         uncounted = Gap(region=cell.as_region(), reason=str(error), status=Status.UNVERIFIED, best=task.best)
         return Covered(pairs=pairs, gaps=[*gaps, uncounted])
@@ -90,13 +93,23 @@ def _confirmed(
     return Covered(pairs=pairs, gaps=gaps + holes)
 
 
+@decision
+def _is_clear_of(cell: Cell, fitted: np.ndarray) -> bool:
+    return bool((cell.distance(fitted) > poles.NEAR * cell.radius).all())
+
+
 def _screened(near: Neighbourhood, task: Task, tol: float) -> Interpolant | None:
-    """Refuse a cell that does not suit T. For a costly T, a polynomial shows in a few calls that it does."""
+    """Refuse a cell that does not suit T. For a costly T, a fit with no pole in the cell shows that it does."""
     cell = task.cell.inset
     if near.T.costly:
         real = not cell.center.imag and is_real(near.T, cell, cell.point_near(cell.center))
-        if (fit := polynomial_interpolant(near.T, cell, real, _FIT, tol)) is not None:
+        fit = None
+        with suppress(CellFailure, BranchPointFound):
+            fit = rational_interpolant(near.T, cell, real, None, _FIT, _MOST_DEGREE, tol)
+        if fit is not None and _is_clear_of(cell, fit.poles):
             return fit
+        if fit is not None and fit.noise:  # only a fit can be counted, and that of a smaller cell may need no pole
+            raise CellFailure(Reason.NOISE)
     samples = sample_boundary(near.T, cell, 96)
     finite = require_finite(near.T, samples)
     require_narrow_range(samples.points[finite], samples.values[finite], samples.weights, cell.radius)
@@ -106,14 +119,16 @@ def _screened(near: Neighbourhood, task: Task, tol: float) -> Interpolant | None
 
 
 def _resolved(job: Job, near: Neighbourhood, cell: Cell, candidates: list[Pair], fit: Interpolant | None) -> Verdict:
-    """A refinement evaluates T thirty times, so the polynomial is refined in its place. Its pairs are then checked."""
+    """A refinement evaluates T thirty times, so the fit is refined in its place. Its pairs are then checked."""
     if fit is None:
         return resolve_in_cell(near, job.request, job.monitor, cell, candidates)
     R = surrogate(near.T, fit)
     solver = job.new_solver(R)
     first = resolve(replace(near, T=R, solver=solver), job.request, job.monitor, candidates)
     solver.release()
-    aids = Aids(derivatives=lambda points: R.derivative_at_each(points, points.real), misfit=fit.misfit)
+    aids = Aids(
+        derivatives=lambda points: R.derivative_at_each(points, points.real), misfit=fit.misfit, noise=fit.noise
+    )
     pairs = [replace(pair, counted=False, measured=None, defective=False) for pair in first.pairs]
     verdict = resolve_in_cell(near, job.request, job.monitor, cell, pairs, aids)
     return replace(verdict, lost=first.lost + verdict.lost)
@@ -191,7 +206,8 @@ class Contour(Method):
             return Interrupted()
         width = min(self.block_size, near.T.n)
         while True:  # until the block is wider than any multiplicity, or as wide as T
-            candidates = self._candidates(near, monitor, Sketch(near, replica, solver, cell, width), cell, len(found))
+            sketch = Sketch(near, replica, solver, cell, width, fit.misfit if fit is not None and fit.noise else 0.0)
+            candidates = self._candidates(near, monitor, sketch, cell, len(found))
             if candidates is None:
                 return Interrupted() if monitor.interruption() else Failed(reason=Reason.QUADRATURE)
             if max(map(len, groups(candidates)), default=0) < width or width == near.T.n:
@@ -201,7 +217,7 @@ class Contour(Method):
         verdict = _resolved(job.asking(region=None), near, task.cell, candidates, fit)
         inside = [pair for pair in placed(near, job.request, verdict.pairs) if pair.inside]
         pairs = job.plane.adopt(inside, near)
-        report = None if monitor.stopped else _confirmed(job, task, near, verdict, pairs, fit is not None)
+        report = None if monitor.stopped else _confirmed(job, task, near, verdict, pairs, fit)
         return Interrupted(pairs=pairs) if report is None or monitor.stopped else report
 
     def _find(self, job: Job) -> Outcome:

@@ -23,9 +23,14 @@ _LEAST_NOISE, _MOST_NOISE = 1e-11, 1e-5
 
 
 class Sketch:
-    """UᵀT(z)⁻¹V for random U and V, scaled so that every row and column of a badly scaled T shows in it."""
+    """UᵀT(z)⁻¹V for random U and V, scaled so that every row and column of a badly scaled T shows in it.
 
-    def __init__(self, near: Neighbourhood, replica: Replica, solver: ShiftedSolver, cell: Cell, width: int) -> None:
+    `error` is the relative error of T itself, if the user computes T inexactly.
+    """
+
+    def __init__(
+        self, near: Neighbourhood, replica: Replica, solver: ShiftedSolver, cell: Cell, width: int, error: float
+    ) -> None:
         self._replica, self._solver, self._radius = replica, solver, cell.radius
         ones, space = near.space.xp.ones(near.space.local), replica.space
         scales = [replica.vector(1 / carried(ones, near.T, near.T.original, left)) for left in (True, False)]
@@ -33,7 +38,7 @@ class Sketch:
             space.stack([scale * space.random(near.seed, 50 + side, j) for j in range(width)])
             for side, scale in enumerate(scales)
         )
-        self.noise = _noise(near, cell)
+        self.noise = max(_noise(near, cell), error)
         self._known: dict[complex, np.ndarray] = {}
 
     def _at_node(self, z: complex) -> np.ndarray:

@@ -136,6 +136,15 @@ def test_an_error_well_below_tol_enters_the_estimates(function):
     assert result.stats.counters["callback_calls"] <= 100
 
 
+@pytest.mark.parametrize("function", [compressed, noisy])
+def test_the_contour_method_accepts_an_error_well_below_tol(function):
+    result = solve(CallbackProblem(N, function), region=REGION, tol=1e-4, method="contour")
+    assert_same(result.eigenvalues, EXACT, atol=1e-5)
+    errors = np.abs(result.eigenvalues[:, None] - EXACT).min(axis=1)
+    assert result.complete and (errors <= 10 * result.error_estimates).all()
+    assert result.stats.counters["callback_calls"] <= 2 * result.stats.factorizations
+
+
 def test_an_error_above_tol_is_measured():
     with pytest.raises(GpunepError, match=r"by only .e-0[678] of its size.*tol=1e-0[4-7] would accept") as caught:
         solve(CallbackProblem(N, compressed), region=REGION)
