@@ -152,7 +152,8 @@ def _rightmost(search: Search, bounds: Bounds, region: Region) -> Outcome:
             cause = f"the system is neutral, and infinitely many eigenvalues approach the line through {place:.6g}"
             return search.outcome(rest=_behind(search, bounds, left, cause, Status.NO_BOUND))
         covered = left
-        leap = _leap(bounds, region, covered, step, end) if bounds.delay and len(search.pairs) == before else 0.0
+        far_to_go = len(search.pairs) == before and covered - 2 * step > -search.bound()
+        leap = _leap(bounds, region, covered, step, end) if bounds.delay and far_to_go else 0.0
         step = leap or min(4 * step, _STEP * unit)
         left -= step
     else:
