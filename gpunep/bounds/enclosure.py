@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log
 from gpunep.bounds.form import NoBound, form_of
 from gpunep.bounds.numerical_range import NumericalRange
@@ -24,14 +25,16 @@ from gpunep.regions import Polygon, Region
 from gpunep.regions.boxes import Sides
 from gpunep.regions.extent import TURNS, clipped, sides_of, square, turned
 
-# All eigenvalues of a job's T in a bounded region. It raises NoBound if it cannot find them.
-Eigenvalues = Callable[[Job, Region], np.ndarray]
+# All eigenvalues of a job's T in a bounded region, and their errors. It raises NoBound if it cannot find them.
+Eigenvalues = Callable[[Job, Region], tuple[np.ndarray, np.ndarray]]
 
 # Eigenvalues may lie on a bound, so the box is wider by this share of its size.
 _MARGIN = 0.05
 # A cell follows e^(−τz) over some 50 lengths 1/τ. A box of the first of these heights is searched as it is, and one of
 # the second takes a thousand cells.
 _LOW, _TALLEST = 100.0, 5e4
+# An eigenvalue of P may be off by this share of its distance from the edge, or by 1/τ, which its box allows for.
+_ROUGH = 0.1
 
 
 def padded(sides: Sides, unit: float) -> Sides:
@@ -39,6 +42,13 @@ def padded(sides: Sides, unit: float) -> Sides:
     size = max(right - left, min(high - low, 10 * unit or math.inf), 1e-6 * max(map(abs, sides)))
     margin = _MARGIN * (size or unit or 1.0)
     return left - margin, right + margin, low - margin, high + margin
+
+
+@decision
+def _too_rough(values: np.ndarray, errors: np.ndarray, left: float, length: float) -> tuple[np.ndarray, float]:
+    """The eigenvalues of P that do not locate a singularity of the gain, and the size of a wedge that holds them."""
+    rough = errors > np.maximum(length, _ROUGH * np.abs(values.real - left))
+    return rough, float(2 * (np.abs(values - left) + errors)[rough].max(initial=0))
 
 
 class Bounds:
@@ -110,6 +120,18 @@ class Bounds:
         size = Radius(job, self.form.undelayed()).beyond(-math.inf) if enclosure is None else enclosure.size()
         return max([size, *map(abs, self.form.poles)])
 
+    def _in_wedge(self, job: Job, left: float, far: float) -> np.ndarray:
+        """The eigenvalues of P up to this distance from the apex. A smaller wedge sharpens those that are too rough."""
+        apex = left - APEX / self.delay
+        wedge = apex + far * np.array([-1 + 1j, 0, -1 - 1j, 1 - 1j, 1 + 1j])
+        values, errors = self._eigenvalues(job, Polygon(wedge))
+        rough, reach = _too_rough(values, errors, left, 1 / self.delay)
+        if not rough.any():
+            return values
+        if reach > _ROUGH * far:
+            raise NoBound("rounding leaves the eigenvalues of the undelayed part of T too uncertain")
+        return np.r_[values[~rough], self._in_wedge(job, left, reach)]
+
     def _by_gain(self, left: float, box: Sides | None) -> list[Sides]:
         """Outside a box that norms have given, the gain is known to be below one."""
         job, gain, enclosure = self._undelayed
@@ -118,8 +140,7 @@ class Bounds:
             height = gain.beyond(left, self._undelayed_size) if box is None else max(map(abs, box))
             far = 2 * (self._undelayed_size if box is None else height) + 2 * abs(apex)
             far = far if enclosure is None else min(far, 1.1 * enclosure.in_wedge(apex))
-            wedge = apex + far * np.array([-1 + 1j, 0, -1 - 1j, 1 - 1j, 1 + 1j])
-            known = self._eigenvalues(job, Polygon(wedge)) if far > 1e-6 * abs(apex) else np.zeros(0)
+            known = self._in_wedge(job, left, far) if far > 1e-6 * abs(apex) else np.zeros(0)
             return gain.boxes(left, np.r_[known, np.array(self.form.poles, complex)], height)
         finally:
             job.plane.solver.release()

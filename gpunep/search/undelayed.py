@@ -8,7 +8,7 @@ from gpunep.bounds.enclosure import Eigenvalues
 from gpunep.bounds.form import NoBound
 from gpunep.core.gaps import gravest
 from gpunep.core.job import Job
-from gpunep.core.pairs import values_of
+from gpunep.core.pairs import errors_of, values_of
 from gpunep.regions import Region
 from gpunep.search.dispatch import CellSolver
 from gpunep.search.search import Search, root_task
@@ -18,7 +18,7 @@ _MOST_EIGENVALUES = 200
 
 
 def eigenvalues_by(solver: CellSolver) -> Eigenvalues:
-    def eigenvalues(job: Job, region: Region) -> np.ndarray:
+    def eigenvalues(job: Job, region: Region) -> tuple[np.ndarray, np.ndarray]:
         job = job.aside(_MOST_EIGENVALUES).asking(
             nev=None,
             region=region,
@@ -38,6 +38,6 @@ def eigenvalues_by(solver: CellSolver) -> Eigenvalues:
         if (gap := gravest(search.outcome(rest=[]).gaps)) is not None:
             cause = "there are too many, or the solve was stopped" if job.monitor.stopped else gap.reason
             raise NoBound(f"the eigenvalues of the undelayed part of T are not known: {cause}")
-        return values_of(search.pairs)
+        return values_of(search.pairs), errors_of(search.pairs)
 
     return eigenvalues
