@@ -50,11 +50,12 @@ class _Doubt:
     window: float  # the radius of a closer look
     distinct: float  # the largest distance of a Ritz value that rounding cannot have moved there, or zero
     observed: bool  # whether the radius comes from Ritz values, and exceeds the resolution
+    meets_cell: bool  # whether the disc does
 
 
 @decision
 def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.ndarray) -> list[_Doubt]:
-    """One for each pole whose disc meets the wanted set."""
+    """One for each pole whose term may hide an eigenvalue of the wanted set."""
     radius = task.cell.radius
     choice = coverage.state.choice
     # The interpolant lacks a declared pole, or its highest orders, if those terms are below the misfit at all samples.
@@ -88,7 +89,9 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         crowd = np.count_nonzero(np.abs(fitted - pole) <= _WIDEST_CLUSTER * radius)
         cluster = min(selection.misfit ** (1 / (2 * crowd)), _WIDEST_CLUSTER) * radius if crowd else 0.0
         window = max(AROUND * doubt, AROUND * cluster, ZOOM * radius)
-        if task.above - window <= keys[index] <= choice.bound + window and outside[index] <= AROUND * doubt:
+        # If the rest of T vanishes near the pole, the same term reaches farther, and may do so from outside the cell.
+        reach = max(doubt, selection.misfit ** (1 / (multiplicity + 1)) * radius)
+        if task.above - window <= keys[index] <= choice.bound + window and outside[index] <= AROUND * reach:
             apart = np.abs(sharp - pole)
             doubts.append(
                 _Doubt(
@@ -98,6 +101,7 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
                     window=float(window),
                     distinct=float(apart[apart <= doubt].max(initial=0)),
                     observed=bool(own.any() and doubt > poles.DIGITS * abs(pole)),
+                    meets_cell=bool(outside[index] <= AROUND * doubt),
                 )
             )
     return doubts
@@ -189,7 +193,7 @@ def is_ordinary(near: Neighbourhood, center: complex, radius: float) -> bool:
 def round_poles(
     near: Neighbourhood, task: Task, selection: Selection, coverage: Coverage, shift: complex
 ) -> tuple[list[Part], list[Gap]]:
-    """Each pole in the wanted set gets either a window or a gap."""
+    """Each pole in the wanted set gets either a window or a gap. One just outside may get a window."""
     if not len(near.poles):
         return [], []
     request: Request = selection.within.request
@@ -208,5 +212,6 @@ def round_poles(
                 parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
                 continue
             status = Status.CONVERGED if of_rounding else Status.INCOMPLETE
-        gaps.append(poles.gap_at_pole(request, doubt.pole, AROUND * doubt.radius, status))
+        if doubt.meets_cell:
+            gaps.append(poles.gap_at_pole(request, doubt.pole, AROUND * doubt.radius, status))
     return parts, gaps

@@ -78,12 +78,16 @@ def _too_coarse(
     return discs
 
 
-def _too_small(task: Task, selection: Selection, pairs: list[Pair]) -> list[tuple[complex, float]]:
+def _too_small(task: Task, selection: Selection, choice: Choice, pairs: list[Pair]) -> list[tuple[complex, float]]:
     """Discs round the eigenvalues that are not zero, but within the blur of it.
 
     Each shows that T has a scale far below that of the cell, at which it may also have a pole that no sample has felt.
+    One that lies just outside the region shows that too, and is known only as a Ritz value.
     """
-    small = [pair.value for pair in pairs if AROUND * pair.error < abs(pair.value) < selection.blur]
+    beside = choice.found & (task.cell.distance(choice.values) > 0)
+    values = np.r_[values_of(pairs), choice.values[beside]]
+    errors = np.r_[errors_of(pairs), (choice.errors + choice.perturbations)[beside]]
+    small = values[(AROUND * errors < np.abs(values)) & (np.abs(values) < selection.blur)].tolist()
     width = min(selection.blur, CLOSER * task.cell.radius / (2 * AROUND)) if task.may_zoom else 0.0
     return [(value, max(abs(value), width)) for value in small]
 
@@ -132,7 +136,7 @@ def _report(
     # A fitted pole may be far from the true one, which can then hide eigenvalues in any hole.
     holes_covered = request.multiplicities and (selection.poles_known or not selection.holds_pole)
     discs = _too_coarse(task, tol, choice, holes_covered, verdict.pairs + verdict.beyond_cuts)
-    for center, width in discs + _too_small(task, selection, verdict.pairs):
+    for center, width in discs + _too_small(task, selection, choice, verdict.pairs):
         if not task.may_zoom:
             gaps.append(_unresolved(task, selection, center, AROUND * width))
         elif AROUND * width < CLOSER * task.cell.radius:

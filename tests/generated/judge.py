@@ -45,7 +45,8 @@ def _missing(case, result, matched):
     if len(values) == case.arguments.get("nev"):
         last = case.key(values).argmax()
         beaten = case.key(values)[last] - 10 * result.error_estimates[last] - case.blur * abs(values[last])
-        sure &= case.key(case.roots) + case.slack < beaten
+        # Both keys are rounded, and those within four roundings of each other are a tie.
+        sure &= case.key(case.roots) + case.slack < beaten - 8 * np.finfo(float).eps * abs(beaten)
     elif "nev" in case.arguments and len(case.roots) > case.arguments["nev"]:
         # A root is not wanted if nev others may be in the region and no worse.
         region = case.arguments.get("region")
