@@ -157,9 +157,12 @@ def _report(
 
 @decision
 def _worth_keeping(pairs: list[Pair], report: Covered | Failed) -> list[int]:
-    """A pair that does not pass is left to the closer look, if there is to be one."""
+    """A pair that does not pass is left to the closer look, if there is to be one.
+
+    A simple eigenvalue that has been counted on T is kept all the same, since noise may hide it from a smaller cell.
+    """
     again = _in_parts(values_of(pairs), report.parts) if isinstance(report, Covered) else np.ones(len(pairs), bool)
-    return [i for i, pair in enumerate(pairs) if pair.passes or not again[i]]
+    return [i for i, pair in enumerate(pairs) if pair.passes or (pair.counted and not pair.defective) or not again[i]]
 
 
 def report_on(

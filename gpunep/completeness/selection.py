@@ -231,8 +231,13 @@ class Selection:
         outside = self.within.cell.distance(values) - radii
         eligible = ~spurious & (keys + key_errors >= self.within.above)
         settled = eligible & (outside <= 0) & (converged | (ritz.residuals <= poles.RESIDUAL))
-        tied = self.are_last(keys, key_errors, settled, converged) | (spurious & converged)
-        eligible &= ~are_surplus(located, radii, converged, tied)
+        last = self.are_last(keys, key_errors, settled, converged)
+        surplus = are_surplus(located, radii, converged, last | (spurious & converged))
+        if surplus.any():
+            # A copy that has itself filled a place up to the last is no surplus of the last.
+            placed = settled & (keys <= self._last(keys[settled]))
+            surplus &= ~(placed & are_surplus(located, radii, converged, last))
+        eligible &= ~surplus
         deferred = self.within.is_deferred(values)
         if self.within.deferred:  # a rough value outside the cell belongs to the window that it is nearest to
             deferred |= ~converged & self.within.is_deferred(self.within.cell.nearest(values))
