@@ -207,24 +207,28 @@ def room_around(values: np.ndarray, parts: list[list[int]], radius: float) -> li
     return [float(min(radius, 10 * gap)) or radius for gap in gaps]
 
 
-def _scale_of(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float]:
+def _scale_of(near: Neighbourhood, cluster: list[Pair], margin: float) -> tuple[complex, float]:
     center, spread = _extent(values_of(cluster), errors_of(cluster))
-    return center, min(near.length(center), max(abs(center), _ABOVE_NOISE * spread)) or near.radius
+    return center, min(near.length(center), max(abs(center), margin * spread)) or near.radius
 
 
-def _refined(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int) -> list[Pair]:
+def _refined(
+    near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int, margin: float = _ABOVE_NOISE
+) -> list[Pair]:
     """T is balanced at the scale of the cluster, which may be far below that of the cell.
 
     Eigenvalues that rounding joins at one scale may come apart at their own, so they are counted again there.
     """
-    center, scale = _scale_of(near, cluster)
+    center, scale = _scale_of(near, cluster, margin)
     local = replace(near.around(center, _BALANCED * scale), radius=near.radius)
     found = near.adopt(_swept(local, request, local.adopt(cluster, near), sweeps), local)
     joined = (
         len(groups(found)) == 1 and found[0].defective and found[0].error > _ABOVE_NOISE * _LEAST_ERROR * near.radius
     )
-    if joined and _scale_of(near, found)[1] < _BALANCED**2 * scale:
-        return _refined(near, request, found, sweeps - 1)
+    # A wide cluster leaves no room for the usual margin, and is balanced at its own width.
+    for margin, gain in ((_ABOVE_NOISE, _BALANCED**2), (1 / _BALANCED, _BALANCED)) if joined else ():
+        if _scale_of(near, found, margin)[1] < gain * scale:
+            return _refined(near, request, found, sweeps - 1, margin)
     return found
 
 

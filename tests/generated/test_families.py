@@ -37,6 +37,7 @@ ONCE_WRONG = {
     "the only sign of a small scale lies just off the interval": (35266, generated),
     "a double pole just outside a strip rules the eigenvalues within it": (37289, generated),
     "a copy that fills the last place is dropped as a surplus of it": (47230, generated),
+    "a wide cluster is balanced at a thousand times its width": (56885, generated),
     "the second look at a cluster is joined to the window of a pole": (23929, generated),
     "noise spreads a triple eigenvalue so far that its copies are counted one by one": (88, noisy),
     "noise hides a pole just beyond the closer look": (72, noisy),
