@@ -50,10 +50,12 @@ def _polynomial_errors(w: np.ndarray, values: np.ndarray, real: bool, degrees: t
 
 def _holds_inside(w: np.ndarray, values: np.ndarray, count: int, real: bool, poles: np.ndarray, level: float) -> bool:
     """Whether these poles lower the error within the cell too. On a boundary alone, they follow any smooth error."""
+    if len(w) == count:  # an interval has no inner points
+        return True
     chosen = upper_half(poles) if real else poles.tolist()
     noise = np.full(1, level / _WITH_POLES**0.5)
     found = fit_with_poles(w, values, count, iter(chosen), len(chosen), real, 0.0, noise, count // 2)
-    return len(w) == count or (found is not None and np.median(found[1][count:]) < level / _FLAT)
+    return found is not None and bool(np.median(found[1][count:]) < level / _FLAT)
 
 
 @decision

@@ -35,6 +35,8 @@ _MARGIN = 0.05
 _LOW, _TALLEST = 100.0, 5e4
 # An eigenvalue of P may be off by this share of its distance from the edge, or by 1/τ, which its box allows for.
 _ROUGH = 0.1
+# A second wedge is at most this share of the first, or else it would see no more sharply.
+_SMALLER_WEDGE = 0.1
 
 
 def padded(sides: Sides, unit: float) -> Sides:
@@ -128,7 +130,7 @@ class Bounds:
         rough, reach = _too_rough(values, errors, left, 1 / self.delay)
         if not rough.any():
             return values
-        if reach > _ROUGH * far:
+        if reach > _SMALLER_WEDGE * far:
             raise NoBound("rounding leaves the eigenvalues of the undelayed part of T too uncertain")
         return np.r_[values[~rough], self._in_wedge(job, left, reach)]
 

@@ -57,7 +57,7 @@ from gpunep.search.undelayed import eigenvalues_by
 # From this order on, a solve costs less than the determinants that its eigenvalues save as hints.
 _WORTH_HINTS = 500
 # Up to this order no call of a library is long, and the thread that would show it costs a tenth of the solve.
-_TINY = 50
+_SMALL_ORDER = 50
 # The disc round an eigenvalue is so many times as large as its error, and as small as its size.
 _ROUND_LAST = 1e4
 
@@ -228,7 +228,7 @@ def solve(
     with metering() as meter, space.backend.active():
         request = Request(**settings, **start_settings(v0, space))
         journal = None if checkpoint is None else open_checkpoint(checkpoint, "solve", T, request, chosen)
-        observer = Observer(comm, request.nev, monitor, stop, progress, long_calls=T.costly or T.n > _TINY)
+        observer = Observer(comm, request.nev, monitor, stop, progress, long_calls=T.costly or T.n > _SMALL_ORDER)
         with closing(observer), replicated(T, groups) as replica:
             job = replace(Job.begin(request, T, observer), journal=journal)
             job.monitor.watched = watched

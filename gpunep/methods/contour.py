@@ -35,16 +35,13 @@ from gpunep.errors import ArgumentError, check_integer
 from gpunep.linear.direct.checked import LARGE
 from gpunep.methods.base import Method
 from gpunep.methods.moments import Sketch, compare, estimate, quadrature
-from gpunep.methods.nleigs import default_cell_solver
+from gpunep.methods.nleigs import NLEIGS, default_cell_solver
 from gpunep.problems.callback import between_calls
 from gpunep.problems.replicas import Replica, replicated
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.search.plan import search_anywhere
 from gpunep.search.search import Search
-
-# A costly T is fitted as NLEIGS does by default.
-_FIT, _MOST_DEGREE = 1e-14, 60
 
 
 def _second_count(job: Job, task: Task, hints: np.ndarray, fit: Interpolant | None) -> tuple[int, list[Gap]]:
@@ -105,7 +102,7 @@ def _screened(near: Neighbourhood, task: Task, tol: float) -> Interpolant | None
         real = not cell.center.imag and is_real(near.T, cell, cell.point_near(cell.center))
         fit = None
         with suppress(CellFailure, BranchPointFound):
-            fit = rational_interpolant(near.T, cell, real, None, _FIT, _MOST_DEGREE, tol)
+            fit = rational_interpolant(near.T, cell, real, None, NLEIGS.interpolation_tol, NLEIGS.max_degree, tol)
         if fit is not None and _is_clear_of(cell, fit.poles):
             return fit
         if fit is not None and fit.noise:  # only a fit can be counted, and that of a smaller cell may need no pole
