@@ -52,7 +52,10 @@ class Aids:
 def _forms(
     near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids
 ) -> tuple[np.ndarray, np.ndarray, list[Pair]]:
-    """A row for each pair: yᴴTx, yᴴT′x and |y|ᵀ|T||x|; without a y, zero and the squared norms of the two others."""
+    """A row for each pair: yᴴTx, yᴴT′x, |y|ᵀ|T||x| and, unless symmetry gives y, ‖Tᴴy‖².
+
+    Without a y, the second and the third are the squared norms of T′x and |T||x|. What is not known is zero.
+    """
     space = near.space
     values = values_of(pairs)
     matrices = near.T.at_each(values)
@@ -75,6 +78,7 @@ def _forms(
             yield x[:0], x[:0]
             yield (image := derivative.apply(x)), image
             yield (image := rounding(sizes)), image
+            yield x[:0], x[:0]
             return
         if T.symmetric and request.two_sided:
             completed[run.start : run.stop] = [replace(pairs[j], left=conjugate(pairs[j].vector)) for j in run]
@@ -82,6 +86,8 @@ def _forms(
         yield y, T.apply(x)
         yield y, derivative.apply(x)
         yield sizes if T.symmetric else abs(y), rounding(sizes, even=T.symmetric)
+        measurable = not T.symmetric and all(term.transposable for term in T.matrices[0].terms)
+        yield (image := T.apply(y, adjoint=True) if measurable else x[:0]), image
 
     return dots_by_column(space, pair_batches(near.T, pairs), operands), np.array(two_sided), completed
 
@@ -98,6 +104,7 @@ def _estimates(
     with np.errstate(all="ignore"):
         steps = np.nan_to_num(forms[:, 0] / forms[:, 1], nan=0.0) * two_sided
         ratios = np.nan_to_num(np.abs(forms[:, 2] / forms[:, 1]), nan=np.inf, posinf=np.inf)
+        left_errors = np.nan_to_num(np.sqrt(np.abs(forms[:, 3])) / np.abs(forms[:, 1]), nan=0.0)
     floors = np.minimum(EPS * np.where(two_sided, ratios, np.sqrt(ratios)), lengths) + 4 * EPS * np.abs(values)
     if aids.noise:
         slopes = np.abs(forms[:, 1]) ** np.where(two_sided, 1.0, 0.5)
@@ -109,6 +116,9 @@ def _estimates(
     noise = aids.misfit * np.abs(values - (aids.shift or 0)) * conditions
     noise = np.minimum(noise, [pair.perturbation for pair in pairs])
     errors = np.where(two_sided, np.maximum(errors, np.abs(steps)) + noise + floors, (errors + floors) * conditions)
+    # The step is of first order in the error of y too. If y is a left vector only of a value that is not clearly this
+    # one, then yᴴT′x is no larger than what that error adds to it, and the step says nothing.
+    errors = np.where(left_errors < room, errors, np.maximum(errors, room))
     errors = np.minimum(errors, lengths)
     # A value that moves is measured again, which a costly T is spared unless `tol` asks for it.
     least = _NEGLIGIBLE * request.tol * np.abs(values) + floors if near.T.costly else 0.0

@@ -47,6 +47,7 @@ class _Doubt:
     pole: complex
     order: int
     radius: float
+    reach: float  # of the pole's term, if the rest of T vanishes near the pole
     window: float  # the radius of a closer look
     distinct: float  # the largest distance of a Ritz value that rounding cannot have moved there, or zero
     observed: bool  # whether the radius comes from Ritz values, and exceeds the resolution
@@ -98,6 +99,7 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
                     pole=pole,
                     order=int(orders[index]),
                     radius=float(doubt),
+                    reach=float(reach),
                     window=float(window),
                     distinct=float(apart[apart <= doubt].max(initial=0)),
                     observed=bool(own.any() and doubt > poles.DIGITS * abs(pole)),
@@ -193,7 +195,7 @@ def is_ordinary(near: Neighbourhood, center: complex, radius: float) -> bool:
 def round_poles(
     near: Neighbourhood, task: Task, selection: Selection, coverage: Coverage, shift: complex
 ) -> tuple[list[Part], list[Gap]]:
-    """Each pole in the wanted set gets either a window or a gap. One just outside may get a window."""
+    """Each pole in the wanted set gets either a window or a gap. So does one outside whose term may reach into it."""
     if not len(near.poles):
         return [], []
     request: Request = selection.within.request
@@ -214,4 +216,6 @@ def round_poles(
             status = Status.CONVERGED if of_rounding else Status.INCOMPLETE
         if doubt.meets_cell:
             gaps.append(poles.gap_at_pole(request, doubt.pole, AROUND * doubt.radius, status))
+        elif status is not Status.CONVERGED:
+            gaps.append(poles.gap_at_pole(request, doubt.pole, AROUND * doubt.reach, status))
     return parts, gaps
