@@ -33,7 +33,8 @@ _ABOVE_NOISE = 1e3
 _OFFSETS = (0, 1e-13, 1e-10, 1e-7)  # of the shift, until T is not exactly singular
 _INEXACT_OFFSETS = (1e-7, 1e-5)  # an iterative solver needs some distance, and pays for it with a further step
 _LAST_STEP = 1e-7  # after a step this short, also beside |λ|, the next would be below rounding
-_FAST = 1e-2  # but only if it is this share of the one before: towards a multiple root the steps fall far more slowly
+# But it has to be this share of the one before, and of the gap: towards a multiple root the steps fall far more slowly.
+_FAST = 1e-2
 _FIRST_CIRCLE = 1e-2  # at most: wide enough for a rough candidate, and narrow enough for 24 samples
 _BALANCED = 0.1  # of the distance over which T is balanced, if the cluster is no nearer to zero
 _LEAST_ERROR = 1e-26  # at which an eigenvalue that is exactly zero is left
@@ -53,13 +54,20 @@ def _orthonormal(near: Neighbourhood, vectors: list[Array], label: int) -> Array
     return basis.columns
 
 
-def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float) -> tuple[Array, Array]:
-    """Bases for the right and the left vectors of the eigenvalues nearest the shift."""
+@decision
+def _least_cosine(products: np.ndarray) -> float:
+    """Of the angles between orthonormal columns and some images, from the products of both with the images."""
+    with_left, gram = np.split(products, 2)
+    return float(np.linalg.svd(with_left, compute_uv=False)[-1] / (np.sqrt(np.trace(gram).real) or 1.0))
+
+
+def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float) -> tuple[Array, Array, float]:
+    """Bases for the right and the left vectors of the eigenvalues nearest the shift, and one over their condition."""
     space = near.space
     solver = near.solver
     if len(cluster) >= near.T.n:
         identity = space.own_rows(np.eye(near.T.n))
-        return identity, identity
+        return identity, identity, 1.0
     right = _orthonormal(near, [pair.vector for pair in cluster], 2)
     noise = 1e-2 / near.T.n**0.5  # since the conjugate of a right vector may be orthogonal to what is sought
     lefts = [
@@ -84,7 +92,8 @@ def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length:
             left = inverse_iteration(left, adjoint=True)
         else:
             left = _orthonormal(near, [derivative.apply(x) for x in _columns(right)], 1)
-    return right, left
+    images = [derivative.apply(x) for x in _columns(right)]
+    return right, left, _least_cosine(space.inner(space.stack(_columns(left) + images), space.stack(images)))
 
 
 @decision
@@ -174,8 +183,11 @@ def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair]
     return best
 
 
-def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, list[Pair]]:
-    """Where T was factorized, and the eigenpairs that are found from there."""
+def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, list[Pair]]:
+    """Where T was factorized, how near other eigenvalues may be, and the eigenpairs that are found from there.
+
+    A large condition number is the mark of a neighbour that would form a Jordan block with them.
+    """
     errors = errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius)
     center, spread = _extent(values_of(cluster), errors)
     center *= abs(center) > _LEAST_ERROR * near.radius  # or else inverse iteration might overflow
@@ -184,8 +196,8 @@ def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, list[Pair
     radius = max(4 * spread, min(radius, _FIRST_CIRCLE * length))
     # Right at a defective eigenvalue, inverse iteration would lose all of a Jordan chain but its eigenvector.
     shift = center + spread * (len(cluster) > 1)
-    right, left = _subspaces(near, cluster, shift, length)
-    return center, _on_circles(near, Projection(near.T, right, left), cluster, radius)
+    right, left, cosine = _subspaces(near, cluster, shift, length)
+    return center, cosine * length, _on_circles(near, Projection(near.T, right, left), cluster, radius)
 
 
 def _finished(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
@@ -237,7 +249,7 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
     failures = 0
     before = np.inf
     for remaining in reversed(range(sweeps)):
-        center, cluster = _sweep(near, cluster)
+        center, gap, cluster = _sweep(near, cluster)
         parts = groups(cluster)
         if len(parts) != 1:
             rooms = room_around(values_of(cluster), parts, near.radius)
@@ -251,7 +263,7 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
         finished = _finished(near, request, cluster)
         value, error = finished[0].value, finished[0].error
         step = abs(value - center)
-        if step > 10 * error + min(_LAST_STEP * near.length(value), _LAST_STEP * abs(value), _FAST * before):
+        if step > 10 * error + min(_LAST_STEP * near.length(value), _LAST_STEP * abs(value), _FAST * min(before, gap)):
             before = step
             continue
         failures += not all(pair.passes for pair in finished)

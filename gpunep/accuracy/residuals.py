@@ -125,7 +125,9 @@ def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> 
     squares = dots_by_column(T.space, pair_batches(T, pairs), lambda run: ((v, v) for v in vectors(run)))
     norms = np.sqrt(squares.real).reshape(len(pairs), 1 + request.two_sided, -1)
     own = norms[..., 0]
-    true = own if T.scales is None else norms[..., 1] / norms[..., 2]
+    true = own
+    if T.scales is not None:  # a spurious vector may vanish
+        true = np.divide(norms[..., 1], norms[..., 2], out=np.full_like(own, np.inf), where=norms[..., 2] > 0)
     further = [0.0] * len(pairs)
     if request.convergence != "backward":
         further = _user_tests(request, values, true[:, 0].tolist(), near.radius)

@@ -82,9 +82,14 @@ def _too_small(task: Task, selection: Selection, choice: Choice, pairs: list[Pai
     """Discs round the eigenvalues that are not zero, but within the blur of it.
 
     Each shows that T has a scale far below that of the cell, at which it may also have a pole that no sample has felt.
-    One that lies just outside the region shows that too, and is known only as a Ritz value.
+    So does one that is known only as a Ritz value, because it lies just outside the region or its key is just too poor.
     """
-    beside = choice.found & (task.cell.distance(choice.values) > 0)
+    if not selection.blur:
+        return []
+    blurs = np.full(len(choice.values), selection.blur)
+    nearly = replace(selection.within, bound=choice.bound).meets(choice.values, blurs)[0]
+    outside = task.cell.distance(choice.values) > 0
+    beside = np.where(choice.wanted, outside, nearly & ~choice.spurious) & choice.converged
     values = np.r_[values_of(pairs), choice.values[beside]]
     errors = np.r_[errors_of(pairs), (choice.errors + choice.perturbations)[beside]]
     small = values[(AROUND * errors < np.abs(values)) & (np.abs(values) < selection.blur)].tolist()
