@@ -10,6 +10,7 @@ import numpy as np
 
 from gpunep.accuracy.merge import ESTIMATE_FACTOR
 from gpunep.accuracy.residuals import pair_batches, placed, places, with_residuals
+from gpunep.accuracy.ritz_residuals import RitzResiduals
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
@@ -148,27 +149,30 @@ def _settled(
     return settled & ((margins > uncertainties) | (sharp & (margins <= errors)))
 
 
-def _ritz_residual(near: Neighbourhood, pairs: list[Pair], aids: Aids) -> Array:
-    """The true Ritz residuals over what the errors of these pairs imply, summed with random signs in one solve.
-
-    T(σ)⁻¹T(λ)x is that residual for one pair. It rests on neither the interpolant nor the recurrence.
-    """
+def _seen_by_solver(
+    near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids, forms: np.ndarray, two_sided: np.ndarray
+) -> np.ndarray:
+    """The errors, after those of the pairs without a left vector have been checked by their true Ritz residuals."""
     assert aids.shift is not None
-    values = values_of(pairs)
-    weights = np.random.default_rng(near.seed).choice([-1.0, 1.0], len(pairs)) * aids.magnification(values).real
-    weights *= [abs(pair.value - aids.shift) * pair.condition / (pair.error or 1.0) for pair in pairs]
-    matrices = near.T.at_each(values)
-    total = near.space.zeros(float)
-    for run in pair_batches(near.T, pairs):
-        images = Batch(matrices, len(run)).apply(block_of(near.space, [pairs[j].vector for j in run]))
-        total = total + near.space.combine(images, weights[run.start : run.stop])
-    return near.solver.solve(total)
-
-
-def _seen_by_solver(near: Neighbourhood, sets: list[list[Pair]], aids: Aids) -> np.ndarray:
-    """The norm of that sum for each set of pairs, in one reduction."""
-    residuals = (_ritz_residual(near, pairs, aids) for pairs in sets)
-    return np.sqrt(near.space.dots((residual, residual) for residual in residuals).real)
+    errors = errors_of(pairs)
+    residuals = RitzResiduals(
+        near=near,
+        pairs=pairs,
+        shift=aids.shift,
+        magnifications=aids.magnification(values_of(pairs)).real,
+        slopes=np.sqrt(np.abs(forms[:, 1])),
+    )
+    factors = np.ones(len(pairs))
+    together = np.flatnonzero(_settled(near, request, pairs, errors, two_sided) & ~two_sided).tolist()
+    sets = [[j for j in together if (j in residuals.beside) == side] for side in (False, True)]
+    sets = [chosen for chosen in sets if chosen]
+    for chosen, factor in zip(sets, residuals.factors(sets), strict=True):
+        factors[chosen] = max(1.0, factor)
+    # The shared solve overestimates each error. One for this pair alone is sharper, and cheaper than refinement.
+    alone = np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided)).tolist()
+    for j, factor in zip(alone, residuals.factors([[j] for j in alone]), strict=True):
+        factors[j] = factor + pairs[j].floor * pairs[j].condition / errors[j]
+    return np.minimum(factors * errors, near.radius)
 
 
 @decision
@@ -188,21 +192,10 @@ def _measured(near: Neighbourhood, request: Request, pairs: list[Pair], aids: Ai
     forms, two_sided, pairs = _forms(near, request, pairs, aids)
     estimates = _estimates(near, request, pairs, aids, forms, two_sided)
     pairs = [replace(pair, **estimate) for pair, estimate in zip(pairs, estimates, strict=True)]
-    errors = errors_of(pairs)
-    settled = _settled(near, request, pairs, errors, two_sided)
     if aids.shift is not None and not two_sided.all():
-        factors = np.ones(len(pairs))
-        together = np.flatnonzero(settled & ~two_sided)
-        if len(together):
-            factors[together] = max(1.0, _seen_by_solver(near, [[pairs[j] for j in together]], aids)[0])
-        # The shared solve overestimates each error. One for this pair alone is sharper, and cheaper than refinement.
-        alone = np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided))
-        for j, seen in zip(alone, _seen_by_solver(near, [[pairs[j]] for j in alone], aids), strict=True):
-            factors[j] = seen + pairs[j].floor * pairs[j].condition / errors[j]
-        errors = np.minimum(factors * errors, near.radius)
-        pairs = [replace(pair, error=error) for pair, error in zip(pairs, errors.tolist(), strict=True)]
-        pairs = placed(near, request, pairs)
-        settled = _settled(near, request, pairs, errors, two_sided)
+        errors = _seen_by_solver(near, request, pairs, aids, forms, two_sided).tolist()
+        pairs = placed(near, request, [replace(pair, error=error) for pair, error in zip(pairs, errors, strict=True)])
+    settled = _settled(near, request, pairs, errors_of(pairs), two_sided)
     checked = zip(with_residuals(near, request, pairs), settled.tolist(), strict=True)
     return [replace(pair, doubtful=not (good and pair.passes)) for pair, good in checked]
 
