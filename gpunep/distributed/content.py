@@ -200,6 +200,12 @@ def _is_finite(values: Array) -> bool:
     return not values.size or bool((abs(values) < np.inf).all())
 
 
+def _is_sound(rows: DeviceRows) -> bool:
+    """Whether all entries are finite and within the columns. The host waits for the device once."""
+    sound = (abs(rows.data) < np.inf) & (rows.indices >= 0) & (rows.indices < rows.shape[1])
+    return not sound.size or bool(sound.all())
+
+
 def _device_rows(matrix: Any, backend: Backend | None) -> DeviceRows | None:
     """Of a CuPy matrix, or of a host one that is bound for the device and can go there as it is."""
     if on_device(matrix):
@@ -224,10 +230,7 @@ def own_copy(matrix: Any, name: str, first_row: int = 0, backend: Backend | None
         dense = matrix.astype(_double(matrix), order="C")
         return dense if _is_finite(dense) else _host_rows(host_array(dense), name, first_row)
     rows = _device_rows(matrix, backend)
-    if rows is None or not _is_finite(rows.data):
-        return _host_rows(host_array(matrix), name, first_row)
-    inside = not rows.indices.size or 0 <= int(rows.indices.min()) <= int(rows.indices.max()) < rows.shape[1]
-    return rows if inside else _host_rows(host_array(matrix), name, first_row)
+    return rows if rows is not None and _is_sound(rows) else _host_rows(host_array(matrix), name, first_row)
 
 
 def _sums(content: Any) -> tuple[str, np.ndarray, np.ndarray]:

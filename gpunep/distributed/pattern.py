@@ -75,7 +75,8 @@ class Pattern:
         numbers, filled = xp.arange(layout.start, layout.stop, dtype=indices.dtype), indptr[1:] > indptr[:-1]
         lower = ((numbers - indices[xp.minimum(indptr[:-1], self.entries - 1)]) * filled).max()
         upper = ((indices[xp.maximum(indptr[1:] - 1, 0)] - numbers) * filled).max()
-        return max(0, int(lower)), max(0, int(upper)), self.entries
+        lower, upper = xp.stack([lower, upper]).tolist()
+        return max(0, lower), max(0, upper), self.entries
 
     @cached_property
     def halo(self) -> Halo:

@@ -46,8 +46,10 @@ def _borrowable(array: Array, dtype: np.dtype) -> Array:
     return cupy.ascontiguousarray(array, dtype) if array.size else cupy.zeros(1, dtype)
 
 
-def _wait() -> None:
-    cupy.cuda.get_current_stream().synchronize()
+def _close(cleanup: ExitStack) -> None:
+    """Nothing may be destroyed while the stream still uses it."""
+    with cleanup:
+        cupy.cuda.get_current_stream().synchronize()
 
 
 class Handle:
@@ -62,7 +64,7 @@ class Handle:
         self._room = room
         self._dtype = single_dtype(values.dtype) if setup.single else values.dtype
         self._cleanup = ExitStack()
-        self.release: Callable[[], Any] = weakref.finalize(self, self._cleanup.close)
+        self.release: Callable[[], Any] = weakref.finalize(self, _close, self._cleanup)
         self._borrowed: dict[Any, Any] = {}
         self._cleanup.callback(self._borrowed.clear)
         self._factorized = False
@@ -145,8 +147,6 @@ class Handle:
 
     def _operand(self, descriptor: int) -> int:
         self._own(descriptor, cudss.matrix_destroy)
-        # This runs before that on release: nothing may be destroyed while the stream still uses it.
-        self._cleanup.callback(_wait)
         if self.space.comm.size > 1:
             first, last = self.space.layout.start, self.space.layout.stop - 1  # the last row is inclusive
             cudss.matrix_set_distribution_row1d(descriptor, *((first, last) if self.space.local else (1, 0)))
