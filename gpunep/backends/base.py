@@ -100,7 +100,7 @@ class Backend(Protocol):
         """a c, for a tall a and a small host matrix c of the same dtype."""
 
     def replace_last(self, a: Array, last: np.ndarray, c: np.ndarray, out: Array) -> None:
-        """In one pass: put a `last` in place of the last column of a, and then a c in `out`."""
+        """In one pass: put a `last` in place of as many last columns of a, and then a c in `out`."""
 
     def adjoint_product(self, a: Array, b: Array) -> Array:
         """aᴴ b over this rank's rows, for two matrices of one dtype."""

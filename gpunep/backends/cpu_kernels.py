@@ -64,7 +64,7 @@ def _is_worth_cutting(a: np.ndarray, columns: int) -> bool:
 
 
 def _rows_times(a: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
-    if c.shape[1] > _FEW:
+    if not 1 < c.shape[1] <= _FEW:
         np.matmul(a, c, out=out)
     elif not _takes_tiles(a):
         np.matmul(np.ascontiguousarray(c.T)[:, None], a.T, out=out.T[:, None])
@@ -84,9 +84,12 @@ def product(a: np.ndarray, c: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 
 def replace_last(a: np.ndarray, last: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
-    for rows in _product_rows(a):
+    tiles = _product_rows(a)
+    fresh = np.empty((min(len(a), tiles[0].stop) if tiles else 0, last.shape[1]), a.dtype, order="F")
+    for rows in tiles:
         block = a[rows]
-        block[:, -1] = block @ last
+        _rows_times(block, last, fresh[: len(block)])
+        block[:, -last.shape[1] :] = fresh[: len(block)]
         _rows_times(block, c, out[rows])
 
 

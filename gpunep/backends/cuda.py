@@ -133,8 +133,8 @@ class CudaBackend:
             out[...] = 0
             return out
         a, b = cupy.asfortranarray(a), cupy.asfortranarray(b)
-        # A gemm spreads its work over the entries of the result, and the two inner products of a step have few.
-        if b.shape[1] <= (1 if operation == "N" else 2):
+        # A gemm spreads its work over the entries of the result, and the inner products of one or two steps have few.
+        if b.shape[1] <= (1 if operation == "N" else 4):
             gemv_each(operation, a, b, out)
         else:
             cupy.cublas.gemm(operation, "N", a, b, out=out)
@@ -144,12 +144,15 @@ class CudaBackend:
         return self._gemm("N", a, self.to_device(c), out)
 
     def replace_last(self, a: Array, last: np.ndarray, c: np.ndarray, out: Array) -> None:
-        own = min(c.shape[1], self.free_columns)
-        if len(a):
-            small = cupy.empty((own + 1, len(c)), a.dtype)
+        replaced = last.shape[1]
+        own = min(c.shape[1], self.free_columns) if replaced <= self.free_columns else 0
+        if not own:
+            a[:, -replaced:] = self.product(a, last)
+        elif len(a):
+            small = cupy.empty((replaced + own, len(c)), a.dtype)
             # This copy waits for the device, which is idle after the last reduction. Staging it would cost more.
-            small.set(np.ascontiguousarray(np.concatenate([last[None], c.T[:own]]), a.dtype))
-            elementwise.replace_last(small, a.shape[1], own, a.T, out.T, size=len(a))
+            small.set(np.ascontiguousarray(np.concatenate([last.T, c.T[:own]]), a.dtype))
+            elementwise.replace_last(small, a.shape[1], replaced, own, a.T, out.T, size=len(a))
         if own < c.shape[1]:
             self.product(a, c[:, own:], out[:, own:])
 

@@ -80,24 +80,29 @@ extremes = _extremes("raw X x", "x[at]", "gpunep_extremes")
 extreme_moduli = _extremes("raw X x, float64 unit", "abs(x[at]) / unit", "gpunep_extreme_moduli")
 extreme_ratios = _extremes("raw X x, raw float64 units", "abs(x[at]) / units[row]", "gpunep_extreme_ratios")
 
-# A thread reads its row of the basis once, and keeps the sums for up to so many columns in registers.
+# A thread reads its row of the basis once, and keeps the sums for up to so many columns of each kind in registers.
 MOST_COLUMNS = 4
 # All three arrays are transposes, with one column after the other. Those of `small` are `last` and then c.
 replace_last = cupy.ElementwiseKernel(
-    "raw T small, int32 rank, int32 width",
+    "raw T small, int32 rank, int32 replaced, int32 width",
     "raw T basis, raw T out",
     f"""
     const ptrdiff_t rows = _ind.size();
-    T last = 0;
+    const int kept = rank - replaced;
+    T last[{MOST_COLUMNS}] = {{}};
     T sums[{MOST_COLUMNS}] = {{}};
     for (int j = 0; j < rank; j++) {{
-        T entry = basis[j * rows + i];
-        last += entry * small[j];
-        if (j == rank - 1) entry = last;
-        for (int k = 0; k < {MOST_COLUMNS}; k++)
-            if (k < width) sums[k] += entry * small[(k + 1) * rank + j];
+        const T entry = basis[j * rows + i];
+        for (int k = 0; k < {MOST_COLUMNS}; k++) {{
+            if (k < replaced) last[k] += entry * small[k * rank + j];
+            if (k < width && j < kept) sums[k] += entry * small[(replaced + k) * rank + j];
+        }}
     }}
-    basis[(rank - 1) * rows + i] = last;
+    for (int j = 0; j < {MOST_COLUMNS}; j++) {{
+        if (j < replaced) basis[(kept + j) * rows + i] = last[j];
+        for (int k = 0; k < {MOST_COLUMNS}; k++)
+            if (k < width && j < replaced) sums[k] += last[j] * small[(replaced + k) * rank + kept + j];
+    }}
     for (int k = 0; k < {MOST_COLUMNS}; k++)
         if (k < width) out[k * rows + i] = sums[k];
     """,

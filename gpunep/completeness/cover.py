@@ -220,6 +220,7 @@ class Cover:
             radii=holes.radii / unit,
             digits=self._standard.digits,
             typical=self._typical,
+            paired=bool(iteration.harmless),
         )
         start = partial(self._random, 1, iteration.steps)
         return confirms_multiplicities(iteration.krylov, state.ritz, state.choice.found, watch, start)

@@ -20,7 +20,8 @@ _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
 # Below the second number, rounding would bring up its next copy before it has converged.
 _DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-12
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
-_UNSEEN = 1e-10  # so is one that a perturbation of this size, from terms that cancel at the shift, could bring there
+# So is one that the error of a solve could have moved from there. Terms that cancel at the shift may make it this large.
+_UNSEEN = 1e-10
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
 _TINY = 1e-150  # stands for zero in a quotient
 
@@ -33,6 +34,11 @@ class Goals:
     margin: float = 0.0  # if not zero, that is divided by this times the condition number
     floor: float = 0.0  # an absolute error that rounding in T makes in any case
     loosest: float = 0.0  # a residual above `relative` that the backward error would still allow
+
+    @property
+    def harmless(self) -> float:
+        """An error of the operator that no wanted value would feel. Those are at least of the size one half."""
+        return 0.1 * self.relative / (self.margin or 1.0)
 
     def residuals(self, values: np.ndarray, distances: np.ndarray, conditions: np.ndarray) -> np.ndarray:
         relative = self.relative / (self.margin * conditions if self.margin else 1)
@@ -212,7 +218,7 @@ class Selection:
         """How far outside the cell a value is still wanted, beyond the radius of its disc."""
         ritz = located.ritz
         sizes = np.abs(ritz.values) + _TINY
-        unseen = perturbation_bounds(ritz, _UNSEEN * sizes, ritz.splittings()) / sizes
+        unseen = perturbation_bounds(ritz, max(_UNSEEN, self.noise) * sizes, ritz.splittings()) / sizes
         shares = _ON_EDGE + unseen * converged * located.in_reach
         return shares * np.minimum(located.distances, self.within.cell.radius) + self.blur
 

@@ -8,38 +8,40 @@ from typing import Any
 import numpy as np
 
 from gpunep.backends import Array
-from gpunep.backends.agreement import arithmetic_decision, decision
+from gpunep.backends.agreement import arithmetic_decision
 from gpunep.backends.meter import count, phase
 from gpunep.distributed.space import Space
 from gpunep.errors import LinearSolveError
 
-# Cholesky's factor of a Gram matrix leaves vectors orthogonal to rounding over its least scaled eigenvalue.
-_INDEPENDENT = 1e-4
 # What a projection leaves is noise if its square is below this share of the vector's, or if that share of it is still
 # within the span.
 _NOISE, _LEAK = 1e-30, 1e-2
 # A square is known from Pythagoras if it is at least this share of the vector's, since sums are good to about 1e-14.
+# That leaves a column orthonormal to 1e-4.
 _FORESEEN = 1e-10
-# How far from orthonormal that leaves a column, and so may a block.
-_SKEW = 1e-4
+# The new columns of a block give back its vectors to so many roundings for each, or else the block is projected first.
+_MOST_ROUNDINGS = 30.0
 
 
-@decision
-def _orthonormalizing(
-    correction: np.ndarray, gram: np.ndarray, before: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """For vectors that one pass has left with this Gram matrix: the correction, and the triangle and its inverse.
+@arithmetic_decision
+def _foreseen_triangle(h: np.ndarray, gram: np.ndarray, before: np.ndarray | None) -> tuple[np.ndarray, ...] | None:
+    """The Cholesky factor of what vectors have outside the span, and its inverse, if Pythagoras tells them.
 
-    None if they are noise or nearly dependent.
+    If the vectors have been projected, `before` holds their squares before that, and they must not be noise.
     """
-    rest, squares = gram - correction.conj().T @ correction, np.diag(gram).real
-    if not (np.isfinite(rest).all() and (squares > _NOISE * np.diag(before).real).all()):
+    inside = h.conj().T @ h
+    squares = np.diag(gram).real
+    if not (squares > (0 if before is None else np.maximum(_NOISE * before, np.diag(inside).real / _LEAK))).all():
         return None
-    if np.linalg.eigvalsh(rest / np.sqrt(squares) / np.sqrt(squares)[:, None])[0] < _INDEPENDENT:
+    lengths = np.sqrt(squares)
+    rest = (gram - inside) / lengths / lengths[:, None]
+    if not np.linalg.eigvalsh(rest)[0] > _FORESEEN:
         return None
     triangle = np.linalg.cholesky(rest).conj().T
     inverse = np.linalg.inv(triangle)
-    return (correction, triangle, inverse) if np.linalg.norm(correction @ inverse) < _SKEW else None
+    if (np.abs(inverse).sum(axis=0) @ np.abs(triangle)).max() > _MOST_ROUNDINGS * len(gram):
+        return None
+    return triangle * lengths, inverse / lengths[:, None]
 
 
 def _outside(products: np.ndarray, h: np.ndarray) -> float:
@@ -62,8 +64,8 @@ def _is_noise(first: np.ndarray, second: np.ndarray) -> bool:
 class TallBasis:
     """Nearly orthonormal columns U on the backend. Coordinates in them are exact to rounding.
 
-    A new column is projected only in the next product with U, and measured along with the next vector. So no pass
-    is made for either, and what it lacks of being orthonormal comes too late to mend. That goes into a triangle R, for
+    New columns are projected only in the next product with U, and measured along with the next vectors. So no pass
+    is made for either, and what they lack of being orthonormal comes too late to mend. That goes into a triangle R, for
     which U R is orthonormal; projections use it, so that the errors do not grow from column to column.
 
     With `explicit`, each column is projected twice and at once, and U is orthonormal.
@@ -76,8 +78,9 @@ class TallBasis:
         self.rows = space.local if rows is None else rows
         self.rank = 0
         self._storage = self._allocate(capacity + 1)
-        self._R = np.zeros((0, 0), dtype)  # without the last column, until that is measured
-        self._pending: np.ndarray | None = None  # the last column is to be replaced by the stored ones times this
+        self._R = np.zeros((0, 0), dtype)  # without the last columns, until those are measured
+        self._pending: np.ndarray | None = None  # the last columns are to be replaced by the stored ones times this
+        self._staged = 0  # vectors that are stored behind U, and not yet a part of it
 
     def _allocate(self, columns: int) -> Array:
         what = f"a basis of {columns} vectors ({columns * self.rows * self.dtype.itemsize / 2**30:.1f} GiB a rank)"
@@ -86,7 +89,8 @@ class TallBasis:
 
     def _finish(self) -> None:
         if self._pending is not None:
-            self._storage[self.rank - 1] = self.space.combine(self._storage[: self.rank].T, self._pending)
+            block = self._storage[: self.rank].T
+            block[:, -self._pending.shape[1] :] = self.space.combine(block, self._pending)
             self._pending = None
 
     @property
@@ -99,7 +103,7 @@ class TallBasis:
         return self.space.combine(self.columns, coefficients)
 
     def combine_into(self, c: np.ndarray, out: Array) -> None:
-        """The same for a matrix of U's dtype, in the pass that projects the last column."""
+        """The same for a matrix of U's dtype, in the pass that projects the last columns."""
         pending, self._pending = self._pending, None
         if pending is None:
             self.space.backend.product(self.columns, c, out)
@@ -107,12 +111,12 @@ class TallBasis:
             self.space.backend.replace_last(self.columns, pending, c, out)
 
     def lengths(self, coefficients: np.ndarray) -> np.ndarray:
-        """Of the columns of U times the coefficients, if a column that is not measured yet has little part in them."""
+        """Of the columns of U times the coefficients, if those that are not measured yet have little part in them."""
         measured, rest = np.split(coefficients, [len(self._R)])
         return np.linalg.norm(np.r_[np.linalg.solve(self._R, measured), rest], axis=0)
 
     def _make_room(self, columns: int) -> None:
-        if (r := self.rank) + columns > len(self._storage):
+        if (r := self.rank + self._staged) + columns > len(self._storage):
             larger = self._allocate(r + max(4, columns, r // 4))
             larger[:r] = self._storage[:r]
             self._storage = larger
@@ -122,66 +126,87 @@ class TallBasis:
         self._R[:-1, :-1], self._R[:, -1] = R, column
 
     def _inner_products(self, width: int) -> np.ndarray:
-        """Of U and so many vectors stored behind it, with those. The same reduction measures the last column."""
+        """Of U and so many vectors stored behind it, with those. The same reduction measures the last columns."""
         r, measured = self.rank, len(self._R)
         block = self._storage[: r + width].T
         products = self.space.inner(block, block[:, measured:])
         count("basis_bytes", block.nbytes)
         if not np.isfinite(products).all():
             raise LinearSolveError("a new basis vector holds NaN or Inf: a solve or a product broke down")
-        if measured < r:
-            h = self._R.conj().T @ products[:measured, 0]
-            self._border(np.append(-(self._R @ h), 1) / math.sqrt(_outside(products[:r, 0], h)))
+        for j in range(measured, r):
+            column = products[: j + 1, j - measured]
+            h = self._R.conj().T @ column[:j]
+            self._border(np.append(-(self._R @ h), 1) / math.sqrt(_outside(column, h)))
         return products[:, r - measured :]
 
-    def _stored_behind(self, vectors: Array) -> Array:
-        """U and then the vectors."""
-        r, width = self.rank, vectors.shape[1]
-        self._finish()
-        self._make_room(width)
-        block = self._storage[: r + width].T
-        block[:, r:] = vectors
-        return block
-
-    def append_each(self, vectors: Array) -> np.ndarray:
-        """The coordinates of the columns, with two reductions for them all unless they are nearly dependent."""
+    def stage(self, vectors: Array) -> Array:
+        """Store the columns for `append_staged`. Returns U and then all that is staged."""
         with phase("orthogonalize"):
-            space, r, width, block = self.space, self.rank, vectors.shape[1], self._stored_behind(vectors)
-            first, R, new = self._inner_products(width), self._R, block[:, r:]
-            coordinates = R @ (R.conj().T @ first[:r])
-            new -= space.combine(block[:, :r], coordinates)
-            second = space.inner(block, new)
-            count("basis_bytes", 2 * block.nbytes)
-            if (found := _orthonormalizing(R.conj().T @ second[:r], second[r:], first[r:])) is None:
-                columns = [self.append(vectors[:, j]) for j in range(width)]
-                return np.array([np.pad(column, (0, self.rank - len(column))) for column in columns]).T
-            correction, triangle, inverse = found
-            space.backend.rotate(new, inverse)
-            self._R = np.block([[R, -R @ correction @ inverse], [np.zeros((width, r)), np.eye(width)]])
+            width = vectors.shape[1]
+            self._finish()
+            self._make_room(width)
+            self._staged += width
+            block = self._storage[: self.rank + self._staged].T
+            block[:, -width:] = vectors
+            return block
+
+    def append_staged(self) -> np.ndarray:
+        """Their coordinates. Independent vectors share one reduction, or two if they are nearly in the span."""
+        with phase("orthogonalize"):
+            r = self.rank
+            width, self._staged = self._staged, 0
+            if width == 1:
+                return self._append_one()[:, None]
+            block = self._storage[: r + width].T
+            first = self._inner_products(width)
+            h = self._R.conj().T @ first[:r]
+            coordinates = projection = self._R @ h
+            if (found := _foreseen_triangle(h, first[r:], None)) is None:
+                vectors = block[:, r:].copy("F")
+                block[:, r:] -= self.space.combine(block[:, :r], projection)
+                count("basis_bytes", block.nbytes)
+                second = self._inner_products(width)
+                h = self._R.conj().T @ second[:r]
+                projection = self._R @ h
+                coordinates = coordinates + projection
+                if (found := _foreseen_triangle(h, second[r:], np.diag(first[r:]).real)) is None:
+                    columns = [self.append(vectors[:, j]) for j in range(width)]
+                    return np.array([np.pad(column, (0, self.rank - len(column))) for column in columns]).T
+            triangle, inverse = found
             self.rank += width
+            self._pending = np.r_[-projection @ inverse, inverse]
             return np.r_[coordinates, triangle]
 
+    def append_each(self, vectors: Array) -> np.ndarray:
+        """The coordinates of the columns, after the basis has taken what is new in them."""
+        self.stage(vectors)
+        return self.append_staged()
+
     def append(self, w: Array) -> np.ndarray:
-        """The coordinates of w, after the basis has taken what is new in it, if anything is."""
-        with phase("orthogonalize"):
-            r, block = self.rank, self._stored_behind(w[:, None])
-            first, R = self._inner_products(1)[:, 0], self._R
-            h = R.conj().T @ first[:r]
-            coordinates = projection = R @ h
-            if self.explicit or not (length := _foreseen_length(first, h)):
-                second = self.space.reduce(self.space.backend.project(block, projection)) if r else first
-                count("basis_bytes", block.nbytes)
-                h = R.conj().T @ second[:r]
-                projection = R @ h
-                coordinates = coordinates + projection
-                if _is_noise(first, second):
-                    return coordinates
-                length = math.sqrt(_outside(second, h))
-            self.rank, self._pending = r + 1, np.append(-projection, 1) / length
-            if self.explicit:
-                self._finish()
-                self._border(np.eye(r + 1)[r])
-            return np.append(coordinates, length)
+        """The same for one vector."""
+        return self.append_each(w[:, None])[:, 0]
+
+    def _append_one(self) -> np.ndarray:
+        r = self.rank
+        block = self._storage[: r + 1].T
+        first, R = self._inner_products(1)[:, 0], self._R
+        h = R.conj().T @ first[:r]
+        coordinates = projection = R @ h
+        if self.explicit or not (length := _foreseen_length(first, h)):
+            second = self.space.reduce(self.space.backend.project(block, projection)) if r else first
+            count("basis_bytes", block.nbytes)
+            h = R.conj().T @ second[:r]
+            projection = R @ h
+            coordinates = coordinates + projection
+            if _is_noise(first, second):
+                return coordinates
+            length = math.sqrt(_outside(second, h))
+        self.rank += 1
+        self._pending = np.append(-projection, 1)[:, None] / length
+        if self.explicit:
+            self._finish()
+            self._border(np.eye(r + 1)[r])
+        return np.append(coordinates, length)
 
     def rotate(self, coefficients: np.ndarray) -> None:
         """Replace U by U times a matrix with orthonormal columns."""
@@ -198,7 +223,10 @@ class TallBasis:
 
     def truncate(self, rank: int) -> None:
         if rank < self.rank:
-            self.rank, self._R, self._pending = rank, self._R[:rank, :rank], None
+            kept = 0 if self._pending is None else rank - self.rank + self._pending.shape[1]
+            self._pending = self._pending[:rank, :kept] if self._pending is not None and kept > 0 else None
+            self._R = self._R[:rank, :rank]
+            self.rank = rank
 
     def extract(self, coefficients: np.ndarray) -> list[Array]:
         """The columns of U times the coefficients. They take the place of the basis, which ends here."""
@@ -210,9 +238,8 @@ class TallBasis:
             block = self.combine(coefficients).T
         else:
             if self._pending is not None:
-                coefficients = np.r_[coefficients[:-1], 0 * coefficients[-1:]] + np.outer(
-                    self._pending, coefficients[-1]
-                )
+                done, last = np.split(coefficients, [-self._pending.shape[1]])
+                coefficients = np.r_[done, 0 * last] + self._pending @ last
             with phase("restart"):
                 self.space.backend.rotate(self._storage[: self.rank].T, coefficients.astype(self.dtype))
             block = self.space.backend.truncate(self._storage, coefficients.shape[1])

@@ -66,18 +66,25 @@ class CompactBasis:
         return self._G[: self.size, : self.tall.rank]
 
     def _blocks(self, u: np.ndarray, b: np.ndarray, known: np.ndarray | None) -> np.ndarray:
-        """The coordinates of the vector with the blocks U (known + u bᵀ), for which G gets room."""
+        """The coordinates of the vector with the blocks U (known + u bᵀ)."""
         g = (u[:, None] * b).astype(self.dtype, copy=False)
         if known is not None:
             g[: len(known)] += known
-        if self.size == len(self._G) or len(g) > self._G.shape[1]:
-            G = self._G[: self.size, : len(g)]
-            self._G = np.zeros((self.size + 16, len(g) + 16, g.shape[1]), self.dtype)
-            self._G[: self.size, : G.shape[1]] = G
         return g
 
+    def _make_room(self) -> None:
+        """For one more vector."""
+        if self.size == len(self._G) or self.tall.rank > self._G.shape[1]:
+            G = self.G
+            self._G = np.zeros((self.size + 16, self.tall.rank + 16, G.shape[2]), self.dtype)
+            self._G[: self.size, : G.shape[1]] = G
+
     def _append(self, u: Array, b: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, float]:
-        return _appended([self], [self._blocks(self.tall.append(u), b, known)])[0]
+        return self.append(self._blocks(self.tall.append(u), b, known))
+
+    def append(self, g: np.ndarray) -> tuple[np.ndarray, float]:
+        """As `extend`, for the vector with the blocks U g."""
+        return _appended([self], [g])[0]
 
     def inject(self, vector: Array, random_part: float) -> bool:
         """The start vector has rank one, so that U grows by one column and not by d."""
@@ -87,6 +94,15 @@ class CompactBasis:
         """Make the first vectors those with the blocks `vectors` times coordinates[j], both being orthonormal."""
         self._G = (self.tall.append_each(vectors) @ coordinates).astype(self.dtype)
         self.size = len(coordinates)
+
+    def powers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of S v and S² v for the last vector v. U grows for both at once."""
+        last = self.G[-1]
+        operator = self.operator
+        operator.solve_twice(self.tall, last)
+        first, second = self.tall.append_staged().T
+        image = self._blocks(first, operator.b, last @ operator.K.T)
+        return image, self._blocks(second, operator.b, image @ operator.K.T)
 
     def extend(self, index: int = -1) -> tuple[np.ndarray, float]:
         """With an index, the operator is applied to an earlier vector, as in Ruhe's band form of block Arnoldi."""
@@ -125,6 +141,8 @@ class CompactBasis:
 def _appended(bases: list[CompactBasis], vectors: list[np.ndarray]) -> list[tuple[np.ndarray, float]]:
     """Orthogonalize each vector in its basis, which keeps it if it is new."""
     with phase("dense"):
+        for basis in bases:
+            basis._make_room()
         found = _each_orthogonalized([basis.G for basis in bases], vectors)
         for basis, g, (_, beta, rest) in zip(bases, vectors, found, strict=True):
             if beta:
@@ -134,11 +152,11 @@ def _appended(bases: list[CompactBasis], vectors: list[np.ndarray]) -> list[tupl
 
 
 def extend_together(bases: list[CompactBasis]) -> list[tuple[np.ndarray, float]]:
-    """A block step for bases that share U: one tall product, halo exchange and solve, and two reductions."""
+    """A block step for bases that share U: one tall product, halo exchange, solve and reduction."""
     if len(bases) == 1:
         return [bases[0].extend()]
     tall, operator = bases[0].tall, bases[0].operator
     lasts = [np.pad(basis.G[-1], ((0, tall.rank - basis.G.shape[1]), (0, 0))) for basis in bases]
-    coordinates = tall.append_each(operator.solve_each(tall.columns, lasts))
+    coordinates = tall.append_each(operator.solve_each(tall, lasts))
     rows = zip(bases, coordinates.T, lasts, strict=True)
     return _appended(bases, [basis._blocks(u, operator.b, last @ operator.K.T) for basis, u, last in rows])

@@ -12,7 +12,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.meter import count, phase
 from gpunep.core.monitor import Monitor
-from gpunep.krylov import policy, whole
+from gpunep.krylov import policy, two_steps, whole
 from gpunep.krylov.compact import CompactBasis
 from gpunep.krylov.dense import Ritz
 from gpunep.krylov.filter import Rational
@@ -42,6 +42,7 @@ class Settings:
     max_projected: int | None = None
     purifications: int = 0  # of each start vector
     may_go_whole: bool = False  # whether a small operator may be taken as a dense matrix
+    harmless: float = 0.0  # an error in H that would keep no Ritz value from its goal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +83,9 @@ class Iteration:
         matrix = self.operator.solver.matrix
         self._entries = max(space.size, matrix.band[2] if matrix.assembled else 0) / space.backend.speed
         self._whole: WholeSpace | None = None
+        plain = len(operators) == 1 and not (settings.full_basis or self.operator.solver.inexact)
+        # The error that two steps at once may leave in H, or zero if there are to be none.
+        self.harmless = settings.harmless if plain and space.size >= two_steps.LEAST_ORDER else 0.0
         self.steps = 0
         self._started = 0
 
@@ -116,11 +120,9 @@ class Iteration:
     def lock(self, known: Invariant) -> None:
         """Begin with an invariant subspace."""
         assert isinstance(self.basis, CompactBasis)
-        locked = len(known.T)
         self.basis.begin_with(known.vectors, known.coordinates)
-        self.krylov.locked = locked
-        self.krylov.H = np.r_[known.T, np.zeros((1, locked))].astype(self.basis.dtype)
-        self._make_room(locked)
+        self.krylov.begin_with(known.T)
+        self._make_room(len(known.T))
 
     def start(self, vector: Array, random_part: float = 1.0) -> bool:
         """Go on from this vector behind those that are locked. False if they already span everything."""
@@ -146,7 +148,7 @@ class Iteration:
         marks: list[Mark] = []
         if lacking:
             marks = [Mark(steps=self.steps, started=self._started, wanted=krylov.locked, pending=0, shortfall=lacking)]
-            steps = policy.steps_to_next_test(marks, krylov.size, self._entries)
+            steps = policy.steps_to_next_test(marks, krylov.size, self._entries, bool(self.harmless))
         while True:
             self._expand(steps)
             state = test()
@@ -182,7 +184,7 @@ class Iteration:
             if full:
                 self._monitor.iterations += 1
                 self._restart(state)
-            steps = policy.steps_to_next_test(marks, krylov.size, self._entries)
+            steps = policy.steps_to_next_test(marks, krylov.size, self._entries, bool(self.harmless))
 
     def filter(self, ritz: Ritz) -> StartFilter:
         """Of the present start vector, as a function of λ."""
@@ -206,9 +208,12 @@ class Iteration:
         return min(self._capacity, self.krylov.locked + (self.settings.max_projected or self._capacity))
 
     def _expand(self, steps: int) -> None:
-        for _ in range(steps):
-            if not self.krylov.open or self.krylov.size >= self._limit():
-                break
+        krylov = self.krylov
+        end = self.steps + steps
+        while krylov.open and (left := min(end - self.steps, self._limit() - krylov.size)) > 0:
+            if left > 1 and two_steps.is_safe(krylov, self.harmless):
+                self.steps += two_steps.expand_twice(krylov, self.harmless)
+                continue
             if len(self.operators) > 1 and self.steps and self.steps % _STEPS_A_SHIFT == 0:
                 following = self.operators[(self.operators.index(self.operator) + 1) % len(self.operators)]
                 step = (following.shift - self.operator.shift) / following.interpolant.radius

@@ -69,7 +69,14 @@ class Linearization:
         """u for the vector with the blocks X = W `blocks`."""
         return self._solved(self._stacked.apply(W, blocks @ self.E.T))
 
-    def solve_each(self, W: Array, blocks: list[np.ndarray]) -> Array:
+    def solve_twice(self, basis: TallBasis, blocks: np.ndarray) -> None:
+        """Stage u for this vector and for its image under S, from one pass over the basis and with no reduction."""
+        ahead = np.r_[blocks @ self.K.T, self.b[None]] @ self.E.T
+        first = self._solved(self._stacked.apply(basis, blocks @ self.E.T, ahead[:-1]))
+        second = self._solved(self._stacked.apply_ahead(basis.stage(first[:, None]), ahead))
+        basis.stage(second[:, None])
+
+    def solve_each(self, W: TallBasis, blocks: list[np.ndarray]) -> Array:
         """A column u for each of several vectors, in one call of the linear solver."""
         return self._solved(self._stacked.apply_each(W, [each @ self.E.T for each in blocks]))
 

@@ -89,7 +89,12 @@ def steps_to_go(marks: list[Mark]) -> float:
     return now.shortfall * (now.steps - then.steps) / gain if gain > 0 else math.inf
 
 
-def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
+def in_pairs(steps: int, foreseen: float) -> int:
+    """Where two steps cost less than twice one, an odd number is rounded up if the further step is all but certain."""
+    return steps + 1 if steps % 2 and foreseen >= steps + 1.5 else steps
+
+
+def steps_to_next_test(marks: list[Mark], size: int, entries: float, paired: bool = False) -> int:
     """The dearer a test is beside a step on so many entries, the more of the foreseen steps are taken without one."""
     mark = marks[-1]
     test = _TEST_COST * size * size + _LEAST_TEST_COST
@@ -101,7 +106,9 @@ def steps_to_next_test(marks: list[Mark], size: int, entries: float) -> int:
     by_cost = int((foreseen + 1) * math.sqrt(test / (test + step)))
     by_cost = min(by_cost, max(_FEW_STEPS, int(_MOST_RISKED * test / step)))
     certain = int(mark.shortfall / (2 + max(1, mark.pending)) / _FULL_SPEED) + (mark.pending > 2)
-    return max(1, min(_FEW_STEPS, certain), 0 if mark.goal < _FLEETING else by_cost)
+    if mark.goal < _FLEETING:
+        return max(1, min(_FEW_STEPS, certain))
+    return in_pairs(max(1, min(_FEW_STEPS, certain), by_cost), foreseen * paired)
 
 
 @decision

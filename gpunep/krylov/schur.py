@@ -54,14 +54,31 @@ class KrylovSchur:
         self.H: Any = np.zeros((1, 0), basis.dtype)
         self.locked = 0
         self.open = False  # whether there is a next vector v
+        self.after_step = False  # whether v comes from the last column of H
+        # The rounding errors of the first columns of S V, as combinations of independent ones, each as large as that of
+        # a single step. The further columns have one of their own.
+        self.errors = np.zeros((0, 0), basis.dtype)
+        # What S makes of the locked vectors outside their span, if that is known: a row, times a vector's coordinates.
+        self.dropped: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def size(self) -> int:
         return self.H.shape[1]
 
+    def errors_of_all(self) -> np.ndarray:
+        errors = np.eye(self.size, dtype=self.H.dtype)
+        errors[: len(self.errors), : len(self.errors)] = self.errors
+        return errors
+
+    def begin_with(self, T: np.ndarray) -> None:
+        """Take the vectors of the basis as locked. The operator is T on them."""
+        self.H = np.r_[T, np.zeros((1, len(T)))].astype(self.basis.dtype)
+        self.locked = len(T)
+
     def start(self, vector: Array, random_part: float = 1.0) -> bool:
         """Go on from a new vector. False if V already spans all that it can reach."""
         self.open = self.basis.inject(vector, random_part)
+        self.after_step = False
         if self.open:
             self.filter = Filter(self.size, random_part)
         return self.open
@@ -81,7 +98,8 @@ class KrylovSchur:
         """Record the column of H for a vector by which the basis has been extended."""
         H = np.zeros((self.size + 2, self.size + 1), self.H.dtype)
         H[:-1, :-1], H[:-1, -1], H[-1, -1] = self.H, h, beta
-        self.H, self.open = H, beta > 0
+        self.H = H
+        self.open = self.after_step = beta > 0
         # A rest that was dropped as noise may have been as long as this, unless there is no room for any.
         hidden = 0.0 if beta or self.size == self.basis.dimension else BREAKDOWN * math.hypot(*np.abs(h).tolist())
         self.filter.step(beta or hidden, self.shift)
@@ -102,10 +120,13 @@ class KrylovSchur:
             was_open = self.open
             if close and complete:
                 H, Q, self.open = H[: self.locked + 1, : self.locked], Q[:, : self.locked], False
+            if len(self.errors):
+                self.errors = np.linalg.qr(self.errors_of_all() @ Q, mode="r")
             if was_open:
                 Q = scipy.linalg.block_diag(Q, 1.0) if self.open else np.r_[Q, np.zeros((1, Q.shape[1]))]
             self.H = H
             self.basis.rotate(Q, compress=True)
+            self.after_step = False
         return complete
 
     @decision

@@ -25,8 +25,10 @@ import scipy.linalg
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import phase
+from gpunep.krylov import two_steps
 from gpunep.krylov.compact import CompactBasis, extend_together
 from gpunep.krylov.dense import Ritz, reorder
+from gpunep.krylov.policy import in_pairs
 from gpunep.krylov.schur import KrylovSchur
 
 # The most that a deflated vector may overlap a copy's left eigenvector, if that is well conditioned. If many together
@@ -43,6 +45,8 @@ _MOST_UNWATCHED = 4
 _MOST_STEPS = 60  # a longer run would cost as much as a fresh start, unless that has more eigenvalues than this to lock
 # Every start has first to make up for its small overlap, so a share of fewer digits saves hardly a step.
 _LEAST_SHARE = 2.0
+# An error of the deflated operator that is far below that of the deflation, and the radius of a watched disc.
+_HARMLESS = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +57,7 @@ class Watch:
     radii: np.ndarray
     digits: float
     typical: float
+    paired: bool = False  # whether a single start may take two steps at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +136,10 @@ def _verdict(looks: list[KrylovSchur], watch: Watch, overlaps: np.ndarray) -> _S
     if len(lacking) < len(looks) or any(digits and not look.open for digits, look in zip(lacking, looks, strict=True)):
         return _Seen.COPY
     if max(lacking) > 0:
-        return min(_MOST_UNWATCHED, 1 + int(max(lacking) / 3))
+        steps = min(_MOST_UNWATCHED, 1 + int(max(lacking) / 3))
+        gained = watch.typical + watch.digits - max(lacking)
+        foreseen = max(lacking) * (looks[0].size - looks[0].locked) / max(1.0, gained) + 1
+        return in_pairs(steps, foreseen) if watch.paired and len(looks) == 1 else steps
     return _Seen.TOO_ROUGH if any(_may_have_moved(look, watch, overlaps) for look in looks) else _Seen.NOTHING
 
 
@@ -139,23 +147,33 @@ def starts_for(watch: Watch, best_block: int) -> int:
     return max(1, min(best_block, int(watch.digits / _LEAST_SHARE)))
 
 
+def _expand(looks: list[KrylovSchur], bases: list[CompactBasis], steps: int, harmless: float) -> None:
+    while steps > 0 and (going := [j for j, look in enumerate(looks) if look.open]):
+        if steps > 1 and len(looks) == 1 and two_steps.is_safe(looks[0], harmless):
+            steps -= two_steps.expand_twice(looks[0], harmless)
+            continue
+        for j, column in zip(going, extend_together([bases[j] for j in going]), strict=True):
+            looks[j].record(*column)
+        steps -= 1
+
+
 def _look(krylov: KrylovSchur, deflated: _Deflated, watch: Watch, start: Callable[[int], Array]) -> _Seen:
     assert isinstance(krylov.basis, CompactBasis)
     T = deflated.T
+    # The deflated vectors are rough, and their residuals lie along the next vector of the iteration.
+    dropped = krylov.H[-1] @ deflated.Q, krylov.basis.G[-1].copy()
     with krylov.basis.branches(deflated.Q, starts_for(watch, krylov.basis.operator.solver.best_block)) as bases:
         looks = [KrylovSchur(basis) for basis in bases]
         for look in looks:
-            look.H = np.r_[T, np.zeros((1, len(T)))]
-            look.locked = len(T)
+            look.begin_with(T)
             look.shift = krylov.shift
-        verdict: _Seen | int = 3 if all(look.start(start(j)) for j, look in enumerate(looks)) else _Seen.COPY
+            look.dropped = dropped
+        first = 4 if watch.paired and len(looks) == 1 else 3
+        verdict: _Seen | int = first if all(look.start(start(j)) for j, look in enumerate(looks)) else _Seen.COPY
         while isinstance(verdict, int):
             if max(look.size for look in looks) >= len(T) + max(_MOST_STEPS, len(T)):
                 return _Seen.COPY
-            for _ in range(verdict):
-                if going := [j for j, look in enumerate(looks) if look.open]:
-                    for j, column in zip(going, extend_together([bases[j] for j in going]), strict=True):
-                        looks[j].record(*column)
+            _expand(looks, bases, verdict, _HARMLESS * watch.paired)
             with phase("dense"):
                 verdict = _verdict(looks, watch, deflated.overlaps)
     return verdict

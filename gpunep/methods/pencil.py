@@ -65,6 +65,9 @@ class _Attempt:
 
 # The last ratio leaves four digits.
 _ATTEMPTS = (_Attempt(0.0, 1e5), _Attempt(0.0113, 1e7), _Attempt(0.29, 1e12))
+# Factors without pivoting may have a larger backward error than this. Without symmetry it shows in the eigenvalues,
+# and a second shift is cheaper than left vectors. So the first ratio is lowered alike, by this factor at most.
+_STABLE, _MOST_UNSTABLE = 4 * EPS, 100.0
 
 
 @decision
@@ -162,9 +165,11 @@ class _CellProblem:
         request = self.job.request
         digits = _ROUGH_DIGITS if self.rough else _VERIFIED_DIGITS if request.verify else _DIGITS
         last_too = request.two_sided and request.multiplicities and not self.rough
-        return Standard(
-            digits=digits, multiplicities=request.multiplicities, last_too=last_too, dominance=attempt.dominance
-        )
+        dominance = attempt.dominance
+        solver = self.near.solver
+        if not (attempt.move or solver.matrix.symmetric):
+            dominance /= min(max(1.0, solver.backward_error / _STABLE), _MOST_UNSTABLE)
+        return Standard(digits=digits, multiplicities=request.multiplicities, last_too=last_too, dominance=dominance)
 
     def cover(self, selection: Selection, attempt: _Attempt, standard: Standard, transpose: bool = False) -> Coverage:
         request = self.job.request
@@ -173,6 +178,7 @@ class _CellProblem:
         may_go_whole = not (selection.holds_pole or attempt.move)
         purifications = _PURIFICATIONS if attempt.move else 0
         settings = replace(self.settings, purifications=purifications, may_go_whole=may_go_whole)
+        settings = replace(settings, harmless=0.0 if attempt.move else selection.goals.harmless)
         known = None
         if request.seeds is not None and not (settings.full_basis or attempt.move or transpose):
             known = seeded(near, request.seeds, self.interpolant, selection.without(self.foreseen))
@@ -198,7 +204,9 @@ class _CellProblem:
         def with_left(pairs: list[Pair]) -> list[Pair]:
             # The list is settled, so the run on Tᵀ answers for no missed eigenvalue, and seeks only known copies.
             standard = Standard(digits=0.0, multiplicities=len(groups(pairs)) < len(pairs))
-            return with_partners(pairs, self.cover(selection, attempt, standard, transpose=True).pairs, near.radius)
+            # Left vectors that the user has not asked for serve only a Newton step, which needs few of their digits.
+            own = selection if request.two_sided else replace(selection, goals=Goals(relative=_GOAL, margin=1.0))
+            return with_partners(pairs, self.cover(own, attempt, standard, transpose=True).pairs, near.radius)
 
         derivatives = self._derivatives if near.T.costly else None
         shift = near.solver.shift

@@ -108,6 +108,12 @@ class ShiftedSolver:
         return float(getattr(self._held.factors, "growth", 1.0))
 
     @property
+    def backward_error(self) -> float:
+        """Of a solve, if it has been measured, or else zero."""
+        factors = self._held.factors
+        return factors.backward_error if isinstance(factors, Checked) else 0.0
+
+    @property
     def cost(self) -> float:
         """Of a further factorization, in steps."""
         factors = self._held.factors

@@ -126,34 +126,54 @@ class StackedTerms:
             self._low_rank = joined([cast(LowRankTerm, terms[i]) for i in low_rank])
             self._by_term = self._low_rank.by_term(int(not transpose))
 
-    def apply(self, W: Array | TallBasis, coefficients: np.ndarray) -> Array:
-        """The result may be overwritten by the next call."""
-        backend, thin, width = self.space.backend, self._gathered, self._width
+    def apply(self, W: Array | TallBasis, coefficients: np.ndarray, ahead: np.ndarray | None = None) -> Array:
+        """The result may be overwritten by the next call. The pass over W serves the coefficients `ahead` as well."""
+        thin = self._gathered
         c = coefficients.astype(W.dtype)
-        if self._columns is None or self._columns.dtype != W.dtype:
-            self._columns = self.space.zeros(W.dtype, width)
-        columns = self._columns
+        wide = c[:, thin : self._width]
+        wide = wide if ahead is None else np.c_[wide, ahead[:, thin : self._width].astype(W.dtype)]
+        needed = thin + wide.shape[1]
+        if self._columns is None or self._columns.dtype != W.dtype or self._columns.shape[1] < needed:
+            self._columns = self.space.zeros(W.dtype, needed)
+        return self._of_columns(self._columns, self._combined(W, wide, self._columns[:, thin:needed]), c)
+
+    def apply_ahead(self, W: Array, coefficients: np.ndarray) -> Array:
+        """For the W of the last call with one more column, and its coefficients `ahead` with one more row."""
+        c = coefficients.astype(W.dtype)
+        # The thin terms take the place of columns that have been used, of which they read only what they set.
+        columns = self._columns[:, self._width - self._gathered :]
         with phase("orthogonalize"):
-            if thin < width:
-                combine = W.combine_into if isinstance(W, TallBasis) else partial(backend.product, W)
-                combine(c[:, thin:width], columns[:, thin:])
+            for j in range(self._gathered, self._width):
+                self.space.backend.add_scaled(columns[:, j], c[-1, j], W[:, -1])
+        return self._of_columns(columns, W, c)
+
+    def _combined(self, W: Array | TallBasis, c: np.ndarray, out: Array) -> Array:
+        """Put W c in `out`, and return W as an array."""
+        with phase("orthogonalize"):
+            if c.shape[1]:
+                combine = W.combine_into if isinstance(W, TallBasis) else partial(self.space.backend.product, W)
+                combine(c, out)
             W = W.columns if isinstance(W, TallBasis) else W
             count("basis_bytes", W.nbytes)
-            if thin and len(self._support):
-                columns[self._support, :thin] = backend.product(W[self._support], c[:, :thin])
+        return W
+
+    def _of_columns(self, columns: Array, W: Array, c: np.ndarray) -> Array:
+        """The sum, if the columns hold W c for all terms that need the whole of it."""
+        if (thin := self._gathered) and len(self._support):
+            with phase("orthogonalize"):
+                columns[self._support, :thin] = self.space.backend.product(W[self._support], c[:, :thin])
         parts = self._side_by_side.apply(columns[:, self._copied : self._sparse]) if self._copied < self._sparse else []
         total = self._with_others(parts, columns, W, c)
         if self._copied:
             self._matrix.add_product(total, 1, columns[:, : self._copied].ravel("F"))
         return total
 
-    def apply_each(self, W: Array, coefficients: list[np.ndarray]) -> Array:
-        """A column for each of the coefficients, from one pass over W and one halo exchange."""
+    def apply_each(self, basis: TallBasis, coefficients: list[np.ndarray]) -> Array:
+        """A column for each of the coefficients, from one pass over the basis and one halo exchange."""
         space, width = self.space, self._width
-        coefficients = [c.astype(W.dtype) for c in coefficients]
-        with phase("orthogonalize"):
-            count("basis_bytes", W.nbytes)
-            columns = space.backend.product(W, np.hstack([c[:, :width] for c in coefficients]))
+        coefficients = [c.astype(basis.dtype) for c in coefficients]
+        columns = space.zeros(basis.dtype, width * len(coefficients))
+        W = self._combined(basis, np.hstack([c[:, :width] for c in coefficients]), columns)
         blocks = [columns[:, j * width : (j + 1) * width] for j in range(len(coefficients))]
         products = []
         if self._copied:

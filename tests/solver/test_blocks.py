@@ -79,13 +79,14 @@ def test_inner_products_come_back_in_the_order_of_the_vectors():
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("width", [1, 4, 7])
-def test_the_last_column_is_replaced_before_it_is_used(dtype, width):
+@pytest.mark.parametrize("replaced", [1, 2, 4, 5])
+def test_the_last_columns_are_replaced_before_they_are_used(dtype, width, replaced):
     space = identity_space()
     random = np.random.default_rng(width)
-    U, last, c = (draw(random, shape, dtype) for shape in ((N, 6), 6, (6, width)))
+    U, last, c = (draw(random, shape, dtype) for shape in ((N, 6), (6, replaced), (6, width)))
     basis, out = space.own_rows(U), space.zeros(dtype, width)
     space.backend.replace_last(basis, last, c, out)
-    U[:, -1] = U @ last
+    U[:, -replaced:] = U @ last
     np.testing.assert_allclose(space.gather(basis), U, atol=1e-12)
     np.testing.assert_allclose(space.gather(out), U @ c, atol=1e-12)
 

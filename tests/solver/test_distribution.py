@@ -56,17 +56,17 @@ def test_products_and_their_adjoints(own, dtype):
     np.testing.assert_allclose(problem.at(2 - 1j).local_rows().toarray(), T[own], atol=1e-13)
 
 
-def assert_orthonormal(basis, U, atol):
+def assert_orthonormal(basis, U, atol, unmeasured=1):
     """Unless the basis is explicit, U is nearly so, and its triangle makes it so."""
     np.testing.assert_allclose(U.conj().T @ U, np.eye(basis.rank), atol=atol if basis.explicit else 1e-4)
     Q = U[:, : len(basis._R)] @ basis._R
-    assert Q.shape[1] >= basis.rank - 1
+    assert Q.shape[1] >= basis.rank - unmeasured
     np.testing.assert_allclose(Q.conj().T @ Q, np.eye(Q.shape[1]), atol=atol)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.transport
-def test_a_block_joins_the_tall_basis_in_two_reductions_unless_it_is_dependent(own, dtype):
+def test_a_block_joins_the_tall_basis_in_one_reduction_unless_it_is_nearly_dependent(own, dtype):
     space = SplitProblem([(DistributedMatrix.from_local_rows(random_matrix(0, float)[own]), z)])._space
     random = np.random.default_rng(1)
     vectors = random.standard_normal((N, 13)) + (1j * random.standard_normal((N, 13)) if dtype is complex else 0)
@@ -79,8 +79,8 @@ def test_a_block_joins_the_tall_basis_in_two_reductions_unless_it_is_dependent(o
             coordinates += list(basis.append_each(space.own_rows(vectors[:, j : j + 3])).T)
             reductions.append(counted("reductions") - sum(reductions))
     U = space.gather(basis.combine(np.eye(basis.rank)))
-    assert reductions == [2, 2, 6, 2] and basis.rank >= 12
-    assert_orthonormal(basis, U, 1e-12)
+    assert reductions == [1, 2, 6, 1] and basis.rank >= 12
+    assert_orthonormal(basis, U, 1e-12, unmeasured=3)
     for vector, h in zip(vectors.T, coordinates, strict=True):
         np.testing.assert_allclose(U[:, : len(h)] @ h, vector, atol=1e-13)
 

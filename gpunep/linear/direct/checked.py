@@ -74,6 +74,7 @@ class Checked:
         self.cost = USUAL_COST  # of a factorization, in steps
         self.singular = False  # to working precision
         self.growth = 1.0  # what a solve does to a random rounding error in T(σ)
+        self.backward_error = 0.0  # of a solve, row by row
 
     @property
     def name(self) -> str:
@@ -195,6 +196,7 @@ class Checked:
             self._refinements = max(self._refinements, steps)
             if not adjoint:
                 self.growth = float(growth)
+                self.backward_error = error
                 self.singular = growth > 1e11 / space.size**0.5 and self._is_null(
                     self._solve_once(sums * (x / units / growth), False), units, sums
                 )
