@@ -139,7 +139,7 @@ def _report(
     gaps = at_poles[1] + verdict.gaps
     tol = max(request.tol, selection.goals.relative)
     # A fitted pole may be far from the true one, which can then hide eigenvalues in any hole.
-    holes_covered = request.multiplicities and (selection.poles_known or not selection.holds_pole)
+    holes_covered = request.multiplicities and (selection.poles_known or not selection.poles_inside)
     discs = _too_coarse(task, tol, choice, holes_covered, verdict.pairs + verdict.beyond_cuts)
     for center, width in discs + _too_small(task, selection, choice, verdict.pairs):
         if not task.may_zoom:

@@ -20,7 +20,7 @@ _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
 # Below the second number, rounding would bring up its next copy before it has converged.
 _DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-12
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
-# So is one that the error of a solve could have moved from there. Terms that cancel at the shift may make it this large.
+# So is one that the error of a solve could have moved from there, or an error of this size from terms that cancel.
 _UNSEEN = 1e-10
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
 _TINY = 1e-150  # stands for zero in a quotient
@@ -143,9 +143,9 @@ class Selection:
         return 0.0 if self.poles_known else self.misfit ** (1 / 3) * self.within.cell.radius
 
     @property
-    def holds_pole(self) -> bool:
-        """Whether a pole of the interpolant lies in the cell."""
-        return bool((self.within.cell.distance(self.poles) == 0).any())
+    def poles_inside(self) -> int:
+        """How many poles of the interpolant lie in the cell."""
+        return int(np.count_nonzero(self.within.cell.distance(self.poles) == 0))
 
     def without(self, parts: Sequence[Part]) -> Selection:
         """The selection for the rest of the cell."""

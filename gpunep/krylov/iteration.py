@@ -42,6 +42,7 @@ class Settings:
     max_projected: int | None = None
     purifications: int = 0  # of each start vector
     may_go_whole: bool = False  # whether a small operator may be taken as a dense matrix
+    poles: int = 0  # of the interpolant, in the cell
     harmless: float = 0.0  # an error in H that would keep no Ritz value from its goal
 
 
@@ -175,7 +176,7 @@ class Iteration:
             if full and self._monitor.interruption():
                 return Ending.ABANDONED
             crowded = full and (crowded or max(mark.wanted, krylov.locked) > self._capacity - 2)
-            slow = not krylov.open or policy.is_stalled(marks, patience, self.operator.solver.cost)
+            slow = not krylov.open or policy.is_stalled(marks, patience, self.operator.solver.cost, self.settings.poles)
             # The forecast is rough, so it is trusted only as far as the steps that have been taken.
             if self._goes_whole(math.inf if crowded or slow else min(self.steps, policy.steps_to_go(marks))):
                 continue

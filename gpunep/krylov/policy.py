@@ -134,10 +134,13 @@ def _is_slow(then: Mark, now: Mark, allowed: int) -> bool:
     return slow and (not now.pending or now.pending * steps > allowed * finished)
 
 
-def is_stalled(marks: list[Mark], patience: int = 1, factorization: float = USUAL_COST) -> bool:
-    """Whether the rest would cost more than leaving it to further cells, whose factorizations cost so many steps."""
+def is_stalled(marks: list[Mark], patience: int = 1, factorization: float = USUAL_COST, poles: int = 0) -> bool:
+    """Whether the rest would cost more than leaving it to further cells, whose factorizations cost so many steps.
+
+    The `poles` in the cell have to converge as the wanted values do.
+    """
     now, span = marks[-1], _PATIENCE * patience
-    if now.steps - now.started < 3 * span + 2 * now.wanted:
+    if now.steps - now.started < 3 * span + 2 * (now.wanted + poles):
         return False  # convergence is superlinear, and its start says little
     # A new cell would have to converge the pending values too.
     allowed = int(_STEPS_A_CELL + factorization) * patience + 4 * now.pending

@@ -25,7 +25,7 @@ from gpunep.krylov.schur import KrylovSchur
 LEAST_ORDER = 4000
 # The error of a second step is rarely so many times that which the step before it foretells.
 _SURPRISE = 3.0
-# Locking drops a residual near the tolerance. It counts as this share of the most, so it may come back only a few times.
+# Locking drops a residual near the tolerance. It counts as this share of the most, so it can hardly be magnified.
 _OF_LOCKED = 0.3
 
 

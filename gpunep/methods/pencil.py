@@ -39,6 +39,7 @@ from gpunep.problems import MatrixFunction
 from gpunep.problems.callback import between_calls
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
+from gpunep.regions.extent import is_bounded
 
 # The digits of the bound on a missed eigenvalue: for start values, by default, and for `complete`.
 _ROUGH_DIGITS, _DIGITS, _VERIFIED_DIGITS = 2.0, 3.0, 6.0
@@ -87,7 +88,9 @@ def first_shifts(
             return [cell.point_near(complex(middle.real) if on_axis else middle)]
     if task.aim is not None:
         return [cell.point_near(task.aim)]
-    aimed = request.nev is not None and (request.focus is not None or request.target != cell.region.center)
+    # In a box that a bound has given, the target says nothing of where the wanted eigenvalues are.
+    pointed = is_bounded(request.region) and request.target != cell.region.center
+    aimed = request.nev is not None and (request.focus is not None or pointed)
     target = request.target if request.focus is None else request.focus
     if not (aimed and (task.root or cell.distance(np.array([target]))[0] == 0)):
         return [cell.point_near(cell.center)]
@@ -175,10 +178,14 @@ class _CellProblem:
         request = self.job.request
         near = self.near
         # A pole is an eigenvalue of high multiplicity, which Krylov–Schur meets once and the QR algorithm in full.
-        may_go_whole = not (selection.holds_pole or attempt.move)
-        purifications = _PURIFICATIONS if attempt.move else 0
-        settings = replace(self.settings, purifications=purifications, may_go_whole=may_go_whole)
-        settings = replace(settings, harmless=0.0 if attempt.move else selection.goals.harmless)
+        poles = selection.poles_inside
+        settings = replace(
+            self.settings,
+            purifications=_PURIFICATIONS if attempt.move else 0,
+            may_go_whole=not (poles or attempt.move),
+            poles=poles,
+            harmless=0.0 if attempt.move else selection.goals.harmless,
+        )
         known = None
         if request.seeds is not None and not (settings.full_basis or attempt.move or transpose):
             known = seeded(near, request.seeds, self.interpolant, selection.without(self.foreseen))

@@ -13,7 +13,7 @@ from gpunep.backends.agreement import decision
 from gpunep.core.job import Job
 from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.shifts import regular_point
-from gpunep.errors import NotFiniteError, SingularMatrixError
+from gpunep.errors import NotFiniteError, SingularMatrixError, UnstableFactorsError
 from gpunep.problems import MatrixFunction
 
 _MOST_STEPS = 30  # of a factor of up to 1e4 each, which spans every unit that double precision allows
@@ -85,7 +85,7 @@ def _quiet_length(plane: Neighbourhood, target: complex) -> float:
 def _first_shift(plane: Neighbourhood, target: complex) -> tuple[complex, float]:
     """A regular shift at or near the target, and a first step from it."""
     try:
-        with suppress(SingularMatrixError):
+        with suppress(SingularMatrixError, UnstableFactorsError):
             if not _has_vanished(plane, target):
                 return plane.solver.move_to_first([target]), 1e-2 * (abs(target) or 1.0)
         length = _length_of_change(plane, target)
@@ -95,7 +95,7 @@ def _first_shift(plane: Neighbourhood, target: complex) -> tuple[complex, float]
         offsets = _OFFSETS[-2:]
     try:
         shift = plane.around(target, length).solver.move_to_first(target + offset * length for offset in offsets)
-    except (NotFiniteError, SingularMatrixError):
+    except (NotFiniteError, SingularMatrixError, UnstableFactorsError):
         shift = regular_point(plane.solver, target, length)
     return shift, abs(shift - target)
 
