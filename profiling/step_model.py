@@ -19,6 +19,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from gpunep import Interval, gallery, solve  # noqa: E402
 from gpunep.backends import Communicator  # noqa: E402
 from gpunep.backends.meter import counted  # noqa: E402
+from gpunep.krylov import two_steps  # noqa: E402
 from gpunep.krylov.schur import KrylovSchur  # noqa: E402
 from tests import device_sim  # noqa: E402
 
@@ -31,7 +32,7 @@ MESSAGES = {"host_broadcasts": 1, "host_allgathers": 1, "host_reductions": 2}
 
 
 def count_step(problem: Any, **settings: Any) -> Counter[str]:
-    """The counts of the tenth step."""
+    """The counts of the tenth step, if steps go one by one."""
     steps, expand = [], KrylovSchur.expand
 
     def snapshot() -> Counter[str]:
@@ -64,6 +65,7 @@ def model(step: Counter[str], passes: float, ranks: int) -> list[float]:
 
 def main() -> None:
     device_sim.install()
+    two_steps.LEAST_ORDER = sys.maxsize
     comm = Communicator.of(None)
     cases = {
         "delay 20³": (

@@ -7,6 +7,7 @@ import pytest
 
 from gpunep import NLEIGS, Disk, Interval, SplitProblem, exp, gallery, solve, z
 from gpunep.backends.meter import counted
+from gpunep.krylov import two_steps
 from gpunep.krylov.schur import KrylovSchur
 from tests.device_sim.state import machine
 
@@ -14,7 +15,7 @@ pytestmark = [pytest.mark.core, pytest.mark.transport]
 
 
 def steps_of(monkeypatch, problem, **settings):
-    """The counts from the start of each step to the start of the next, convergence tests included."""
+    """The counts from the start of each single step to the start of the next, convergence tests included."""
     marks, expand = [], KrylovSchur.expand
 
     def counting(self):
@@ -24,6 +25,7 @@ def steps_of(monkeypatch, problem, **settings):
 
     with monkeypatch.context() as patch:
         patch.setattr(KrylovSchur, "expand", counting)
+        patch.setattr(two_steps, "LEAST_ORDER", np.inf)
         result = solve(problem, **settings)
     pairs = [(a, b) for a, b in zip(marks[1:], marks[2:], strict=False) if b[0] == a[0] + 1 and b[3] is a[3]]
     assert len(pairs) >= 8
@@ -59,6 +61,25 @@ def test_a_step_has_one_reduction_and_synchronization_as_a_rule_and_no_long_tran
             assert longest < 8 * problem.n / comm.size / 2
     usual = [counts for counts, _ in steps if counts["reductions"] == 1]
     assert 2 * len(usual) > len(steps) and len({counts["launches"] for counts in usual}) == 1
+
+
+def test_two_steps_share_a_reduction_and_a_synchronization(monkeypatch):
+    steps, expand_twice = [], two_steps.expand_twice
+
+    def counts():
+        return machine.counts + Counter({name: counted(name) for name in ("reductions", "linear_solves")})
+
+    def counting(*arguments):
+        before, taken = counts(), expand_twice(*arguments)
+        steps.append(counts() - before)
+        return taken
+
+    monkeypatch.setattr(two_steps, "expand_twice", counting)
+    result = solve(gallery.delay(80, 2), nev=8, target=1, region=Interval(-100, 50))
+    assert 4 * len(steps) > result.stats.linear_solves
+    for step in steps:
+        assert step["linear_solves"] == 2 and step["reductions"] == 1
+        assert step["synchronizations"] == 1 or result.stats.transport not in ("none", "nccl")
 
 
 def test_launches_do_not_grow_with_the_degree(monkeypatch):

@@ -40,7 +40,7 @@ ONCE_WRONG = {
     "a wide cluster is balanced at a thousand times its width": (56885, generated),
     "the second look at a cluster is joined to the window of a pole": (23929, generated),
     "noise spreads a triple eigenvalue so far that its copies are counted one by one": (88, noisy),
-    "noise hides a pole just beyond the closer look": (72, noisy),
+    "the noise of a solve moves two real roots off the interval": (73436, generated),
 }
 
 
@@ -48,6 +48,20 @@ ONCE_WRONG = {
 def test_what_was_wrong_is_right(seed, family):
     _, kind, text, _ = verdict(seed, family)
     assert kind == "right", text
+
+
+# These have a pole round which rounding decides whether the disc that is listed warns.
+ONCE_WRONG_BESIDE_A_POLE = {
+    "noise hides a pole just beyond the closer look": (72, noisy),
+    "a Newton step trusts a left vector that is mostly noise": (54289, generated),
+    "one fast Newton step is followed by slow ones, towards a Jordan block": (71869, generated),
+}
+
+
+@pytest.mark.parametrize(("seed", "family"), ONCE_WRONG_BESIDE_A_POLE.values(), ids=ONCE_WRONG_BESIDE_A_POLE)
+def test_what_was_wrong_lacks_nothing(seed, family):
+    _, kind, text, _ = verdict(seed, family)
+    assert kind in ("right", "right, with a warning"), text
 
 
 @pytest.mark.parametrize("seed", [1442, 5598, 9234])

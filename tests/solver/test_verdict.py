@@ -278,3 +278,19 @@ def test_stored_results_open_with_their_places():
     assert plain.status is Status.CONVERGED and plain.unsearched == ()
     assert new.status is Status.INCOMPLETE and new.unsearched[1].region.contains(1.5)
     assert math.isclose(new.unsearched[0].region.a, 0)
+
+
+def test_a_small_eigenvalue_with_a_poor_key_shows_the_scale_of_a_better_one():
+    """From afar no sample feels the pole, and z + 1 + 2/z seems to have the one root −1."""
+    terms = [(np.diag([1.0, 0]), lambda w: w + 1 + 2 / w), (np.diag([0, 1.0]), z - (1e7 + 0.5j))]
+    result = solve(SplitProblem(terms), 1, region=Disk(1e8, 1e9), which="largest_imag")
+    assert_same(result.eigenvalues, [-0.5 + 0.5j * np.sqrt(7)], rtol=1e-8)
+
+
+def test_a_pole_just_outside_a_cell_that_can_be_no_smaller_is_listed(monkeypatch):
+    """The four roots of (z − 1)⁴ + 1e-18 lie within 4e-5 of the pole, where the cell takes them for it."""
+    monkeypatch.setattr("gpunep.core.tasks.Task.may_zoom", False)
+    problem = SplitProblem([(np.diag([1.0, 0]), z - 1 + 1e-18 / (z - 1) ** 3), (np.diag([0, 1.0]), z - 1.5)])
+    with pytest.warns(ConvergenceWarning, match="of the pole 1"):
+        result = solve(problem, region=Rectangle(1 + 1e-4, 2, -0.5, 0.5), method="nleigs")
+    assert result.complete is False and result.unsearched[0].region.contains(1 + 1e-4)

@@ -9,6 +9,7 @@ from gpunep.approximation.aaa import aaa
 from gpunep.approximation.chebyshev import chebyshev_interpolant
 from gpunep.approximation.leja import LejaBagby
 from gpunep.approximation.rational import rational_interpolant
+from gpunep.krylov import two_steps
 from gpunep.krylov.compact import CompactBasis
 from gpunep.krylov.dense import ritz_pairs
 from gpunep.krylov.full import BlockBasis
@@ -67,9 +68,9 @@ def blocks_of(basis):
 
 
 @pytest.mark.parametrize("seed", range(10))
-@pytest.mark.parametrize("kind", [CompactBasis, BlockBasis])
+@pytest.mark.parametrize(("kind", "paired"), [(CompactBasis, False), (CompactBasis, True), (BlockBasis, False)])
 @pytest.mark.parametrize("transpose", [False, True])
-def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, transpose):
+def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, paired, transpose):
     problem, matrices, fit = approximation(seed)
     matrices, identity = matrices.transpose(0, 2, 1) if transpose else matrices, np.eye(problem.n)
     A, B = (
@@ -89,6 +90,8 @@ def test_the_krylov_relation_holds_for_the_explicit_pencil(seed, kind, transpose
     krylov.start(problem._space.random(seed))
 
     def expand_and_check(steps):
+        while paired and steps > 1:
+            steps -= two_steps.expand_twice(krylov, 1e-12)
         for _ in range(steps):
             krylov.expand()
         V, w = blocks_of(krylov.basis), (krylov.basis.operator.shift - fit.center) / fit.radius

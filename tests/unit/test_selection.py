@@ -88,6 +88,13 @@ def test_unknown_poles_widen_the_margin_round_the_cell():
     assert known < 1e-4 < unknown < 1e-3
 
 
+def test_noisy_solves_widen_the_margin_for_a_nearly_double_eigenvalue():
+    """The values are 10.003 ± 0.002, just outside the cell, and their vectors are nearly parallel."""
+    ritz = ritz_pairs(np.array([[1 / 10.001, 0.1], [0, 1 / 10.005], [0, 0]]), 0)
+    for noise, wanted in ((1e-16, False), (1e-7, True)):
+        assert selection(noise=noise).choose(ritz, 1 / ritz.values, 0j, 1e-16).wanted[0] == wanted
+
+
 def test_further_copies_of_the_last_value_are_not_waited_for():
     choice = choose([1, 2, 2 - 1e-5, 3], [0, 0, 1e-4, 0], 2)
     assert choice.wanted.tolist() == [True, True, False, False]

@@ -1,0 +1,58 @@
+"""The error that first order gives a candidate, when its left vector or its shift would mislead it."""
+
+import numpy as np
+import pytest
+
+from gpunep import SplitProblem, z
+from gpunep.accuracy.first_order import Aids, measured
+from gpunep.core.neighbourhood import Neighbourhood
+from gpunep.core.pairs import Pair
+from gpunep.core.request import Request
+from gpunep.linear import Dense
+from gpunep.problems import matrix_function
+from gpunep.problems.shifted import ShiftedSolver
+
+REQUEST = Request(nev=None, target=0j, region=None, linear_solver=Dense())
+
+
+def neighbourhood(A, shift):
+    T = matrix_function(SplitProblem([(A, 1), (np.eye(len(A)), -z)], backend="cpu"))
+    solver = ShiftedSolver(T, Dense(), 0)
+    solver.move(shift)
+    return Neighbourhood(T=T, solver=solver, seed=0, radius=10.0)
+
+
+def unit(x):
+    return np.array(x, float) / np.linalg.norm(x)
+
+
+def test_a_step_from_a_poor_left_vector_is_in_doubt():
+    """The eigenvalue 1 has the left vector (1e-7, −1). The residual is tiny, and orthogonal to the poor one."""
+    A = np.array([[1, 1e7, 0], [0, 2, 0], [0, 0, 5]])
+    value = 1 + 1e-5
+    x = unit([1, 1e-12, 0])
+    good, poor = unit([1e-7, -1, 0]), unit([1e-7, 0, 1])
+    near = neighbourhood(A, 0.0)
+    (mended,) = measured(near, REQUEST, [Pair(value=value, vector=x, left=good, error=1e-15)], Aids())
+    (doubted,) = measured(near, REQUEST, [Pair(value=value, vector=x, left=poor, error=1e-15)], Aids())
+    assert abs(mended.value - 1) < 1e-9
+    assert doubted.doubtful and doubted.error >= abs(doubted.value - 1)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_eigenvalue_beside_the_shift_neither_hides_an_error_nor_makes_one(seed):
+    random = np.random.default_rng(seed)
+    n = 30
+    values = np.r_[1e-4, np.arange(1.0, n)] + 2
+    X = np.linalg.qr(random.normal(size=(n, n)))[0] + 0.05 * random.normal(size=(n, n))
+    near = neighbourhood(X @ np.diag(values) @ np.linalg.inv(X), 2.0)
+    # The second vector has a part along the first, which leaves its value exact. The third value is off.
+    errors = np.array([0, 0, 10 ** random.uniform(-7, -4), 0])
+    vectors = [X[:, 0], X[:, 1] + 1e-11 * X[:, 0], X[:, 2], X[:, 3]]
+    pairs = [
+        Pair(value=complex(value), vector=unit(x), error=1e-14)
+        for value, x in zip(values[:4] + errors, vectors, strict=True)
+    ]
+    found = measured(near, REQUEST, pairs, Aids(shift=2.0))
+    assert [pair.doubtful for pair in found] == [False, False, True, False]
+    assert found[2].error > 0.5 * errors[2]
