@@ -70,8 +70,11 @@ class _Taylor:
 
     def enclosure(self, w: complex) -> float:
         """The radius of the smallest circle round w on which the polynomial rises above the noise."""
-        clear = self.least_singular_values(w + _RADII[:, None] * CIRCLE[1::3]).min(axis=1) > self.noise
-        return float(_RADII[clear.argmax()]) if clear.any() else 1.0
+        # One point of each circle rules out most of them.
+        for radius in _RADII[self.least_singular_values(w + _RADII * CIRCLE[1]) > self.noise].tolist():
+            if self.least_singular_values(w + radius * CIRCLE[4::3]).min() > self.noise:
+                return radius
+        return 1.0
 
     def multiple(self, roots: np.ndarray, real: bool) -> list[Root]:
         """Rounding splits a defective eigenvalue, but hardly moves the mean of its copies."""

@@ -13,6 +13,8 @@ from gpunep.core.pairs import overlapping
 _COPIES = 1e-7
 # Their vectors are nearly parallel if one has less than this share of its length outside the span of the others.
 _PARALLEL = 0.3
+# Back substitution takes so many rows at a time, and scales the vectors down once an entry is this large.
+_BLOCK, _LARGE = 64, 1e50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,11 +53,16 @@ def _triangular_eigenvectors(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     least = 1e-13 * np.abs(values) + 1e-150
     gaps = np.where(np.abs(gaps) < least, least, gaps)
     vectors = np.array([np.eye(len(T), dtype=T.dtype)] * 2)
-    for i in range(len(T) - 2, -1, -1):
-        rows = both[:, i : i + 1, i + 1 :] @ vectors[:, i + 1 :, i + 1 :] / gaps[:, i : i + 1, i + 1 :]
-        vectors[:, i : i + 1, i + 1 :] = rows
-        if not np.vdot(rows, rows).real < 1e100:
-            vectors /= np.abs(vectors).max(axis=1, keepdims=True)
+    for end in range(len(T), 0, -_BLOCK):
+        start = max(0, end - _BLOCK)
+        vectors[:, start:end, end:] = both[:, start:end, end:] @ vectors[:, end:, end:]
+        for i in reversed(range(start, end)):
+            rows = vectors[:, i : i + 1, i + 1 :]
+            rows += both[:, i : i + 1, i + 1 : end] @ vectors[:, i + 1 : end, i + 1 :]
+            rows /= gaps[:, i : i + 1, i + 1 :]
+            if not np.vdot(rows, rows).real < _LARGE**2:
+                sides, columns = np.nonzero(np.abs(vectors[:, i]) > _LARGE**0.5)
+                vectors[sides, :, columns] /= np.abs(vectors[sides, i, columns])[:, None]
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     right, left = np.abs(vectors.diagonal(axis1=1, axis2=2))
     return vectors[0], 1 / np.clip(right * left[::-1], 1e-16, 1)

@@ -121,7 +121,7 @@ class KrylovSchur:
             if close and complete:
                 H, Q, self.open = H[: self.locked + 1, : self.locked], Q[:, : self.locked], False
             if len(self.errors):
-                self.errors = np.linalg.qr(self.errors_of_all() @ Q, mode="r")
+                self.errors = np.asarray(np.linalg.qr(self.errors_of_all() @ Q, mode="r"))
             if was_open:
                 Q = scipy.linalg.block_diag(Q, 1.0) if self.open else np.r_[Q, np.zeros((1, Q.shape[1]))]
             self.H = H

@@ -144,3 +144,14 @@ def test_a_long_jordan_chain_does_not_hide_the_condition_of_another_eigenvalue()
     H = scipy.linalg.block_diag([[1.0, 1e3], [0, 2]], np.eye(40, k=1))
     ritz = ritz_pairs(np.r_[H, np.zeros((1, 42))], 0)
     np.testing.assert_allclose(ritz.conditions[np.abs(ritz.values) > 0.5], np.hypot(1, 1e3), rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 63, 64, 65, 200])
+def test_ritz_vectors_and_conditions_agree_with_lapack(size):
+    random = np.random.default_rng(size)
+    H = random.normal(size=(size + 1, size)) + 1j * random.normal(size=(size + 1, size))
+    ritz = ritz_pairs(H, 0)
+    values, left, right = scipy.linalg.eig(H[:-1], left=True)
+    order = np.abs(ritz.values[:, None] - values).argmin(axis=1)
+    np.testing.assert_allclose(ritz.conditions, 1 / np.abs(np.vecdot(left.T, right.T))[order], rtol=1e-8)
+    np.testing.assert_allclose(H[:-1] @ ritz.vectors[:-1], ritz.vectors[:-1] * ritz.values, atol=1e-11)
