@@ -18,6 +18,8 @@ _FEW = 4
 # The columns of a tile are read side by side, and a processor prefetches only about so many streams.
 _TILE_COLUMNS = 20
 _PIECE_ROWS = 8192
+# Processors with the small `gemm` have a megabyte of cache or more for each core. Shorter columns are read slowly.
+_CACHED_BYTES, _LEAST_ROWS = 600 << 10, 512
 # Inner products write nothing, so their pieces can be small enough for the nearer cache.
 _INNER_PIECE_ROWS = 2048
 
@@ -64,7 +66,7 @@ def _is_worth_cutting(a: np.ndarray, columns: int) -> bool:
 
 
 def _rows_times(a: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
-    if not 1 < c.shape[1] <= _FEW:
+    if c.shape[1] > _FEW:
         np.matmul(a, c, out=out)
     elif not _takes_tiles(a):
         np.matmul(np.ascontiguousarray(c.T)[:, None], a.T, out=out.T[:, None])
@@ -84,13 +86,16 @@ def product(a: np.ndarray, c: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 
 def replace_last(a: np.ndarray, last: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
-    tiles = _product_rows(a)
-    fresh = np.empty((min(len(a), tiles[0].stop) if tiles else 0, last.shape[1]), a.dtype, order="F")
-    for rows in tiles:
+    """A `gemv` reads memory fastest, so it brings each piece into the cache for the products that follow."""
+    small = _takes_tiles(a)
+    vectors = np.ascontiguousarray(last.T)[:, None]
+    for rows in _slices(len(a), max(_LEAST_ROWS, _CACHED_BYTES // (a.itemsize * a.shape[1]))) if small else pieces(a):
         block = a[rows]
-        _rows_times(block, last, fresh[: len(block)])
-        block[:, -last.shape[1] :] = fresh[: len(block)]
-        _rows_times(block, c, out[rows])
+        block.T[-len(vectors) :] = np.matmul(vectors, block.T)[:, 0]
+        if small:
+            np.matmul(c.T, block.T, out=out[rows].T)
+        else:
+            _rows_times(block, c, out[rows])
 
 
 def _adjoint_product_by_pieces(a: np.ndarray, b: np.ndarray) -> np.ndarray:

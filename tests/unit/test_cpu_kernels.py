@@ -13,6 +13,8 @@ def test_tiles_give_the_plain_products(monkeypatch, seed, small_gemm):
     monkeypatch.setattr(cpu_kernels, "_PIECE_ROWS", 32)
     monkeypatch.setattr(cpu_kernels, "_INNER_PIECE_ROWS", 25)
     monkeypatch.setattr(cpu_kernels, "_BLOCK_BYTES", 4096)
+    monkeypatch.setattr(cpu_kernels, "_CACHED_BYTES", 4096)
+    monkeypatch.setattr(cpu_kernels, "_LEAST_ROWS", 8)
     random = np.random.default_rng(seed)
     rows, columns, few = random.choice([0, 1, 77, 300]), random.integers(1, 50), random.integers(1, 6)
 
