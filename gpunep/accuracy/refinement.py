@@ -183,13 +183,18 @@ def _on_circles(near: Neighbourhood, projection: Projection, cluster: list[Pair]
     return best
 
 
+def _spread(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float]:
+    """The centre and the radius of a cluster, with its errors as far as a first circle could hold them."""
+    return _extent(values_of(cluster), errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius))
+
+
 def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, list[Pair]]:
     """Where T was factorized, how near other eigenvalues may be, and the eigenpairs that are found from there.
 
     A large condition number is the mark of a neighbour that would form a Jordan block with them.
     """
     errors = errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius)
-    center, spread = _extent(values_of(cluster), errors)
+    center, spread = _spread(near, cluster)
     center *= abs(center) > _LEAST_ERROR * near.radius  # or else inverse iteration might overflow
     length = near.length(center)
     radius = max(_ABOVE_NOISE * float(errors.max()), _ABOVE_NOISE**-2 * abs(center)) or length
@@ -249,8 +254,12 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
     failures = 0
     before = np.inf
     for remaining in reversed(range(sweeps)):
+        spread = _spread(near, cluster)[1]
         center, gap, cluster = _sweep(near, cluster)
         parts = groups(cluster)
+        # From a shift that is far away for its width, the errors of the subspaces alone may split a cluster.
+        if len(parts) > 1 and remaining > 1 and _spread(near, cluster)[1] < _FAST * spread:
+            continue
         if len(parts) != 1:
             rooms = room_around(values_of(cluster), parts, near.radius)
             found: list[Pair] = []

@@ -42,6 +42,8 @@ _MOVED = 0.3
 _SHARP = 3e-3
 # The filter vanishes beside a Ritz value, so what it lacks foretells no more than so many steps.
 _MOST_UNWATCHED = 4
+# It grows ever faster, so only this share of the steps that its speed so far foretells is taken without a test.
+_UNWATCHED_SHARE = 0.6
 _MOST_STEPS = 60  # a longer run would cost as much as a fresh start, unless that has more eigenvalues than this to lock
 # Every start has first to make up for its small overlap, so a share of fewer digits saves hardly a step.
 _LEAST_SHARE = 2.0
@@ -136,10 +138,10 @@ def _verdict(looks: list[KrylovSchur], watch: Watch, overlaps: np.ndarray) -> _S
     if len(lacking) < len(looks) or any(digits and not look.open for digits, look in zip(lacking, looks, strict=True)):
         return _Seen.COPY
     if max(lacking) > 0:
-        steps = min(_MOST_UNWATCHED, 1 + int(max(lacking) / 3))
-        gained = watch.typical + watch.digits - max(lacking)
-        foreseen = max(lacking) * (looks[0].size - looks[0].locked) / max(1.0, gained) + 1
-        return in_pairs(steps, foreseen) if watch.paired and len(looks) == 1 else steps
+        gained = watch.typical + watch.digits / len(looks) - max(lacking)
+        foreseen = max(lacking) * (looks[0].size - looks[0].locked) / max(1.0, gained)
+        steps = min(_MOST_UNWATCHED, max(1 + int(max(lacking) / 3), int(_UNWATCHED_SHARE * foreseen)))
+        return in_pairs(steps, foreseen + 1) if watch.paired and len(looks) == 1 else steps
     return _Seen.TOO_ROUGH if any(_may_have_moved(look, watch, overlaps) for look in looks) else _Seen.NOTHING
 
 
