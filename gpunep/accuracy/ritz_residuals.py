@@ -26,6 +26,8 @@ from gpunep.linear.batches import Batch, block_of
 _BESIDE, _MOST_BESIDE = 0.03, 4
 # Of a sum of squares, relative to its terms.
 _SUM_ERROR = 1e-14
+# The values into which a multiple eigenvalue has split have equal residuals. No signs make these weights cancel.
+_UNEVEN = (1.0, 1.5, 2.25)
 
 
 @decision
@@ -68,6 +70,7 @@ class RitzResiduals:
         near = self.near
         pairs = [self.pairs[j] for j in chosen]
         weights = np.random.default_rng(near.seed).choice([-1.0, 1.0], len(pairs)) * self._lengths[chosen]
+        weights[np.argsort(values_of(pairs))] *= np.resize(_UNEVEN, len(pairs))
         weights *= [pair.condition / (pair.error or 1.0) for pair in pairs]
         matrices = near.T.at_each(values_of(pairs))
         total = near.space.zeros(float)

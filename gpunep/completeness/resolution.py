@@ -15,7 +15,7 @@ from gpunep.accuracy.resolve import Verdict
 from gpunep.backends.agreement import decision
 from gpunep.completeness.cover import Coverage
 from gpunep.completeness.poles import round_poles
-from gpunep.completeness.selection import Choice, Selection
+from gpunep.completeness.selection import UNNOTICED, Choice, Selection
 from gpunep.completeness.unresolved import (
     AROUND,
     CLOSER,
@@ -72,7 +72,7 @@ def _too_coarse(
         needed = error + tol * abs(value)
         coarse = not (holes_covered and choice.decisive[i] and alone) and uncertainty > COARSER * needed
         # A miss of the size of the cell is no fault of resolution: that candidate was lost, or has left the region.
-        blind = miss > 10 * (uncertainty + needed) and AROUND * miss < CLOSER * task.cell.radius
+        blind = miss > UNNOTICED * (uncertainty + needed) and AROUND * miss < CLOSER * task.cell.radius
         if coarse or blind:
             discs.append((complex(choice.values[i]), float(max(uncertainty, miss * blind))))
     return discs

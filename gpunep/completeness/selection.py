@@ -23,6 +23,7 @@ _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would 
 # So is one that the error of a solve could have moved from there, or an error of this size from terms that cancel.
 _UNSEEN = 1e-10
 _WIDEST_ERROR = 0.02  # in radii, as the overlap of cells: a less accurate value does not locate an eigenvalue
+UNNOTICED = 10.0  # a value may miss its eigenvalue by so many times its uncertainty, before that gets a closer look
 _TINY = 1e-150  # stands for zero in a quotient
 
 
@@ -111,13 +112,13 @@ def are_surplus(located: Located, radii: np.ndarray, converged: np.ndarray, tied
 
 
 def are_entangled(located: Located, converged: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The converged values that lie within the perturbation of a wanted one.
+    """The converged values whose eigenvalues may have changed places with that of a wanted one.
 
     The rule for a pair refines a cluster as a whole. Given only a part of it, it could end at any of its eigenvalues.
     """
     found = wanted & converged
     apart = np.abs(located.values[:, None] - located.values[found])
-    return converged & (apart <= 3 * located.perturbations[found]).any(axis=1)
+    return converged & (apart <= 2 * UNNOTICED * located.perturbations[found]).any(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)

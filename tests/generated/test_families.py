@@ -40,6 +40,8 @@ ONCE_WRONG = {
     "a wide cluster is balanced at a thousand times its width": (56885, generated),
     "the second look at a cluster is joined to the window of a pole": (23929, generated),
     "noise spreads a triple eigenvalue so far that its copies are counted one by one": (88, noisy),
+    "the two halves of a nearly double root have changed places": (81640, generated),
+    "the residuals of the two halves of a double root cancel in their sum": (81844, generated),
     "the noise of a solve moves two real roots off the interval": (73436, generated),
 }
 

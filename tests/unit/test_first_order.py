@@ -56,3 +56,15 @@ def test_an_eigenvalue_beside_the_shift_neither_hides_an_error_nor_makes_one(see
     found = measured(near, REQUEST, pairs, Aids(shift=2.0))
     assert [pair.doubtful for pair in found] == [False, False, True, False]
     assert found[2].error > 0.5 * errors[2]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_halves_of_a_double_eigenvalue_do_not_cancel_in_the_shared_solve(seed):
+    T = matrix_function(
+        SplitProblem([(np.array([[1.0, 1], [0, 0]]), (z - 1) ** 2), (np.diag([0, 1.0]), 1)], backend="cpu")
+    )
+    solver = ShiftedSolver(T, Dense(), 0)
+    solver.move(2.0)
+    near = Neighbourhood(T=T, solver=solver, seed=seed, radius=10.0)
+    pairs = [Pair(value=complex(1 + d), vector=unit([1, 0]), error=1e-16, condition=1e2) for d in (-1e-5, 1e-5)]
+    assert all(pair.doubtful for pair in measured(near, REQUEST, pairs, Aids(shift=2.0)))
