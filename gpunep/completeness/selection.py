@@ -18,7 +18,7 @@ HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked 
 _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
 # A value with a larger condition number is refined on T in any case, and may be a defective one of high multiplicity.
 # Below the second number, rounding would bring up its next copy before it has converged.
-_DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-12
+_DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-11
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
 # So is one that the error of a solve could have moved from there, or an error of this size from terms that cancel.
 _UNSEEN = 1e-10

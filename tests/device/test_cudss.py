@@ -107,7 +107,7 @@ def test_an_ordering_that_is_refused_is_not_offered_again(monkeypatch, comm):
 
 def test_the_cost_of_a_factorization_comes_from_the_counts(monkeypatch):
     seen = []
-    monkeypatch.setattr(policy, "is_stalled", lambda marks, patience, cost: seen.append(cost))
+    monkeypatch.setattr(policy, "is_stalled", lambda marks, patience, cost, poles: seen.append(cost))
     solved()
     monkeypatch.setattr(machine, "factor_counts", (3e8, 3e12))
     solved()
