@@ -21,6 +21,7 @@ _SMOOTH = 512.0
 _POLE = 30.0
 # A difference counts if it is so many times the noise, and above the second number.
 _ABOVE_NOISE, _ROUNDING = 300.0, 1e-12
+_THIRD = round(2**40 / 3) / 2**40  # with few enough bits that the points are exact
 
 
 @decision
@@ -45,7 +46,8 @@ def branch_point_on(cell: Cell, samples: Samples, x: np.ndarray, values: np.ndar
     center, step, column = _roughest(x, values)
     # On a grid of powers of two, every other point of a level is one of the level before.
     step = 2.0 ** np.floor(np.log2(step))
-    center = step * round(center / step)
+    # It stays a third of a step from round numbers, at which a pole or a removable singularity would give no value.
+    center = step * (round(center / step) + _THIRD)
     least = max(_ABOVE_NOISE * noise[column], _ROUNDING * sizes(values)[column])
     differences: list[float] = []
     while step > _FINEST * cell.radius + 100 * np.spacing(abs(center)):
