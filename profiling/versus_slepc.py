@@ -67,13 +67,13 @@ class Case:
     def with_default_options(self) -> Report:
         """Beside a baseline the two take turns, so that a change in the machine's speed meets both."""
         packages = [HERE.parent, *filter(None, [self.options.baseline])]
-        repeats = max(1, self.repeats // 2)
+        repeats = max(1, self.repeats // len(packages))
         rounds = [
             [
                 ours(self.folder, "nleigs", self.options.backend, repeats, ONE_CORE, None, package)
                 for package in packages
             ]
-            for _ in range(2)
+            for _ in packages
         ]
         mine, *others = (fastest(list(reports)) for reports in zip(*rounds, strict=True))
         for old in others:
