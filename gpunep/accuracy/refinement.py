@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.accuracy.count import CIRCLE, Count, count_in_disc
-from gpunep.accuracy.merge import merged
+from gpunep.accuracy.merge import merged, rank_of
 from gpunep.accuracy.residuals import placed, with_residuals
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
@@ -217,6 +217,27 @@ def _finished(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[
     return with_residuals(near, request, placed(near, request, done))
 
 
+def _polished(near: Neighbourhood, request: Request, copies: list[Pair]) -> list[Pair]:
+    """The copies of a defective eigenvalue with better vectors, if those pass and are as many.
+
+    The subspaces of a Jordan chain are inexact. But T at its mean maps some vector to a tiny multiple of the left one.
+    """
+    if all(pair.passes for pair in copies) or request.two_sided:
+        return copies
+    value = copies[0].value
+    offsets = _INEXACT_OFFSETS if near.solver.inexact else _OFFSETS
+    try:
+        shifts = (value + offset * near.length(value) for offset in offsets)
+        near.solver.move_to_first(shifts, "Newton refinement", regular=False)
+        vectors = near.space.all_normalized([near.solver.solve(pair.left) for pair in copies])
+    except LinearSolveError:
+        return copies
+    better = with_residuals(near, request, [replace(pair, vector=x) for pair, x in zip(copies, vectors, strict=True)])
+    if not all(pair.passes for pair in better):
+        return copies
+    return better if rank_of(near.space, vectors) == rank_of(near.space, [pair.vector for pair in copies]) else copies
+
+
 @decision
 def room_around(values: np.ndarray, parts: list[list[int]], radius: float) -> list[float]:
     """For each part, the radius of its neighbourhood: it may reach the other parts, but not cross the cell."""
@@ -277,7 +298,7 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
             continue
         failures += not all(pair.passes for pair in finished)
         if failures != 1:
-            return finished
+            return _polished(near, request, finished) if failures and finished[0].defective else finished
     return []
 
 

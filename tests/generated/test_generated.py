@@ -24,6 +24,8 @@ def test_none_is_wrong_and_few_give_up(family, first):
 
 
 HARD = {
+    "the vector of a Jordan block from its subspaces misses the tolerance": 74608,
+    "a sample on a pole of a callable makes it look like a branch point": 77938,
     "a root hides behind a double root and a double pole, in a cell 1e12 times their size": 396,
     "only the plain formula of Woodbury is stable beside a pole, after the pinned one was needed": 1218,
     "a double root and a pole are hidden at the scale of the cell, beside a root that is not wanted": 3844,
