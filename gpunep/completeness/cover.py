@@ -296,7 +296,8 @@ class Cover:
         ritz = krylov.ritz()
         unit = operator.interpolant.radius
         size = float(np.linalg.norm(krylov.H, axis=0).max(initial=0))
-        choice = self._selection.choose(ritz, operator.eigenvalues(ritz.values), operator.shift, EPS * size / unit)
+        rounding = EPS * size * krylov.roundings
+        choice = self._selection.choose(ritz, operator.eigenvalues(ritz.values), operator.shift, rounding / unit)
         within = self._selection.within
         reach = within.cell.radius + abs(within.cell.center - operator.shift)
         if (focus := within.request.focus) is not None:
@@ -308,7 +309,7 @@ class Cover:
         pending = choice.pending
         telling = self._selection.count is None or (ritz.residuals[choice.wanted] <= _TELLING).all()
         dwarfed = telling and size * reach > self._standard.dominance * unit
-        moved = perturbation_bounds(ritz, np.full(len(ritz.values), EPS * size)).max(initial=0)
+        moved = perturbation_bounds(ritz, np.full(len(ritz.values), rounding)).max(initial=0)
         perturbed = self._standard.dominance < np.inf and not pending.any() and moved * reach > _PERTURBED * unit
         lacking = np.log10(ritz.residuals[pending] / choice.goals[pending]).clip(1e-3, 16)
         state = State(

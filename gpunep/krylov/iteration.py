@@ -114,6 +114,7 @@ class Iteration:
         with phase("dense"):
             self._whole = WholeSpace(self.operator, self.basis.dtype)
         self.krylov.H = self._whole.H
+        self.krylov.errors = self.krylov.errors[:0, :0]
         self.krylov.locked = 0
         self.krylov.open = False
         return True

@@ -65,6 +65,11 @@ class KrylovSchur:
     def size(self) -> int:
         return self.H.shape[1]
 
+    @property
+    def roundings(self) -> float:
+        """The error of a typical column, in those of a single step."""
+        return float(np.linalg.norm(self.errors_of_all()) / math.sqrt(self.size)) if len(self.errors) else 1.0
+
     def errors_of_all(self) -> np.ndarray:
         errors = np.eye(self.size, dtype=self.H.dtype)
         errors[: len(self.errors), : len(self.errors)] = self.errors
