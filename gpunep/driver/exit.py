@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from gpunep.accuracy.residuals import measured_as_given
+from gpunep.backends.agreement import decision
 from gpunep.core.gaps import Gap, disc_gap, distinct, everywhere, gravest
 from gpunep.core.job import Job
 from gpunep.core.pairs import Outcome, Pair, best_first
@@ -32,6 +33,17 @@ def _unsettled(request: Request, pair: Pair) -> Gap:
     return disc_gap(request, pair.value, 10 * pair.error, reason, Status.GAVE_UP)
 
 
+@decision
+def _is_in_doubtful_place(value: complex, gaps: list[Gap]) -> bool:
+    return any(is_alarming(gap.status) and bool(gap.region.contains(value)) for gap in gaps)
+
+
+def _displaced(request: Request, pair: Pair) -> Gap:
+    """A value that fails where T cannot be searched may be none. It has then kept a worse one out of the list."""
+    reason = f"a value near {pair.value:.6g} that may be no eigenvalue has taken one of the {request.nev} places"
+    return everywhere(request, reason, Status.INCOMPLETE)
+
+
 def checked(job: Job, outcome: Outcome) -> Outcome:
     """The outcome with its pairs best first. Each pair passes on T, or is one of the gaps, or is beyond `nev`."""
     request = job.request
@@ -48,6 +60,8 @@ def checked(job: Job, outcome: Outcome) -> Outcome:
                 pairs.append(pair)
         elif wanted:
             gaps.append(_unsettled(request, pair) if pair.doubtful else _short_of_tolerance(request, pair))
+            if request.nev is not None and _is_in_doubtful_place(pair.value, outcome.gaps):
+                gaps.append(_displaced(request, pair))
     return replace(outcome, pairs=pairs, gaps=gaps)
 
 

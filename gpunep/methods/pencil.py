@@ -228,6 +228,8 @@ class _CellProblem:
                 pairs = with_left(pairs)
             elif all(term.transposable for term in self.interpolant.terms):
                 aids = replace(aids, with_left=with_left, cost_of_left=coverage.steps)
+        # The estimates of an iteration that rounding has spoilt are no basis for first order, so all are counted.
+        request = replace(request, refine=True) if coverage.state.abandon and not coverage.interrupted else request
         return resolve_in_cell(near, request, self.job.monitor, self.task.cell, pairs, aids, zoom=self.task.may_zoom)
 
     def solve(self, shifts: list[complex]) -> Report:

@@ -84,3 +84,14 @@ def test_factors_that_are_unstable_in_one_place_leave_it_unsearched(seed, patien
 def test_an_eigenvalue_that_noise_hides_is_found_or_unsearched(seed, family):
     _, kind, text, _ = verdict(seed, family)
     assert kind in ("right", "gave up"), text
+
+
+def test_roots_of_rounding_that_take_the_places_leave_all_unsearched():
+    case = generated(97549)
+    assert not fault(case, solved(case))
+
+
+@pytest.mark.exhaustive
+def test_a_value_from_an_iteration_that_rounding_has_spoilt_is_counted():
+    case = generated(96647)
+    assert not fault(case, solved(case, stop=lambda progress: progress.linear_solves > 400))
