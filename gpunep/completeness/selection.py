@@ -111,6 +111,16 @@ def are_surplus(located: Located, radii: np.ndarray, converged: np.ndarray, tied
     return ~converged & ~tied & (apart <= widest[:, None] + radii[tied]).any(axis=1)
 
 
+def are_apart(located: Located, radii: np.ndarray, converged: np.ndarray) -> np.ndarray:
+    """The values that are sharp enough to be told from all that have converged.
+
+    The wide disc of an ill-conditioned value may hold other eigenvalues, which its refinement will leave behind.
+    """
+    sharpness = np.minimum(radii[converged], (radii * located.ritz.conditions)[:, None])
+    apart = np.abs(located.values[:, None] - located.values[converged])
+    return (located.ritz.residuals < HOLE) & (apart > radii[:, None] + sharpness).all(axis=1)
+
+
 def are_entangled(located: Located, converged: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The converged values whose eigenvalues may have changed places with that of a wanted one.
 
@@ -241,9 +251,10 @@ class Selection:
         last = self.are_last(keys, key_errors, settled, converged)
         surplus = are_surplus(located, radii, converged, last | (spurious & converged))
         if surplus.any():
-            # A copy that has itself filled a place up to the last is no surplus of the last.
+            # A value is no surplus of the last if it has itself filled a place up to the last, or may be no copy.
             placed = settled & (keys <= self._last(keys[settled]))
-            surplus &= ~(placed & are_surplus(located, radii, converged, last))
+            needed = placed | are_apart(located, radii, converged)
+            surplus &= ~(needed & are_surplus(located, radii, converged, last))
         eligible &= ~surplus
         deferred = self.within.is_deferred(values)
         if self.within.deferred:  # a rough value outside the cell belongs to the window that it is nearest to

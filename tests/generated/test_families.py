@@ -43,6 +43,7 @@ ONCE_WRONG = {
     "the two halves of a nearly double root have changed places": (81640, generated),
     "the residuals of the two halves of a double root cancel in their sum": (81844, generated),
     "the noise of a solve moves two real roots off the interval": (73436, generated),
+    "a sharp value in the wide disc of the last is taken for its copy": (100773, generated),
 }
 
 

@@ -102,6 +102,13 @@ def test_further_copies_of_the_last_value_are_not_waited_for():
     assert choose([1, 2, 1.5, 3], [0, 0, 1e-4, 0], 2).pending.tolist() == [False, False, True, False]
 
 
+@pytest.mark.parametrize("residual, wanted", [(1e-7, True), (1e-4, False)])
+def test_a_sharp_value_in_the_disc_of_an_ill_conditioned_one_is_no_copy(residual, wanted):
+    """Rounding may have moved the last value by 2e-4, and the other lies 1e-4 before it."""
+    ritz = replace(ritz_of([2, 2 - 1e-4], [0, residual]), conditions=np.array([1e6, 1]))
+    assert selection(1, misfit=1e-11).choose(ritz, 1 / ritz.values, 0j, 1e-16).pending[1] == wanted
+
+
 def test_poles_the_outside_and_rivals_are_left_out():
     choice = choose([1, 2, 3, 11], [0, 0, 0, 0], None, poles=np.array([2 + 1e-9j]))
     assert choice.wanted.tolist() == [True, False, True, False]
