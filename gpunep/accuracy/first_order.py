@@ -94,6 +94,13 @@ def _forms(
 
 
 @decision
+def _of_misfit(pairs: list[Pair], misfit: float, shift: complex | None) -> np.ndarray:
+    """Noise in the functions may make a residual on T small by chance, so the misfit bounds each error as well."""
+    moves = misfit * np.abs(values_of(pairs) - (shift or 0)) * [pair.condition for pair in pairs]
+    return np.minimum(moves, [pair.perturbation for pair in pairs])
+
+
+@decision
 def _estimates(
     near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids, forms: np.ndarray, two_sided: np.ndarray
 ) -> list[dict[str, Any]]:
@@ -113,9 +120,7 @@ def _estimates(
     distances = np.abs(values[:, None] - values)
     gaps = np.where(distances > 10 * (errors[:, None] + errors), distances, np.inf).min(axis=1)
     room = _FIRST_ORDER * np.minimum(gaps, lengths / 10)
-    # Noise in the functions may make the Newton step small by chance, so the misfit bounds the error as well.
-    noise = aids.misfit * np.abs(values - (aids.shift or 0)) * conditions
-    noise = np.minimum(noise, [pair.perturbation for pair in pairs])
+    noise = _of_misfit(pairs, aids.misfit, aids.shift)
     errors = np.where(two_sided, np.maximum(errors, np.abs(steps)) + noise + floors, (errors + floors) * conditions)
     # The step is of first order in the error of y too. If y is a left vector only of a value that is not clearly this
     # one, then yᴴT′x is no larger than what that error adds to it, and the step says nothing.
@@ -170,8 +175,9 @@ def _seen_by_solver(
         factors[chosen] = max(1.0, factor)
     # The shared solve overestimates each error. One for this pair alone is sharper, and cheaper than refinement.
     alone = np.flatnonzero(~two_sided & ~_settled(near, request, pairs, factors * errors, two_sided)).tolist()
+    noise = _of_misfit(pairs, aids.misfit, aids.shift)
     for j, factor in zip(alone, residuals.factors([[j] for j in alone]), strict=True):
-        factors[j] = factor + pairs[j].floor * pairs[j].condition / errors[j]
+        factors[j] = factor + (pairs[j].floor * pairs[j].condition + noise[j]) / errors[j]
     return np.minimum(factors * errors, near.radius)
 
 

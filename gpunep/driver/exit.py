@@ -13,12 +13,19 @@ from gpunep.core.request import Request
 from gpunep.core.status import Status, is_alarming, is_failure
 
 
+def _fails_in_small_rows(request: Request, pair: Pair) -> bool:
+    """Whether a pair that does not pass has failed on the balanced T alone."""
+    return pair.backward_error <= request.tol and request.convergence == "backward" and not request.two_sided
+
+
 def _short_of_tolerance(request: Request, pair: Pair) -> Gap:
+    left = f"a backward error of {pair.backward_error:.1e}"
+    if _fails_in_small_rows(request, pair):
+        left = "too large a residual in the small rows of T"
     reason = (
-        f"the eigenvalue near {pair.value:.6g} does not meet tol = {request.tol:g}: "
-        f"rounding leaves a backward error of {pair.backward_error:.1e}; raise tol"
-        + (" or relax `convergence`" * (request.convergence != "backward"))
+        f"the eigenvalue near {pair.value:.6g} does not meet tol = {request.tol:g}: rounding leaves {left}; raise tol"
     )
+    reason += " or relax `convergence`" * (request.convergence != "backward")
     return disc_gap(request, pair.value, 10 * pair.error, reason, Status.TOLERANCE)
 
 
@@ -38,8 +45,13 @@ def _is_in_doubtful_place(value: complex, gaps: list[Gap]) -> bool:
     return any(is_alarming(gap.status) and bool(gap.region.contains(value)) for gap in gaps)
 
 
+def _may_be_none(request: Request, pair: Pair, gaps: list[Gap]) -> bool:
+    """Whether more is wrong with a pair that fails than that `tol` is too small for it."""
+    return pair.doubtful or _fails_in_small_rows(request, pair) or _is_in_doubtful_place(pair.value, gaps)
+
+
 def _displaced(request: Request, pair: Pair) -> Gap:
-    """A value that fails where T cannot be searched may be none. It has then kept a worse one out of the list."""
+    """A value that is no eigenvalue has kept a worse one out of the list."""
     reason = f"a value near {pair.value:.6g} that may be no eigenvalue has taken one of the {request.nev} places"
     return everywhere(request, reason, Status.INCOMPLETE)
 
@@ -60,7 +72,7 @@ def checked(job: Job, outcome: Outcome) -> Outcome:
                 pairs.append(pair)
         elif wanted:
             gaps.append(_unsettled(request, pair) if pair.doubtful else _short_of_tolerance(request, pair))
-            if request.nev is not None and _is_in_doubtful_place(pair.value, outcome.gaps):
+            if request.nev is not None and _may_be_none(request, pair, outcome.gaps):
                 gaps.append(_displaced(request, pair))
     return replace(outcome, pairs=pairs, gaps=gaps)
 

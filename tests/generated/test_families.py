@@ -44,6 +44,7 @@ ONCE_WRONG = {
     "the residuals of the two halves of a double root cancel in their sum": (81844, generated),
     "the noise of a solve moves two real roots off the interval": (73436, generated),
     "a sharp value in the wide disc of the last is taken for its copy": (100773, generated),
+    "noise makes the Ritz residual of half a double root vanish": (104489, generated),
 }
 
 
@@ -87,8 +88,9 @@ def test_an_eigenvalue_that_noise_hides_is_found_or_unsearched(seed, family):
     assert kind in ("right", "gave up"), text
 
 
-def test_roots_of_rounding_that_take_the_places_leave_all_unsearched():
-    case = generated(97549)
+@pytest.mark.parametrize("seed", [97549, 106210])
+def test_roots_of_rounding_that_take_the_places_leave_all_unsearched(seed):
+    case = generated(seed)
     assert not fault(case, solved(case))
 
 
