@@ -17,7 +17,7 @@ from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log, phase
 from gpunep.completeness.covering import NO_HOLES, Holes, uncovered, with_holes
-from gpunep.completeness.selection import HOLE, Choice, Selection, perturbation_bounds
+from gpunep.completeness.selection import DEFECTIVE, HOLE, Choice, Selection, perturbation_bounds
 from gpunep.completeness.unresolved import marching, round_core, slow_parts
 from gpunep.completeness.wanted import Tiles, WantedSet
 from gpunep.core.monitor import Monitor
@@ -41,6 +41,8 @@ _MOST_DEFERRALS = 3
 _NO_CLOSER = 1e-6
 # Attempts in a row to lock what has converged, whose Schur vectors may lag behind its eigenvectors.
 _MOST_LOCKINGS = 30
+# After so many, the ill-conditioned values that hold them up are left to a smaller cell, if there can be one.
+_USUAL_LOCKINGS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,6 +168,9 @@ class Cover:
             looked_at = found
             if not len(self._state.holes) or (news and self._short_run_covers(self._state.holes)):
                 break
+            if lockings == _USUAL_LOCKINGS and self._defer(Reason.CLUSTER) is None:
+                lockings = steps = 0
+                continue
             lockings = 0 if self._start_afresh() else lockings + 1
             failure = Reason.ROUNDING if lockings > _MOST_LOCKINGS else None
             steps = 2
@@ -247,6 +252,11 @@ class Cover:
     def _parts_to_defer(self, reason: Reason) -> list[Part]:
         state = self._state
         function = self._with_holes(self._iteration.filter(state.ritz), state.choice)[0]
+        if reason is Reason.CLUSTER:
+            # Rounding spreads a tight cluster into a ring of values with tiny residuals, which never settle.
+            ring = state.ritz.conditions > DEFECTIVE
+            ring[: self._iteration.krylov.locked] = False
+            state = replace(state, choice=replace(state.choice, converged=state.choice.converged & ~ring))
         # A value that has not converged gets no hole, so that the place round it counts as not covered.
         pending = np.abs(function.roots[:, None] - state.choice.values[state.choice.pending]) <= function.holes[:, None]
         function = replace(function, holes=function.holes * ~pending.any(axis=1))

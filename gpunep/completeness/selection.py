@@ -18,7 +18,7 @@ HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked 
 _BEST_RESIDUAL = 1e-14  # that rounding lets a Ritz pair reach
 # A value with a larger condition number is refined on T in any case, and may be a defective one of high multiplicity.
 # Below the second number, rounding would bring up its next copy before it has converged.
-_DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-11
+DEFECTIVE, _BEST_IF_DEFECTIVE = 1e5, 1e-11
 _ON_EDGE = 1e-6  # a value this near the cell is wanted, since the filter would be slow to tell it from the cell
 # So is one that the error of a solve could have moved from there, or an error of this size from terms that cancel.
 _UNSEEN = 1e-10
@@ -44,7 +44,7 @@ class Goals:
     def residuals(self, values: np.ndarray, distances: np.ndarray, conditions: np.ndarray) -> np.ndarray:
         relative = self.relative / (self.margin * conditions if self.margin else 1)
         error = relative * np.abs(values) + self.floor
-        best = np.where(conditions > _DEFECTIVE, _BEST_IF_DEFECTIVE, _BEST_RESIDUAL)
+        best = np.where(conditions > DEFECTIVE, _BEST_IF_DEFECTIVE, _BEST_RESIDUAL)
         return np.maximum(np.minimum(error / distances, np.maximum(relative, self.loosest)), best)
 
 
