@@ -179,7 +179,7 @@ class Selection:
         """Rounding in the iteration moves a value by `rounding` times its squared distance from the shift."""
         cell = self.within.cell
         distances = np.maximum(np.abs(values - shift), _TINY)
-        sizes = np.abs(ritz.values) + _TINY
+        sizes = ritz.sizes
         relative = 10 * (rounding * distances + self.misfit + self.goals.floor / distances)
         moves = perturbation_bounds(ritz, relative * sizes) / sizes
         return Located(
@@ -228,7 +228,7 @@ class Selection:
     def margins(self, located: Located, converged: np.ndarray) -> np.ndarray:
         """How far outside the cell a value is still wanted, beyond the radius of its disc."""
         ritz = located.ritz
-        sizes = np.abs(ritz.values) + _TINY
+        sizes = ritz.sizes
         unseen = perturbation_bounds(ritz, max(_UNSEEN, self.noise) * sizes, ritz.splittings()) / sizes
         shares = _ON_EDGE + unseen * converged * located.in_reach
         return shares * np.minimum(located.distances, self.within.cell.radius) + self.blur

@@ -15,6 +15,8 @@ _COPIES = 1e-7
 _PARALLEL = 0.3
 # Back substitution takes so many rows at a time, and scales the vectors down once an entry is this large.
 _BLOCK, _LARGE = 64, 1e50
+# A smaller Ritz value is taken as this, so that an infinite eigenvalue has a place in the plane.
+LEAST_VALUE = 1e-100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,11 @@ class Ritz:
     conditions: np.ndarray
     T: np.ndarray
     Q: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The moduli of the values, as they are when these are mapped to the plane."""
+        return np.maximum(np.abs(self.values), LEAST_VALUE)
 
     def splittings(self) -> np.ndarray:
         """The distance of each value from that whose vector is most nearly parallel to its own.

@@ -20,6 +20,7 @@ from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.distributed.basis import TallBasis
 from gpunep.distributed.space import conjugate, narrow
+from gpunep.krylov.dense import LEAST_VALUE
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.terms.stacked import StackedTerms
 
@@ -95,4 +96,5 @@ class Linearization:
         return space.gather(self._solved(units)), np.array(dense).reshape(-1, space.size, space.size)
 
     def eigenvalues(self, ritz_values: np.ndarray) -> np.ndarray:
-        return self.shift + self.interpolant.radius / np.where(np.abs(ritz_values) < 1e-100, 1e-100, ritz_values)
+        nonzero = np.where(np.abs(ritz_values) < LEAST_VALUE, LEAST_VALUE, ritz_values)
+        return self.shift + self.interpolant.radius / nonzero

@@ -11,7 +11,7 @@ from gpunep.completeness.covering import Holes
 from gpunep.completeness.selection import Goals, Selection, are_entangled, are_surplus
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.request import Request
-from gpunep.krylov.dense import ritz_pairs
+from gpunep.krylov.dense import LEAST_VALUE, ritz_pairs
 from gpunep.regions.cell import Cell
 
 
@@ -42,6 +42,13 @@ def test_an_error_is_the_residual_times_the_distance_from_the_shift():
     np.testing.assert_allclose(found.errors[:2], [2e-3, 4e-6], rtol=1e-4)
     np.testing.assert_allclose(found.perturbations[:2], [2e-11, 4e-11], rtol=1e-2)
     assert found.in_reach.tolist() == [True, True, False]
+
+
+def test_a_jordan_block_at_infinity_is_out_of_reach():
+    """Rounding has left one of its two Ritz values exactly zero."""
+    ritz = ritz_pairs(np.array([[0, 1, 0], [0, 1e-17, 0], [0, 0, 0.5], [0, 0, 0]]), 0)
+    choice = selection().choose(ritz, np.array([1 / LEAST_VALUE, 1e17, 2], complex), 0j, 1e-16)
+    assert choice.wanted.tolist() == [False, False, True]
 
 
 def test_the_zone_of_a_pole_grows_with_its_order():
