@@ -54,6 +54,18 @@ def test_what_was_wrong_is_right(seed, family):
     assert kind == "right", text
 
 
+ONCE_ENDLESS = {
+    "a tight cluster appears as a ring of values that cannot be locked": 102142,
+    "an infinite eigenvalue has the Ritz value zero": 102487,
+}
+
+
+@pytest.mark.parametrize("seed", ONCE_ENDLESS.values(), ids=ONCE_ENDLESS)
+def test_a_cell_is_not_halved_for_what_halving_cannot_mend(seed):
+    _, kind, text, solves = verdict(seed)
+    assert kind == "right" and solves < 2000, text
+
+
 # These have a pole round which rounding decides whether the disc that is listed warns.
 ONCE_WRONG_BESIDE_A_POLE = {
     "noise hides a pole just beyond the closer look": (72, noisy),
