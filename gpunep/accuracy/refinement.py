@@ -6,7 +6,7 @@ of the problem that is projected on them. The neighbourhood's radius is the dist
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,13 +61,27 @@ def _least_cosine(products: np.ndarray) -> float:
     return float(np.linalg.svd(with_left, compute_uv=False)[-1] / (np.sqrt(np.trace(gram).real) or 1.0))
 
 
-def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float) -> tuple[Array, Array, float]:
-    """Bases for the right and the left vectors of the eigenvalues nearest the shift, and one over their condition."""
+@decision
+def _squared_sine(products: np.ndarray) -> float:
+    """Of the largest angle between two sets of orthonormal columns, from their products."""
+    return max(EPS, 1 - float(np.linalg.svd(products, compute_uv=False)[-1]) ** 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Subspaces:
+    right: Array
+    left: Array
+    cosine: float  # one over the condition number of their eigenvalues
+    unsettled: float  # the squared sine of the angle by which the last inverse iteration has turned `right`
+
+
+def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float) -> _Subspaces:
+    """Bases for the right and the left vectors of the eigenvalues nearest the shift."""
     space = near.space
     solver = near.solver
     if len(cluster) >= near.T.n:
         identity = space.own_rows(np.eye(near.T.n))
-        return identity, identity, 1.0
+        return _Subspaces(right=identity, left=identity, cosine=1.0, unsettled=EPS)
     right = _orthonormal(near, [pair.vector for pair in cluster], 2)
     noise = 1e-2 / near.T.n**0.5  # since the conjugate of a right vector may be orthogonal to what is sought
     lefts = [
@@ -85,7 +99,8 @@ def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length:
         return _orthonormal(near, _columns(solver.solve(images, adjoint)), int(adjoint))
 
     for _ in range(2 + solver.inexact):
-        right = inverse_iteration(right, adjoint=False)
+        previous = right
+        right = inverse_iteration(previous, adjoint=False)
         if matrix.symmetric and derivative.symmetric:
             left = conjugate(right)
         elif all(term.transposable for term in matrix.terms + derivative.terms):
@@ -93,7 +108,8 @@ def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length:
         else:
             left = _orthonormal(near, [derivative.apply(x) for x in _columns(right)], 1)
     images = [derivative.apply(x) for x in _columns(right)]
-    return right, left, _least_cosine(space.inner(space.stack(_columns(left) + images), space.stack(images)))
+    cosine = _least_cosine(space.inner(space.stack(_columns(left) + images), space.stack(images)))
+    return _Subspaces(right=right, left=left, cosine=cosine, unsettled=_squared_sine(space.inner(previous, right)))
 
 
 @decision
@@ -189,9 +205,10 @@ def _spread(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float]:
 
 
 def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, list[Pair]]:
-    """Where T was factorized, how near other eigenvalues may be, and the eigenpairs that are found from there.
+    """Where T was factorized, the longest step from there that needs no other, and the eigenpairs that are found.
 
-    A large condition number is the mark of a neighbour that would form a Jordan block with them.
+    A large condition number is the mark of a neighbour that would form a Jordan block with them. Any other close
+    neighbour keeps the subspaces turning, and the square of that angle is the share of the step that may be wrong.
     """
     errors = errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius)
     center, spread = _spread(near, cluster)
@@ -201,8 +218,10 @@ def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, li
     radius = max(4 * spread, min(radius, _FIRST_CIRCLE * length))
     # Right at a defective eigenvalue, inverse iteration would lose all of a Jordan chain but its eigenvector.
     shift = center + spread * (len(cluster) > 1)
-    right, left, cosine = _subspaces(near, cluster, shift, length)
-    return center, cosine * length, _on_circles(near, Projection(near.T, right, left), cluster, radius)
+    bases = _subspaces(near, cluster, shift, length)
+    found = _on_circles(near, Projection(near.T, bases.right, bases.left), cluster, radius)
+    error = float(errors_of(found).max(initial=4 * EPS * abs(center)))
+    return center, min(_FAST * bases.cosine * length, error / bases.unsettled), found
 
 
 def _finished(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
@@ -276,7 +295,7 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
     before = np.inf
     for remaining in reversed(range(sweeps)):
         spread = _spread(near, cluster)[1]
-        center, gap, cluster = _sweep(near, cluster)
+        center, longest, cluster = _sweep(near, cluster)
         parts = groups(cluster)
         # From a shift that is far away for its width, the errors of the subspaces alone may split a cluster.
         if len(parts) > 1 and remaining > 1 and _spread(near, cluster)[1] < _FAST * spread:
@@ -293,7 +312,7 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
         finished = _finished(near, request, cluster)
         value, error = finished[0].value, finished[0].error
         step = abs(value - center)
-        if step > 10 * error + min(_LAST_STEP * near.length(value), _LAST_STEP * abs(value), _FAST * min(before, gap)):
+        if step > 10 * error + min(_LAST_STEP * near.length(value), _LAST_STEP * abs(value), _FAST * before, longest):
             before = step
             continue
         failures += not all(pair.passes for pair in finished)

@@ -54,7 +54,8 @@ def _too_coarse(
     """Discs round the Ritz values that the cell sees far less sharply than their eigenvalues have to be seen.
 
     A value with a large uncertainty may stand for several eigenvalues, unless it is alone and its hole has been
-    covered. One that misses its eigenvalue by more shows that the approximation does not resolve T there.
+    covered. So may one whose uncertainty holds eigenvalues that T tells apart, unless its hole has been covered. One
+    that misses its eigenvalue by more shows that the approximation does not resolve T there.
     """
     values = values_of(pairs)
     errors = errors_of(pairs)
@@ -70,7 +71,10 @@ def _too_coarse(
             value = values[own] if miss <= uncertainty else value
         alone = np.count_nonzero(np.abs(choice.values - choice.values[i]) <= AROUND * uncertainty) == 1
         needed = error + tol * abs(value)
-        coarse = not (holes_covered and choice.decisive[i] and alone) and uncertainty > COARSER * needed
+        covered = holes_covered and choice.decisive[i]
+        gaps = np.abs(values - value)
+        mixed = not covered and ((UNNOTICED * needed < gaps) & (gaps <= uncertainty)).any()
+        coarse = mixed or (not (covered and alone) and uncertainty > COARSER * needed)
         # A miss of the size of the cell is no fault of resolution: that candidate was lost, or has left the region.
         blind = miss > UNNOTICED * (uncertainty + needed) and AROUND * miss < CLOSER * task.cell.radius
         if coarse or blind:
