@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.backends.agreement import decision
+from gpunep.completeness.selection import HOLE
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Covered, Failed, Halves
 from gpunep.core.request import Request
@@ -102,7 +103,8 @@ def _left_open(request: Request, task: Task, child: Task, report: Covered) -> li
     if report.bound < np.inf:  # the rest is needed only if a value below the bound proves spurious
         rest = replace(child, best=report.bound, aim=task.aim)
         if request.focus is not None:
-            rest = replace(rest, above=report.bound)
+            # The hole round the last value was not covered, and may hold the eigenvalue that it stood for.
+            rest = replace(rest, above=max(task.above, report.bound * (1 - 2 * HOLE)))
         # The new task would find the same spurious values again, so it asks for more than nev.
         if request.focus is None or child.failures > task.failures:
             rest = replace(rest, extra=2 * task.extra + (request.nev or 1))

@@ -33,6 +33,7 @@ ONCE_WRONG = {
     "noise makes the Ritz residual of half a double root vanish": (104489, generated),
     "two Ritz values stand for three close eigenvalues in the last place": (216302, generated),
     "one sweep mixes the vectors of two close eigenvalues": (216402, generated),
+    "the last value is refined to a worse neighbour, and the next search skips its hole": (228050, generated),
 }
 
 
