@@ -72,8 +72,8 @@ class _Dense:
         values = self._T.values(points + 0j)
         return np.all(np.abs(values.imag) <= 4 * EPS * np.abs(values), axis=1) * np.array(self._real)
 
-    def measure(self, discs: Discs) -> np.ndarray:
-        """Set the errors and the floors. Returns the backward errors, as far as a better vector could lower them."""
+    def measure(self, discs: Discs, stepped: bool) -> np.ndarray:
+        """Set the errors and the floors. Returns the backward errors, as far as a Newton step could lower them."""
         X, Y = discs.right, discs.left
         coefficients = self._T.values(discs.values)
         magnitudes = self._T.magnitudes(discs.values)
@@ -93,8 +93,8 @@ class _Dense:
         discs.errors = np.nan_to_num(steps + discs.floors, nan=np.inf)
         sizes = magnitudes @ self._moduli.sum(axis=2).max(axis=1)
         lengths = np.linalg.norm([residuals, left_residuals], axis=1).max(axis=0)
-        # Beside a pole, the rounding of λ itself leaves a large residual.
-        return (lengths - 10 * discs.floors * np.linalg.norm(slopes, axis=0)) / sizes
+        # Beside a pole, the last digits of λ leave a large residual. Only a first step can mend those.
+        return (lengths - stepped * 10 * discs.floors * np.linalg.norm(slopes, axis=0)) / sizes
 
     def improve(self, discs: Discs, chosen: np.ndarray) -> None:
         """A step of two-sided Rayleigh quotient iteration for the chosen eigenvalues."""
@@ -177,11 +177,11 @@ def discs_of(T: SplitForm, pencil: Pencil, spectrum: Spectrum, poles: np.ndarray
     unknown = np.full(len(spectrum.values), np.inf)
     right, left = map(_unit_columns, (spectrum.right, spectrum.left))
     discs = Discs(values=spectrum.values.copy(), right=right, left=left, errors=unknown, floors=unknown, clusters=[])
-    backward = dense.measure(discs)
+    backward = dense.measure(discs, stepped=False)
     for step in range(_NEWTON_STEPS + 1):
         dense.join(discs)
         if dense.make_real(discs) or discs.clusters:
-            backward = dense.measure(discs)
+            backward = dense.measure(discs, stepped=step > 0)
         settled = discs.errors <= _SHARE_OF_TOL * tol * np.abs(discs.values) + 10 * discs.floors
         settled &= backward <= max(_SHARE_OF_TOL * tol, _ATTAINABLE)
         if settled.all():
@@ -190,7 +190,7 @@ def discs_of(T: SplitForm, pencil: Pencil, spectrum: Spectrum, poles: np.ndarray
             raise Doubt("Newton's method does not settle an eigenvalue")
         dense.improve(discs, np.flatnonzero(~settled))
         discs.clusters = []
-        backward = dense.measure(discs)
+        backward = dense.measure(discs, stepped=True)
     if spectrum.zeros:
         if not np.abs(poles).all():
             raise Doubt("an eigenvalue cannot be told from a pole")
