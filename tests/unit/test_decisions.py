@@ -131,7 +131,8 @@ def test_the_children_of_a_cell_cover_it(region, report):
 
 def test_what_lies_beyond_a_cells_bound_waits_in_the_queue():
     (rest,) = division.children(request(3), root_task(Disk(0, 5)), Covered(bound=2.0), 0)
-    assert rest.best == rest.above == 2.0
+    assert rest.best == 2.0
+    assert rest.above == pytest.approx(1.996)  # the hole round the last value belongs to the rest
     assert not division.with_keys(request(3), [root_task(Disk(0, 1), above=2.0)])
 
 
