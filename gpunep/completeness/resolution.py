@@ -96,9 +96,11 @@ def _too_small(task: Task, selection: Selection, choice: Choice, pairs: list[Pai
     beside = np.where(choice.wanted, outside, nearly & ~choice.spurious) & choice.converged
     values = np.r_[values_of(pairs), choice.values[beside]]
     errors = np.r_[errors_of(pairs), (choice.errors + choice.perturbations)[beside]]
-    small = values[(AROUND * errors < np.abs(values)) & (np.abs(values) < selection.blur)].tolist()
-    width = min(selection.blur, CLOSER * task.cell.radius / (2 * AROUND)) if task.may_zoom else 0.0
-    return [(value, max(abs(value), width)) for value in small]
+    widest = CLOSER * task.cell.radius / (2 * AROUND) if task.may_zoom else 0.0
+    # An eigenvalue tells its scale only roughly, so a closer look is taken from somewhat farther out.
+    limit = max(selection.blur, min(AROUND * selection.blur, widest))
+    small = values[(AROUND * errors < np.abs(values)) & (np.abs(values) < limit)].tolist()
+    return [(value, max(abs(value), min(selection.blur, widest))) for value in small]
 
 
 def _lost_in_noise(task: Task, selection: Selection, choice: Choice, lost: np.ndarray) -> list[Gap]:

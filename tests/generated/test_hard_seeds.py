@@ -34,6 +34,7 @@ ONCE_WRONG = {
     "two Ritz values stand for three close eigenvalues in the last place": (216302, generated),
     "one sweep mixes the vectors of two close eigenvalues": (216402, generated),
     "the last value is refined to a worse neighbour, and the next search skips its hole": (228050, generated),
+    "the only signs of a small scale lie just beyond the blur": (111253, generated),
 }
 
 
