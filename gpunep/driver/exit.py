@@ -53,7 +53,7 @@ def _may_be_none(request: Request, pair: Pair, gaps: list[Gap]) -> bool:
 def _displaced(request: Request, pair: Pair) -> Gap:
     """A value that is no eigenvalue has kept a worse one out of the list."""
     reason = f"a value near {pair.value:.6g} that may be no eigenvalue has taken one of the {request.nev} places"
-    return everywhere(request, reason, Status.INCOMPLETE)
+    return everywhere(request, reason, Status.TOLERANCE)
 
 
 def checked(job: Job, outcome: Outcome) -> Outcome:
