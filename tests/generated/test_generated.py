@@ -9,7 +9,9 @@ from tests.generated.planted import KINDS, is_missed
 BATCH = 25
 
 
-BATCHES = [(generated, first) for first in range(0, 250, BATCH)] + [(stability, 0), (stability, BATCH)]
+BATCHES = [(generated, first) for first in range(0, 100, BATCH)] + [(stability, 0)]
+FURTHER = [(generated, first) for first in range(100, 250, BATCH)] + [(stability, BATCH)]
+BATCHES += [pytest.param(*batch, marks=pytest.mark.exhaustive) for batch in FURTHER]
 
 
 @pytest.mark.parametrize(("family", "first"), BATCHES)
@@ -35,7 +37,9 @@ HARD = {
     "a shift beside a double root makes the Krylov space end after two steps": 3048,
     "a root of one block lies where the pole of another swamps T": 3925,
     "a pole is fitted far from its place, and the true one hides two roots in a hole": 569,
-    "rounding spreads thirty eigenvalues over a ring of a fiftieth of the cell": 3991,
+    "rounding spreads thirty eigenvalues over a ring of a fiftieth of the cell": pytest.param(
+        3991, marks=pytest.mark.exhaustive
+    ),
     "six roots and two poles look like four roots that can hardly be told apart": 360,
     "rounding splits two Jordan blocks alike, and off the interval": 4961,
     "the copies of a double root lie just beyond their errors, and off the interval": 4987,

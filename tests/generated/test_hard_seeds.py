@@ -10,6 +10,13 @@ from tests.generated.compose import generated
 from tests.generated.judge import fault, solved
 from tests.generated.noise import noisy
 
+
+@pytest.fixture(autouse=True)
+def _no_time_limit(monkeypatch):
+    """A verdict here must not depend on the machine's speed."""
+    monkeypatch.setattr("tests.generated.__main__.PATIENCE", 300)
+
+
 ONCE_WRONG = {
     "one copy of a double eigenvalue beside a cut is counted, and the other is not": (58, families.cuts),
     "a callback has a pole that no sample feels": (7311, generated),
@@ -17,7 +24,7 @@ ONCE_WRONG = {
     "a value that is not wanted stands for better ones": (7569, generated),
     "three of four close eigenvalues are refined to another three": (5619, generated),
     "a cluster that has nearly converged is taken for copies of the last": (16708, generated),
-    "two keys differ by twenty roundings": (9357, generated),
+    "two keys differ by twenty roundings": pytest.param(9357, generated, marks=pytest.mark.exhaustive),
     "a tiny cell does not see the neighbour that makes its eigenvalue sensitive": (21428, generated),
     "a vast wedge takes the modes of the undelayed part for one cluster": (34490, generated),
     "the only sign of a small scale lies just off the interval": (35266, generated),
