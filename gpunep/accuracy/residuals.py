@@ -131,20 +131,20 @@ def with_residuals(near: Neighbourhood, request: Request, pairs: list[Pair]) -> 
     further = [0.0] * len(pairs)
     if request.convergence != "backward":
         further = _user_tests(request, values, true[:, 0].tolist(), near.radius)
+    attainable = max(request.tol, _ATTAINABLE)
     checked = []
     for j, (pair, (own_size, size)) in enumerate(zip(pairs, sizes, strict=True)):
         errors = [
             _backward_error(near, T.original, pair, residual, size, request.tol)[0] for residual in true[j].tolist()
         ]
-        passes = all(error <= request.tol for error in [*errors, further[j]])
+        sound = errors[0] <= attainable
+        if sound and T.scales is not None:
+            error, is_noise = _backward_error(near, T, pair, float(own[j].max()), own_size, attainable)
+            sound = error <= attainable or is_noise
+        passes = sound and all(error <= request.tol for error in [*errors, further[j]])
         passes &= pair.left is not None or not request.two_sided
-        if passes and T.scales is not None:
-            tol = max(request.tol, _ATTAINABLE)
-            error, is_noise = _backward_error(near, T, pair, float(own[j].max()), own_size, tol)
-            passes = error <= tol or is_noise
-        measured = T.original, pair.value
-        length = _length(near, pair)
-        checked.append(pair.changed(backward_error=errors[0], passes=passes, measured=measured, length=length))
+        how = {"measured": (T.original, pair.value), "length": _length(near, pair)}
+        checked.append(pair.changed(backward_error=errors[0], passes=passes, sound=sound, **how))
     return checked
 
 
@@ -160,7 +160,7 @@ def measured_as_given(plane: Neighbourhood, request: Request, pairs: list[Pair])
     count("pairs measured at the exit", len(fresh))
     near = replace(plane, radius=max(pairs[j].length or abs(pairs[j].value) for j in fresh) or 1.0)
     for j, pair in zip(fresh, with_residuals(near, request, [pairs[j] for j in fresh]), strict=True):
-        pairs[j] = replace(pair, passes=pair.passes and pairs[j].passes)
+        pairs[j] = replace(pair, passes=pair.passes and pairs[j].passes, sound=pair.sound and pairs[j].sound)
     return pairs
 
 

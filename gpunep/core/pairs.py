@@ -32,6 +32,7 @@ class Pair:
     backward_error: float = np.inf
     floor: float = 0.0  # the part of the error that rounding causes
     passes: bool = False  # the tests on its residuals
+    sound: bool = False  # whether it fails, if at all, only because more is asked of it than rounding allows
     doubtful: bool = True
     counted: bool = False  # whether its error is the radius of a circle that was counted, and no mere estimate
     inside: bool = True

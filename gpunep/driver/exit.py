@@ -13,14 +13,9 @@ from gpunep.core.request import Request
 from gpunep.core.status import Status, is_alarming, is_failure
 
 
-def _fails_in_small_rows(request: Request, pair: Pair) -> bool:
-    """Whether a pair that does not pass has failed on the balanced T alone."""
-    return pair.backward_error <= request.tol and request.convergence == "backward" and not request.two_sided
-
-
 def _short_of_tolerance(request: Request, pair: Pair) -> Gap:
     left = f"a backward error of {pair.backward_error:.1e}"
-    if _fails_in_small_rows(request, pair):
+    if pair.backward_error <= request.tol and not pair.sound:
         left = "too large a residual in the small rows of T"
     reason = (
         f"the eigenvalue near {pair.value:.6g} does not meet tol = {request.tol:g}: rounding leaves {left}; raise tol"
@@ -45,9 +40,9 @@ def _is_in_doubtful_place(value: complex, gaps: list[Gap]) -> bool:
     return any(is_alarming(gap.status) and bool(gap.region.contains(value)) for gap in gaps)
 
 
-def _may_be_none(request: Request, pair: Pair, gaps: list[Gap]) -> bool:
+def _may_be_none(pair: Pair, gaps: list[Gap]) -> bool:
     """Whether more is wrong with a pair that fails than that `tol` is too small for it."""
-    return pair.doubtful or _fails_in_small_rows(request, pair) or _is_in_doubtful_place(pair.value, gaps)
+    return pair.doubtful or not pair.sound or _is_in_doubtful_place(pair.value, gaps)
 
 
 def _displaced(request: Request, pair: Pair) -> Gap:
@@ -72,7 +67,7 @@ def checked(job: Job, outcome: Outcome) -> Outcome:
                 pairs.append(pair)
         elif wanted:
             gaps.append(_unsettled(request, pair) if pair.doubtful else _short_of_tolerance(request, pair))
-            if request.nev is not None and _may_be_none(request, pair, outcome.gaps):
+            if request.nev is not None and _may_be_none(pair, outcome.gaps):
                 gaps.append(_displaced(request, pair))
     return replace(outcome, pairs=pairs, gaps=gaps)
 

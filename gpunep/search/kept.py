@@ -109,6 +109,7 @@ def _pairs(data: Data, vectors: list[Array]) -> list[Pair]:
             floor=entry["floor"],
             length=entry.get("length", 0.0),
             passes=entry["passes"],
+            sound=entry["passes"],
             doubtful=entry["doubtful"],
             counted=entry.get("counted", False),
             inside=entry["inside"],

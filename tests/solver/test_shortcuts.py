@@ -21,6 +21,7 @@ from gpunep import (
     solve,
     z,
 )
+from gpunep.accuracy import residuals
 from gpunep.approximation import rational
 from gpunep.bounds.enclosure import Bounds
 from gpunep.bounds.form import NoBound
@@ -109,6 +110,22 @@ def test_a_cell_that_is_given_up_is_unsearched(monkeypatch):
     with pytest.warns(ConvergenceWarning):
         result = solve(loop(-0.5), region=Disk(0, 3), method=NLEIGS(max_degree=5))
     assert result.status is Status.GAVE_UP and result.unsearched[0].region == Disk(0, 3)
+
+
+@pytest.mark.parametrize("more", [{}, {"two_sided": True}, {"convergence": "absolute"}])
+def test_a_value_that_fails_in_the_small_rows_may_have_displaced_any_other(more, monkeypatch):
+    measure = residuals._backward_error
+
+    def large_if_balanced(near, T, pair, *rest):
+        return (1.0, False) if T.scales is not None and abs(pair.value - 1) < 0.1 else measure(near, T, pair, *rest)
+
+    monkeypatch.setattr(residuals, "_backward_error", large_if_balanced)
+    rows = np.diag([1.0, 1, 1, 1e6])
+    problem = SplitProblem([(rows @ np.diag([1.0, 2, 3, 4]), 1), (rows, -z)])
+    with pytest.warns(ConvergenceWarning, match="small rows"):
+        result = solve(problem, 2, region=Interval(0, 5), target=0, method="nleigs", **more)
+    assert_same(result.eigenvalues, [2], rtol=1e-12)
+    assert any(place.region.contains(3) for place in result.unsearched)
 
 
 def test_a_method_that_passes_on_another_problem():
