@@ -15,7 +15,7 @@ from gpunep.accuracy.resolve import Verdict
 from gpunep.backends.agreement import decision
 from gpunep.completeness.cover import Coverage
 from gpunep.completeness.poles import round_poles
-from gpunep.completeness.selection import UNNOTICED, Choice, Selection
+from gpunep.completeness.selection import HOLE, UNNOTICED, Choice, Selection
 from gpunep.completeness.unresolved import (
     AROUND,
     CLOSER,
@@ -33,6 +33,7 @@ from gpunep.core.neighbourhood import Neighbourhood
 from gpunep.core.pairs import Pair, errors_of, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Covered, Failed
+from gpunep.core.request import Request
 from gpunep.core.status import Status
 from gpunep.core.tasks import Part, Task
 from gpunep.distributed.space import narrow
@@ -125,6 +126,13 @@ def _unresolved(task: Task, selection: Selection, center: complex, radius: float
     return disc_gap(selection.within.request, center, radius, reason, status)
 
 
+def _short_of_last(request: Request, bound: float, shift: complex) -> float:
+    """A key that is better than all in the hole of the last value, which may hold the eigenvalue that it stood for."""
+    if request.focus is None or bound == np.inf:
+        return -np.inf
+    return bound - 2 * HOLE * (bound + abs(shift - request.focus))
+
+
 @decision
 def _report(
     task: Task,
@@ -163,7 +171,8 @@ def _report(
     if spurious is None:
         return Failed(reason=Reason.SPURIOUS, estimate=estimate)
     bound = choice.bound if choice.bound < selection.within.bound else np.inf
-    return Covered(parts=joined(parts + spurious), gaps=gaps, bound=bound, estimate=estimate)
+    settled = _short_of_last(request, bound, shift)
+    return Covered(parts=joined(parts + spurious), gaps=gaps, bound=bound, settled=settled, estimate=estimate)
 
 
 @decision

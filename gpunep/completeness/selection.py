@@ -12,6 +12,7 @@ from gpunep.core import poles
 from gpunep.core.pairs import EPS
 from gpunep.core.tasks import Part
 from gpunep.krylov.dense import Ritz
+from gpunep.regions.window import in_one_box
 
 # Lengths below are in units of a value's distance from the shift, to which Ritz residuals are relative.
 HOLE = 1e-3  # round a root of the filter, inside which the filter is not asked to be large
@@ -246,7 +247,7 @@ class Selection:
         keys = request.key(values)
         key_errors = request.key_error(values, radii + 4 * EPS * np.abs(values))
         outside = self.within.cell.distance(values) - radii
-        eligible = ~spurious & (keys + key_errors >= self.within.above)
+        eligible = ~spurious & (keys + key_errors >= self.within.above) & ~in_one_box(self.within.elsewhere, values)
         settled = eligible & (outside <= 0) & (converged | (ritz.residuals <= poles.RESIDUAL))
         last = self.are_last(keys, key_errors, settled, converged)
         surplus = are_surplus(located, radii, converged, last | (spurious & converged))
@@ -257,7 +258,8 @@ class Selection:
             surplus &= ~(needed & are_surplus(located, radii, converged, last))
         eligible &= ~surplus
         deferred = self.within.is_deferred(values)
-        if self.within.deferred:  # a rough value outside the cell belongs to the window that it is nearest to
+        if self.within.deferred or self.within.elsewhere:
+            # A rough value outside the cell belongs to the window that it is nearest to.
             deferred |= ~converged & self.within.is_deferred(self.within.cell.nearest(values))
         competing = eligible & (outside <= 0)
         # If a deferred value bounds the list and proves spurious, the cell is redone. So it takes a list full of them.

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunep.core.request import Request
+from gpunep.core.tasks import Task
 from gpunep.regions.cell import Cell
-from gpunep.regions.window import Window
+from gpunep.regions.window import Window, in_one_box
 
 # The nearest point of an ellipse is found only approximately, so discs are taken to be so much wider.
 _WIDER = 1.05
@@ -47,22 +48,25 @@ class Tiles:
 
 @dataclass(frozen=True, kw_only=True)
 class WantedSet:
-    """The points of the cell with a key from `above` to `bound`, without the windows that are deferred."""
+    """The points of the cell with a key from `above` to `bound`, without two kinds of windows.
+
+    Those that are `deferred` will get tasks of their own, and those that are `elsewhere` have them already.
+    """
 
     request: Request
     cell: Cell
     above: float = -np.inf
     bound: float = np.inf
     deferred: tuple[Window, ...] = ()
+    elsewhere: tuple[Window, ...] = ()
+
+    @staticmethod
+    def of(request: Request, task: Task, bound: float) -> WantedSet:
+        return WantedSet(request=request, cell=task.cell, above=task.above, bound=bound, elsewhere=task.elsewhere)
 
     def is_deferred(self, centers: np.ndarray, radii: np.ndarray | float = 0.0) -> np.ndarray:
-        """Whether each disc lies wholly in one window."""
-        inside = np.zeros(len(centers), bool)
-        for left, right, low, high in (window.bounds for window in self.deferred):
-            across = np.minimum(centers.real - left, right - centers.real)
-            up = np.minimum(centers.imag - low, high - centers.imag)
-            inside |= np.minimum(across, up) >= radii
-        return inside
+        """Whether each disc lies wholly in one window of either kind."""
+        return in_one_box(self.deferred + self.elsewhere, centers, radii)
 
     def _key_changes(self, centers: np.ndarray, radii: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """No named key changes faster than its argument. A key function can only be sampled."""

@@ -22,6 +22,7 @@ class Covered:
     parts: list[Part] = field(default_factory=list)  # which smaller cells have to cover
     gaps: list[Gap] = field(default_factory=list)  # which no smaller cell could cover either
     bound: float = np.inf
+    settled: float = -np.inf  # below this key, the cell needs no second search even if the last value proves spurious
     estimate: float = np.inf  # of the sort key of the last eigenvalue, as far as the method could see beyond the cell
 
 

@@ -33,6 +33,7 @@ class Task:
     whole: float  # the radius of the region or disc that it is part of
     best: float = -np.inf  # no point of the cell that is still to be searched has a better key
     above: float = -np.inf  # the points with a key below this are the business of other tasks
+    elsewhere: tuple[Window, ...] = ()  # and so are these windows
     # How it came about.
     origin: Origin = Origin.PART
     at_pole: bool = False  # whether it comes of a closer look at a pole

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -40,6 +41,7 @@ from gpunep.problems.callback import between_calls
 from gpunep.problems.shifted import ShiftedSolver
 from gpunep.regions.cell import Cell
 from gpunep.regions.extent import is_bounded
+from gpunep.regions.window import in_one_box
 
 # The digits of the bound on a missed eigenvalue: for start values, by default, and for `complete`.
 _ROUGH_DIGITS, _DIGITS, _VERIFIED_DIGITS = 2.0, 3.0, 6.0
@@ -81,7 +83,7 @@ def first_shifts(
     if near:
         return list(dict.fromkeys(cell.point_near(shift) for shift in near))
     if bound < np.inf and task.estimate == np.inf and not task.root:  # only a part of the cell matters
-        sought = cell.nearest(WantedSet(request=request, cell=cell, above=task.above, bound=bound).extent())
+        sought = cell.nearest(WantedSet.of(request, task, bound).extent())
         if len(sought):
             middle = complex(sought.real.min() + sought.real.max(), sought.imag.min() + sought.imag.max()) / 2
             on_axis = abs(middle.imag) < 1e-2 * cell.radius and not cell.center.imag
@@ -123,7 +125,7 @@ def goals(request: Request, solver: ShiftedSolver, interpolant: Interpolant) -> 
 def _rivals(request: Request, task: Task, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The keys of the eigenvalues that this task will not find again."""
     keys = request.key(values)
-    return keys[(task.cell.distance(values) > 10 * errors) | (keys < task.above)]
+    return keys[(task.cell.distance(values) > 10 * errors) | (keys < task.above) | in_one_box(task.elsewhere, values)]
 
 
 @decision
@@ -153,7 +155,7 @@ class _CellProblem:
         found = self.found
         solver = self.near.solver
         return Selection(
-            within=WantedSet(request=request, cell=task.cell, above=task.above, bound=key_of_last(request, found)),
+            within=WantedSet.of(request, task, key_of_last(request, found)),
             goals=Goals(relative=_ROUGH_GOAL, margin=1.0) if self.rough else goals(request, solver, self.interpolant),
             count=self.settings.count,
             rivals=_rivals(request, task, values_of(found), errors_of(found)) if found and request.nev else np.zeros(0),
@@ -284,7 +286,8 @@ class PencilSolver:
         cell = task.cell
         if task.origin is Origin.SECOND_LOOK:
             # The Ritz values here have to be checked, however they compare with what is known.
-            found = [pair for pair in found if not cell.contains(np.array([pair.value]))[0]]
+            values = values_of(found)
+            found = list(compress(found, ~cell.contains(values) | in_one_box(task.elsewhere, values)))
         shifts = first_shifts(request, task, self.shifts, job.plane.solver.shift, key_of_last(request, found))
         try:
             with phase("interpolate"), between_calls(job.monitor.raise_if_stopped):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,3 +97,13 @@ class Window:
         for side in other._sides():
             window = window.left_of(*side)
         return window
+
+
+def in_one_box(boxes: Sequence[Window], centers: np.ndarray, radii: np.ndarray | float = 0.0) -> np.ndarray:
+    """Whether each disc lies wholly in one of these windows, whose sides run along the axes."""
+    inside = np.zeros(len(centers), bool)
+    for left, right, low, high in (box.bounds for box in boxes):
+        across = np.minimum(centers.real - left, right - centers.real)
+        up = np.minimum(centers.imag - low, high - centers.imag)
+        inside |= np.minimum(across, up) >= radii
+    return inside

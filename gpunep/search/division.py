@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpunep.backends.agreement import decision
-from gpunep.completeness.selection import HOLE
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Covered, Failed, Halves
 from gpunep.core.request import Request
@@ -46,12 +45,13 @@ def with_keys(request: Request, tasks: list[Task]) -> list[Task]:
     ranked = []
     for task in tasks:
         cell = task.cell
-        keys = request.key(np.r_[cell.boundary_points(128), cell.interior_points])
+        points = np.r_[cell.boundary_points(128), cell.interior_points]
+        keys = request.key(points)
         if request.focus is not None:
             best = float(cell.distance(np.array([request.focus]))[0]) * (1 - 1e-3)  # an arc's nearest point is inexact
         else:  # between the points the key may be better still
             best = float(keys.min() - np.ptp(keys) / 4)
-        if keys.max() * (1 + 1e-3) > task.above:
+        if keys.max() * (1 + 1e-3) > task.above and not any(box.contains(points).all() for box in task.elsewhere):
             ranked.append(replace(task, best=max(best, task.above, task.best)))
     return ranked
 
@@ -101,10 +101,10 @@ def _left_open(request: Request, task: Task, child: Task, report: Covered) -> li
         own = replace(own, at_pole=task.at_pole or part.reason is Reason.POLE)
         tasks += [replace(own, cell=smaller) for smaller in task.cell.parts([part.window])]
     if report.bound < np.inf:  # the rest is needed only if a value below the bound proves spurious
-        rest = replace(child, best=report.bound, aim=task.aim)
-        if request.focus is not None:
-            # The hole round the last value was not covered, and may hold the eigenvalue that it stood for.
-            rest = replace(rest, above=max(task.above, report.bound * (1 - 2 * HOLE)))
+        # The windows of a crowded cell abut, and no filter could show that their seams are left out.
+        windows = [part.window for part in report.parts if part.reason is not Reason.CROWDED]
+        rest = replace(child, best=report.bound, aim=task.aim, above=max(task.above, report.settled))
+        rest = replace(rest, elsewhere=(*task.elsewhere, *windows))
         # The new task would find the same spurious values again, so it asks for more than nev.
         if request.focus is None or child.failures > task.failures:
             rest = replace(rest, extra=2 * task.extra + (request.nev or 1))

@@ -64,6 +64,7 @@ def key_of(request: Request, rough: bool, task: Task) -> str:
     """The same for the same cell in a later run. What all cells share is in the checkpoint's header."""
     cell = task.cell
     place = [repr(cell.region), cell.window and cell.window.vertices, task.above, task.extra, task.aim]
+    place += [window.vertices for window in task.elsewhere]
     return _CELL + to_json(place + _purpose(request, rough))
 
 
@@ -162,6 +163,7 @@ def _report_data(report: Report) -> Data:
                 "parts": list(map(_part_data, report.parts)),
                 "gaps": list(map(_gap_data, report.gaps)),
                 "bound": report.bound,
+                "settled": report.settled,
                 "estimate": report.estimate,
             }
         case Failed():
@@ -178,7 +180,8 @@ def _report(entry: Data, pairs: list[Pair]) -> Report:
         case "covered":
             parts = list(map(_part, entry["parts"]))
             gaps = list(map(_gap, entry["gaps"]))
-            return Covered(pairs=pairs, parts=parts, gaps=gaps, bound=entry["bound"], estimate=entry["estimate"])
+            report = Covered(pairs=pairs, parts=parts, gaps=gaps, bound=entry["bound"], estimate=entry["estimate"])
+            return replace(report, settled=entry.get("settled", -np.inf))
         case "failed":
             reason = _REASONS[entry["failure"]]
             return Failed(reason=reason, division=_division(entry), pairs=pairs, estimate=entry["estimate"])

@@ -54,11 +54,12 @@ def test_what_was_wrong_is_right(seed, family):
 ONCE_ENDLESS = {
     "a tight cluster appears as a ring of values that cannot be locked": 102142,
     "an infinite eigenvalue has the Ritz value zero": 102487,
+    "the rest of a cell defers the cluster again that a closer look has settled": 107736,
 }
 
 
 @pytest.mark.parametrize("seed", ONCE_ENDLESS.values(), ids=ONCE_ENDLESS)
-def test_a_cell_is_not_halved_for_what_halving_cannot_mend(seed):
+def test_what_was_endless_takes_few_solves(seed):
     _, kind, text, solves = verdict(seed)
     assert kind == "right" and solves < 2000, text
 

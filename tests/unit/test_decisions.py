@@ -8,6 +8,7 @@ import pytest
 from gpunep import Disk, Interval, Rectangle
 from gpunep.accuracy.resolve import crowds, left_vectors_pay
 from gpunep.completeness.unresolved import joined
+from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import Pair, key_of_last, key_to_beat, ranking
 from gpunep.core.reasons import Reason
 from gpunep.core.reports import Covered, Failed
@@ -130,10 +131,24 @@ def test_the_children_of_a_cell_cover_it(region, report):
 
 
 def test_what_lies_beyond_a_cells_bound_waits_in_the_queue():
-    (rest,) = division.children(request(3), root_task(Disk(0, 5)), Covered(bound=2.0), 0)
-    assert rest.best == 2.0
-    assert rest.above == pytest.approx(1.996)  # the hole round the last value belongs to the rest
+    (rest,) = division.children(request(3), root_task(Disk(0, 5)), Covered(bound=2.0, settled=1.9), 0)
+    assert (rest.best, rest.above) == (2.0, 1.9)
     assert not division.with_keys(request(3), [root_task(Disk(0, 1), above=2.0)])
+
+
+def test_the_rest_of_a_cell_leaves_out_the_windows_that_have_tasks_of_their_own():
+    window = Window.around(2 + 0j, 0.1)
+    report = Covered(bound=2.0, parts=[Part(window=window, reason=Reason.CLUSTER)])
+    closer, rest = division.children(request(3), root_task(Disk(0, 5)), report, 1)
+    assert closer.cell.contains(np.array([2.09 + 0.09j])).all() and not closer.elsewhere
+    wanted = WantedSet.of(request(3), rest, np.inf)
+    assert wanted.meets(np.array([2.05, 2.05, 2.2 + 0j]), np.array([0.01, 0.1, 0.01]))[0].tolist() == [
+        False,
+        True,
+        True,
+    ]
+    again = Covered(parts=[Part(window=Window.around(2 + 0j, 0.05), reason=Reason.POLE)])
+    assert not division.children(request(3), rest, again, 2)
 
 
 def test_division_is_given_up_sooner_once_much_has_failed():
