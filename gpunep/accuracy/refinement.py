@@ -75,7 +75,14 @@ class _Subspaces:
     unsettled: float  # the squared sine of the angle by which the last inverse iteration has turned `right`
 
 
-def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float) -> _Subspaces:
+def _factorize_at(near: Neighbourhood, point: complex, length: float, error: float) -> complex:
+    """The shift nearest to an eigenvalue at which T is not exactly singular, as it may be anywhere within its error."""
+    offsets = [share * length for share in (_INEXACT_OFFSETS if near.solver.inexact else _OFFSETS)]
+    offsets += [error] * (error > offsets[-1])
+    return near.solver.move_to_first((point + offset for offset in offsets), "Newton refinement", regular=False)
+
+
+def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length: float, error: float) -> _Subspaces:
     """Bases for the right and the left vectors of the eigenvalues nearest the shift."""
     space = near.space
     solver = near.solver
@@ -89,8 +96,7 @@ def _subspaces(near: Neighbourhood, cluster: list[Pair], shift: complex, length:
         for j, pair in enumerate(cluster)
     ]
     left = _orthonormal(near, lefts, 3)
-    offsets = _INEXACT_OFFSETS if solver.inexact else _OFFSETS
-    shift = solver.move_to_first((shift + offset * length for offset in offsets), "Newton refinement", regular=False)
+    shift = _factorize_at(near, shift, length, error)
     matrix = solver.matrix
     derivative = near.T.derivative(shift, length)
 
@@ -218,7 +224,7 @@ def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, li
     radius = max(4 * spread, min(radius, _FIRST_CIRCLE * length))
     # Right at a defective eigenvalue, inverse iteration would lose all of a Jordan chain but its eigenvector.
     shift = center + spread * (len(cluster) > 1)
-    bases = _subspaces(near, cluster, shift, length)
+    bases = _subspaces(near, cluster, shift, length, spread)
     found = _on_circles(near, Projection(near.T, bases.right, bases.left), cluster, radius)
     error = float(errors_of(found).max(initial=4 * EPS * abs(center)))
     return center, min(_FAST * bases.cosine * length, error / bases.unsettled), found
@@ -244,10 +250,8 @@ def _polished(near: Neighbourhood, request: Request, copies: list[Pair]) -> list
     if all(pair.passes for pair in copies) or request.two_sided:
         return copies
     value = copies[0].value
-    offsets = _INEXACT_OFFSETS if near.solver.inexact else _OFFSETS
     try:
-        shifts = (value + offset * near.length(value) for offset in offsets)
-        near.solver.move_to_first(shifts, "Newton refinement", regular=False)
+        _factorize_at(near, value, near.length(value), copies[0].error)
         vectors = near.space.all_normalized([near.solver.solve(pair.left) for pair in copies])
     except LinearSolveError:
         return copies
