@@ -38,9 +38,12 @@ def first_radius(distance: float, nev: int, costly: bool) -> float:
     return 3 * distance * (nev**0.5 if costly else nev)
 
 
-def next_radius(covered: float, estimate: float) -> float:
-    """The next radius: well beyond the estimate of the last eigenvalue, and far larger if there is none."""
-    return min(max(2 * estimate, _LEAST_GROWTH * covered), _MOST_GROWTH * covered)
+def next_radius(covered: float, estimate: float, idle: int = 0) -> float:
+    """The next radius: well beyond the estimate of the last eigenvalue, and far larger if there is none.
+
+    Each `idle` disc in a row has refuted an estimate, so the next one counts for less.
+    """
+    return min(max(2 * estimate, _LEAST_GROWTH ** max(1, idle) * covered), _MOST_GROWTH * covered)
 
 
 def smaller_radius(covered: float, radius: float) -> float | None:
@@ -142,7 +145,7 @@ def search_outward(search: Search, eigenvalues: Eigenvalues) -> Outcome:
                 break
         else:
             gained_at = covered
-        radius = next_radius(covered, min(search.estimate, search.bound()))
+        radius = next_radius(covered, min(search.estimate, search.bound()), idle)
     found_within = f"{len(search.pairs)} eigenvalues lie within {covered:.3g} of the target"
     searched = square(reach.target, covered / 2**0.5 if reach.region is None else covered)
     reason = f"{found_within}, and {cause}{reach.why_endless}"

@@ -169,6 +169,7 @@ def test_overlapping_windows_become_one():
 
 def test_the_disc_grows_by_what_the_ritz_values_show():
     assert [outward.next_radius(1.0, estimate) for estimate in (0.5, 10, np.inf)] == [2, 20, 300]
+    assert [outward.next_radius(1.0, 0.5, idle) for idle in (1, 3, 11)] == [2, 8, 300]
     assert outward.smaller_radius(1.0, 100.0) == 10 and outward.smaller_radius(1.0, 2.0) is None
 
 
