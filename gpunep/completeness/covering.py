@@ -54,7 +54,7 @@ def with_holes(
     roots = function.roots
     present = len(choice.values) - position
     discarded = roots[present:]
-    zones = Holes(selection.poles, selection.pole_zones() * np.abs(selection.poles - shift))
+    zones = Holes(selection.poles, selection.pole_zones(np.abs(selection.poles - shift)))
     at_pole = np.r_[choice.spurious[position:], zones.hold(discarded)]
     to_poles = np.abs(roots[:, None] - selection.poles).min(axis=1, initial=np.inf)
     distances = np.abs(roots - shift)

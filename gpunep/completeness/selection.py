@@ -166,8 +166,9 @@ class Selection:
         deferred = tuple(part.shadow or part.window for part in parts)
         return replace(self, within=replace(self.within, deferred=deferred))
 
-    def pole_zones(self) -> np.ndarray:
-        return poles.ritz_zones(self.poles, self.within.cell.radius, max(_BEST_RESIDUAL, self.noise))
+    def pole_zones(self, distances: np.ndarray) -> np.ndarray:
+        """Their radii, for values at these distances from the shift."""
+        return poles.ritz_zones(self.poles, self.within.cell.radius, max(_BEST_RESIDUAL, self.noise), distances)
 
     def _last(self, keys: np.ndarray) -> float:
         """The count-th best of these keys and the rivals, or the bound of the set if that is better."""
@@ -203,7 +204,10 @@ class Selection:
         ritz = located.ritz
         # The pole's own Ritz value may be defective, as under a penalty row, and rounding then moves it far.
         smear = np.minimum(10 * located.rounding * ritz.conditions, poles.NEAR) * (ritz.residuals <= poles.RESIDUAL)
-        return (self._to_poles(located) <= np.maximum(self.pole_zones(), smear[:, None])).any(axis=1)
+        distances = located.distances[:, None]
+        return (self._to_poles(located) <= np.maximum(self.pole_zones(distances) / distances, smear[:, None])).any(
+            axis=1
+        )
 
     def residual_goals(self, located: Located) -> np.ndarray:
         """Beside a pole, a value has to converge far enough to be told from it."""

@@ -45,9 +45,10 @@ def shift_clearances(poles: np.ndarray, radius: float) -> np.ndarray:
     return radius * _LARGEST_GROWTH ** (-1 / orders(poles, radius))
 
 
-def ritz_zones(poles: np.ndarray, radius: float, noise: float) -> np.ndarray:
-    """In distances from the shift. A pole of order m is a Jordan block, which noise moves by its m-th root."""
-    return np.clip(30 * noise ** (1 / orders(poles, radius)), _LEAST_ZONE, 0.1)
+def ritz_zones(poles: np.ndarray, radius: float, noise: float, from_shift: np.ndarray) -> np.ndarray:
+    """A pole of order m is a Jordan block, which noise moves by its m-th root. No zone is below the resolution."""
+    shares = np.clip(30 * noise ** (1 / orders(poles, radius)), _LEAST_ZONE, 0.1)
+    return np.maximum(shares * from_shift, DIGITS * np.abs(poles))
 
 
 def holes(from_pole: np.ndarray, from_shift: np.ndarray) -> np.ndarray:

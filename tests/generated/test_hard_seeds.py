@@ -55,6 +55,9 @@ ONCE_ENDLESS = {
     "a tight cluster appears as a ring of values that cannot be locked": 102142,
     "an infinite eigenvalue has the Ritz value zero": 102487,
     "the rest of a cell defers the cluster again that a closer look has settled": 107736,
+    "T is exactly singular all over the error of a nearly defective eigenvalue": 121699,
+    "values within the resolution of a fitted double pole are refined": 120546,
+    "a poor estimate lets the discs only double across a gap of 1e11": 120171,
 }
 
 
