@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from gpunep.core.dense import by_qz
 from gpunep.core.pairs import equal_values
 
 # Points on a circle. At a fifth of the distance to a singularity, the last coefficients are below rounding.
@@ -51,8 +52,7 @@ def _polynomial_roots(coefficients: np.ndarray) -> np.ndarray:
     B = np.eye(order, dtype=coefficients.dtype)
     A[-size:] = -np.hstack(list(coefficients[:-1]))
     B[-size:, -size:] = coefficients[-1]
-    with np.errstate(all="ignore"):
-        roots = scipy.linalg.eigvals(A, B)
+    roots = by_qz(A, B)
     return roots[np.isfinite(roots)]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from gpunep.approximation.accuracy import plateau, sizes
+from gpunep.core.dense import by_qz
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,7 @@ def _poles(nodes: np.ndarray, weights: np.ndarray, real: bool) -> np.ndarray:
     if real:
         mixing = scipy.linalg.block_diag(1, _pairing(nodes))
         arrow = np.linalg.solve(mixing, arrow @ mixing).real
-    with np.errstate(all="ignore"):
-        poles = scipy.linalg.eigvals(arrow, np.diag(np.r_[0.0, np.ones(len(nodes))]))
+    poles = by_qz(arrow, np.diag(np.r_[0.0, np.ones(len(nodes))]))
     return poles[np.abs(poles) < 1e12]
 
 

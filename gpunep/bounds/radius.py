@@ -15,6 +15,7 @@ import scipy.linalg
 from gpunep.backends.agreement import decision
 from gpunep.bounds.form import Form, NoBound
 from gpunep.bounds.lanczos import IMPROBABLE, norm_of_quotient
+from gpunep.core.dense import by_qz
 from gpunep.core.job import Job
 from gpunep.errors import SingularMatrixError
 from gpunep.functions import as_function
@@ -83,7 +84,7 @@ def largest_finite(terms: np.ndarray, table: np.ndarray) -> float:
             raise NoBound(_IN_DOUBT)
         if rank == len(B):
             # The eigenvalues of the deflated pencil are off by rounding errors in this unit.
-            return unit * max(float(np.abs(scipy.linalg.eigvals(A, B)).max()), _ZERO)
+            return unit * max(float(np.abs(by_qz(A, B)).max()), _ZERO)
         kept = right[:rank].conj().T
         images = A @ right[rank:].conj().T
         if np.linalg.svd(images, compute_uv=False)[-1] < _ZERO * n:

@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.optimize
 
 from gpunep.backends.agreement import decision
+from gpunep.core.dense import by_qz
 from gpunep.core.pairs import overlapping
 
 # A mode is lost if its eigenvector has turned by more than 60°.
@@ -38,8 +39,7 @@ class Tangent:
 
 
 def tangent(F: np.ndarray, slopes: np.ndarray, z: complex) -> Tangent:
-    with np.errstate(all="ignore"):
-        steps, left, right = scipy.linalg.eig(F, slopes, left=True)
+    steps, left, right = by_qz(F, slopes, left=True, right=True)
     finite = np.isfinite(steps)
     right, left = (block[:, finite] / np.linalg.norm(block[:, finite], axis=0) for block in (right, left))
     return Tangent(values=z - steps[finite], right=right, left=left, slopes=slopes)

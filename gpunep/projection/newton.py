@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
 from gpunep.backends.agreement import decision
+from gpunep.core.dense import by_qz
 
 # F(z) and F′(z), each as a stack with a matrix for each of several points.
 SmallProblem = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -31,8 +31,7 @@ def point_by_point(at: Callable[[complex], tuple[np.ndarray, np.ndarray]]) -> Sm
 def tangent_pairs(F: np.ndarray, derivative: np.ndarray, z: complex, length: float) -> list[SmallPair]:
     """Start pairs: the finite eigenpairs of the tangent of F at z, nearest first."""
     rows = np.abs(F).max(axis=1, keepdims=True) + length * np.abs(derivative).max(axis=1, keepdims=True) + 1e-300
-    with np.errstate(all="ignore"):
-        steps, vectors = scipy.linalg.eig(F / rows, length * derivative / rows)
+    steps, vectors = by_qz(F / rows, length * derivative / rows, right=True)
     return [(complex(z - length * steps[j]), vectors[:, j]) for j in np.argsort(np.abs(steps)) if np.isfinite(steps[j])]
 
 
