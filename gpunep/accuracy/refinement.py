@@ -35,6 +35,8 @@ _INEXACT_OFFSETS = (1e-7, 1e-5)  # an iterative solver needs some distance, and 
 _LAST_STEP = 1e-7  # after a step this short, also beside |λ|, the next would be below rounding
 # But it has to be this share of the one before, and of the gap: towards a multiple root the steps fall far more slowly.
 _FAST = 1e-2
+# Subspaces may turn by this share of the cosine between them, or by the angle that rounding lets one measure.
+_TURN, _LEAST_TURN = 0.1, 1e-7
 _FIRST_CIRCLE = 1e-2  # at most: wide enough for a rough candidate, and narrow enough for 24 samples
 _BALANCED = 0.1  # of the distance over which T is balanced, if the cluster is no nearer to zero
 _LEAST_ERROR = 1e-26  # at which an eigenvalue that is exactly zero is left
@@ -73,6 +75,14 @@ class _Subspaces:
     left: Array
     cosine: float  # one over the condition number of their eigenvalues
     unsettled: float  # the squared sine of the angle by which the last inverse iteration has turned `right`
+
+    @property
+    def are_partial(self) -> bool:
+        """Whether that turn would change the projection of T′ notably, as it does in a part of a Jordan chain.
+
+        Between two eigenvalues that nearly form one, inverse iteration goes to and fro, and Newton's step is tiny.
+        """
+        return self.unsettled > max((_TURN * self.cosine) ** 2, _LEAST_TURN**2)
 
 
 def _factorize_at(near: Neighbourhood, point: complex, length: float, error: float) -> complex:
@@ -210,8 +220,21 @@ def _spread(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float]:
     return _extent(values_of(cluster), errors_of(cluster).clip(0, _FIRST_CIRCLE * near.radius))
 
 
-def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, list[Pair]]:
-    """Where T was factorized, the longest step from there that needs no other, and the eigenpairs that are found.
+@dataclass(frozen=True, kw_only=True)
+class _Sweep:
+    center: complex  # where T was factorized
+    longest: float  # the longest step from there that needs no other
+    pairs: list[Pair]
+    partial: bool  # whether the subspaces may be too narrow for the eigenvalues there
+
+
+def _widened(cluster: list[Pair]) -> list[Pair]:
+    """A repeated candidate adds a dimension to the subspaces, and no eigenvalue unless the circle holds another."""
+    return cluster + cluster[:2]
+
+
+def _sweep(near: Neighbourhood, cluster: list[Pair]) -> _Sweep:
+    """One factorization, and the count in the subspaces that it gives.
 
     A large condition number is the mark of a neighbour that would form a Jordan block with them. Any other close
     neighbour keeps the subspaces turning, and the square of that angle is the share of the step that may be wrong.
@@ -227,7 +250,8 @@ def _sweep(near: Neighbourhood, cluster: list[Pair]) -> tuple[complex, float, li
     bases = _subspaces(near, cluster, shift, length, spread)
     found = _on_circles(near, Projection(near.T, bases.right, bases.left), cluster, radius)
     error = float(errors_of(found).max(initial=4 * EPS * abs(center)))
-    return center, min(_FAST * bases.cosine * length, error / bases.unsettled), found
+    longest = min(_FAST * bases.cosine * length, error / bases.unsettled)
+    return _Sweep(center=center, longest=longest, pairs=found, partial=bases.are_partial)
 
 
 def _finished(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Pair]:
@@ -297,9 +321,13 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
     start = cluster[0].value
     failures = 0
     before = np.inf
+    widen = False
     for remaining in reversed(range(sweeps)):
         spread = _spread(near, cluster)[1]
-        center, longest, cluster = _sweep(near, cluster)
+        sweep = _sweep(near, _widened(cluster) if widen else cluster)
+        cluster = sweep.pairs
+        partial = sweep.partial and not widen
+        widen = False
         parts = groups(cluster)
         # From a shift that is far away for its width, the errors of the subspaces alone may split a cluster.
         if len(parts) > 1 and remaining > 1 and _spread(near, cluster)[1] < _FAST * spread:
@@ -315,9 +343,12 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
             break
         finished = _finished(near, request, cluster)
         value, error = finished[0].value, finished[0].error
-        step = abs(value - center)
-        if step > 10 * error + min(_LAST_STEP * near.length(value), _LAST_STEP * abs(value), _FAST * before, longest):
+        step = abs(value - sweep.center)
+        if step > 10 * error + min(_LAST_STEP * min(near.length(value), abs(value)), _FAST * before, sweep.longest):
             before = step
+            continue
+        if partial:
+            widen = True
             continue
         failures += not all(pair.passes for pair in finished)
         if failures != 1:
@@ -325,8 +356,7 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
     return []
 
 
-def refined(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[Pair]:
-    """The eigenpairs to which these converge: fewer if some are spurious or repeats, and more if noise hid some."""
+def _converged(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[Pair]:
     try:
         return _refined(near, request, cluster, _SWEEPS)
     except (SingularMatrixError, NotFiniteError):  # on a pole, or where T is singular all around
@@ -336,3 +366,16 @@ def refined(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[
         if near.solver.inexact:
             raise
         return []
+
+
+def refined(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[Pair]:
+    """The eigenpairs to which these converge: fewer if some are spurious or repeats, and more if noise hid some.
+
+    A list that ends at `nev` may have only a part of a multiple eigenvalue, for which no subspace is invariant.
+    So if a cluster comes out short, it is counted again in wider subspaces.
+    """
+    found = _converged(near, request, cluster)
+    if request.nev is None or len(cluster) == 1 or not len(found) < len(cluster) <= request.nev:
+        return found
+    wider = _converged(near, request, _widened(cluster))
+    return wider if len(wider) >= len(cluster) else found
