@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import scipy.optimize
 
 from gpunep.accuracy.resolve import Verdict
 from gpunep.backends.agreement import decision
@@ -26,6 +27,7 @@ from gpunep.completeness.unresolved import (
     round_cluster,
     round_lost,
     round_shift,
+    with_uncertainties,
 )
 from gpunep.core import poles
 from gpunep.core.gaps import Gap, disc_gap
@@ -49,6 +51,17 @@ def blind_spot(task: Task, selection: Selection, coverage: Coverage, shift: comp
     return round_shift(task, shift, 0.0) if is_blind(task, selection, coverage) else None
 
 
+def _partners(points: np.ndarray, values: np.ndarray, reach: float) -> np.ndarray:
+    """The eigenvalue that each Ritz value stands for: one of its own if that is within reach, and else the nearest."""
+    distances = np.abs(points[:, None] - values)
+    nearest = distances.argmin(axis=1)
+    # With a concave cost, one value moves far rather than each of a chain a little.
+    rows, columns = scipy.optimize.linear_sum_assignment(np.sqrt(distances.clip(0, reach)))
+    own = distances[rows, columns] < reach
+    nearest[rows[own]] = columns[own]
+    return nearest
+
+
 def _too_coarse(
     task: Task, tol: float, choice: Choice, holes_covered: bool, pairs: list[Pair]
 ) -> list[tuple[complex, float]]:
@@ -62,12 +75,15 @@ def _too_coarse(
     errors = errors_of(pairs)
     uncertainties = choice.errors + choice.perturbations
     discs = []
-    for i in np.flatnonzero(choice.found & ~(task.cell.distance(choice.values) > uncertainties)):
+    chosen = np.flatnonzero(choice.found & ~(task.cell.distance(choice.values) > uncertainties))
+    # A miss of the size of the cell is no fault of resolution: that candidate was lost, or has left the region.
+    reach = CLOSER * task.cell.radius / AROUND
+    partners = _partners(choice.values[chosen], values, reach) if len(values) else chosen
+    for i, own in zip(chosen, partners, strict=True):
         value = choice.values[i]
         uncertainty = uncertainties[i]
         miss = error = 0.0
         if len(values):
-            own = np.abs(values - value).argmin()
             miss, error = abs(values[own] - value), errors[own]
             value = values[own] if miss <= uncertainty else value
         alone = np.count_nonzero(np.abs(choice.values - choice.values[i]) <= AROUND * uncertainty) == 1
@@ -76,8 +92,7 @@ def _too_coarse(
         gaps = np.abs(values - value)
         mixed = not covered and ((UNNOTICED * needed < gaps) & (gaps <= uncertainty)).any()
         coarse = mixed or (not (covered and alone) and uncertainty > COARSER * needed)
-        # A miss of the size of the cell is no fault of resolution: that candidate was lost, or has left the region.
-        blind = miss > UNNOTICED * (uncertainty + needed) and AROUND * miss < CLOSER * task.cell.radius
+        blind = UNNOTICED * (uncertainty + needed) < miss < reach
         if coarse or blind:
             discs.append((complex(choice.values[i]), float(max(uncertainty, miss * blind))))
     return discs
@@ -172,7 +187,8 @@ def _report(
         return Failed(reason=Reason.SPURIOUS, estimate=estimate)
     bound = choice.bound if choice.bound < selection.within.bound else np.inf
     settled = _short_of_last(request, bound, shift)
-    return Covered(parts=joined(parts + spurious), gaps=gaps, bound=bound, settled=settled, estimate=estimate)
+    parts = [with_uncertainties(part, choice) for part in joined(parts + spurious)]
+    return Covered(parts=parts, gaps=gaps, bound=bound, settled=settled, estimate=estimate)
 
 
 @decision

@@ -13,7 +13,7 @@ from gpunep.core.pairs import overlapping
 from gpunep.core.reasons import Reason
 from gpunep.core.request import Request
 from gpunep.core.tasks import ZOOM, Part, Task
-from gpunep.regions.window import Window
+from gpunep.regions.window import Window, in_one_box
 
 # Points share a window if they are closer than this share of the whole that is sought.
 _LINKED = 0.15
@@ -173,3 +173,13 @@ def joined(parts: list[Part]) -> list[Part]:
             corners = np.array(kept[host].window.vertices + part.window.vertices)
             kept[host] = replace(kept[host], window=Window.around(corners, 0.0))
     return kept
+
+
+def with_uncertainties(part: Part, choice: Choice) -> Part:
+    """A window answers for the converged values in it, so it reaches wherever rounding may have moved them from."""
+    own = choice.converged & ~choice.spurious & part.window.contains(choice.values)
+    reaching = own & ~in_one_box([part.window], choice.values, choice.perturbations)
+    if not reaching.any():
+        return part
+    corners = choice.values[reaching] + np.outer([1 + 1j, -1 - 1j], choice.perturbations[reaching])
+    return replace(part, window=Window.around(np.r_[part.window.vertices, corners.ravel()], 0.0))
