@@ -347,7 +347,8 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
         if step > 10 * error + min(_LAST_STEP * min(near.length(value), abs(value)), _FAST * before, sweep.longest):
             before = step
             continue
-        if partial:
+        # Noise keeps the subspaces of a whole Jordan chain turning too, but its error shows that.
+        if partial and not finished[0].defective:
             widen = True
             continue
         failures += not all(pair.passes for pair in finished)

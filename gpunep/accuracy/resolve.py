@@ -99,7 +99,7 @@ def crowds(values: np.ndarray, floors: np.ndarray, radius: float) -> list[tuple[
     for group in overlapping(values, np.full(len(values), _CROWD_WIDTH * radius / 2)):
         center = complex(values[group].mean())
         extent = float(np.abs(values[group] - center).max())
-        if len(group) > _CROWD and 30 * np.median(floors[group]) < extent < 2 * _CROWD_WIDTH * radius:
+        if len(group) > _CROWD and 30 * floors[group].max() < extent < 2 * _CROWD_WIDTH * radius:
             found.append((group, center, extent))
     return found
 
