@@ -129,7 +129,10 @@ def are_entangled(located: Located, converged: np.ndarray, wanted: np.ndarray) -
     """
     found = wanted & converged
     apart = np.abs(located.values[:, None] - located.values[found])
-    return converged & (apart <= 2 * UNNOTICED * located.perturbations[found]).any(axis=1)
+    reaches = 2 * UNNOTICED * located.perturbations
+    # A value beside an ill-conditioned one may be a further copy, whose own condition number has yet to grow.
+    own = np.minimum(reaches, HOLE * located.distances)
+    return converged & (apart <= np.maximum(reaches[found], own[:, None])).any(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,10 +9,14 @@ from gpunep import Disk
 from gpunep.completeness.cover import Duty
 from gpunep.completeness.covering import Holes
 from gpunep.completeness.selection import Goals, Selection, are_entangled, are_surplus
+from gpunep.completeness.unresolved import with_uncertainties
 from gpunep.completeness.wanted import WantedSet
+from gpunep.core.reasons import Reason
 from gpunep.core.request import Request
+from gpunep.core.tasks import Part
 from gpunep.krylov.dense import LEAST_VALUE, ritz_pairs
 from gpunep.regions.cell import Cell
+from gpunep.regions.window import Window
 
 
 def selection(count=None, bound=np.inf, **more):
@@ -87,6 +91,9 @@ def test_only_an_unconverged_neighbour_of_a_tied_value_is_surplus():
 def test_a_cluster_is_wanted_whole():
     values = replace(located([2, 2 + 1e-7, 3], [0, 0, 0]), perturbations=np.array([1e-7, 1e-15, 1e-15]))
     assert are_entangled(values, np.ones(3, bool), np.array([True, False, False])).tolist() == [True, True, False]
+    assert are_entangled(values, np.ones(3, bool), np.array([False, True, False])).tolist() == [True, True, False]
+    vague = replace(values, perturbations=np.array([1e-15, 1e-15, 1.0]))
+    assert are_entangled(vague, np.ones(3, bool), np.array([True, False, False])).tolist() == [True, False, False]
 
 
 def test_unknown_poles_widen_the_margin_round_the_cell():
@@ -139,3 +146,17 @@ def test_a_coupling_below_the_residual_shows_no_jordan_block(coupling, semisimpl
         assert np.isclose(ritz.residuals.max(), 1e-8, atol=0)
     else:
         assert cosine > 0.999 and ritz.conditions.min() > 1e8
+
+
+def test_a_window_reaches_as_far_as_its_converged_values_are_uncertain():
+    values = np.array([2, 3, 5 + 0j])
+    choice = selection().choose(ritz_of(values, [0, 0.5, 0]), values, 0j, 1e-16)
+    choice = replace(choice, perturbations=np.array([0.75, 4, 4]))
+    part = Part(window=Window.box(1.5, 3.5, -1, 1), reason=Reason.SLOW)
+    assert with_uncertainties(part, choice).window.bounds == (1.25, 3.5, -1, 1)
+
+
+def test_a_value_within_the_resolution_of_a_pole_is_the_pole_in_any_cell():
+    values = located([5 + 2e-9, 5 + 2e-8], [0, 0])
+    values = replace(values, distances=np.full(2, 1e-6))
+    assert selection(poles=np.array([5 + 0j])).are_poles(values).tolist() == [True, False]
