@@ -6,7 +6,10 @@ import numpy as np
 
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
+from gpunep.core.gaps import Gap, disc_gap
 from gpunep.core.pairs import Pair, components, errors_of, groups, values_of
+from gpunep.core.request import Request
+from gpunep.core.status import Status
 from gpunep.distributed.space import Space
 
 # A first-order estimate may be too small by this factor. Within it, only the eigenvectors can tell values apart.
@@ -68,3 +71,34 @@ def merged(space: Space, old: list[Pair], new: list[Pair]) -> list[Pair]:
             same[len(old) + i, : len(old)] = close[i]
     old, new = _better_sides(old, new, components(same))
     return old + new
+
+
+@decision
+def blurred_over(sharp: list[Pair], pairs: list[Pair]) -> dict[int, list[int]]:
+    """For the sharp eigenvalues that only the far larger errors of some pairs make copies of them: those pairs."""
+    both = [*pairs, *sharp]
+    found = {}
+    for group in groups(both):
+        own = [i for i in group if i < len(pairs)]
+        for j in (j for j in group if j >= len(pairs) and own):
+            reach = ESTIMATE_FACTOR * both[j].error
+            if all(reach < min(pairs[i].error, abs(pairs[i].value - both[j].value)) for i in own):
+                found[j - len(pairs)] = own
+    return found
+
+
+def swallowed(space: Space, dropped: list[Pair], kept: list[Pair]) -> list[Pair]:
+    """The pairs that a merge has dropped though they may be no repeats, since the vectors of the others lack theirs."""
+    lost = []
+    for j, own in blurred_over(dropped, kept).items() if dropped else ():
+        vectors = [kept[i].vector for i in own]
+        if dropped[j].passes and rank_of(space, [*vectors, dropped[j].vector]) > rank_of(space, vectors):
+            lost.append(dropped[j])
+    return lost
+
+
+@decision
+def gap_round(request: Request, value: complex, error: float) -> Gap:
+    """For an eigenvalue that a list may have lost to a far less accurate neighbour."""
+    reason = f"the error of T keeps the eigenvalue near {value:.6g} from being told from its neighbours"
+    return disc_gap(request, value, ESTIMATE_FACTOR * error, reason, Status.INCOMPLETE)

@@ -12,18 +12,17 @@ import numpy as np
 
 from gpunep.accuracy.along_cut import refined_in_region
 from gpunep.accuracy.first_order import Aids, measured
-from gpunep.accuracy.merge import ESTIMATE_FACTOR, merged, rank_of, uncertainties
+from gpunep.accuracy.merge import blurred_over, gap_round, merged, rank_of, uncertainties
 from gpunep.accuracy.refinement import room_around
 from gpunep.accuracy.residuals import noise_and_change, placed
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import log
-from gpunep.core.gaps import Gap, disc_gap
+from gpunep.core.gaps import Gap
 from gpunep.core.monitor import Monitor
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.pairs import Pair, equal_values, errors_of, groups, overlapping, values_of
+from gpunep.core.pairs import Pair, errors_of, groups, overlapping, values_of
 from gpunep.core.poles import gap_at_pole, reach_of_rounding
 from gpunep.core.request import Request
-from gpunep.core.status import Status
 from gpunep.distributed.basis import orthonormalize
 from gpunep.linear.costs import USUAL_COST
 from gpunep.regions.extent import nearest_in
@@ -179,24 +178,6 @@ def _with_floors(pairs: list[Pair], candidates: list[Pair]) -> list[Pair]:
 
 
 @decision
-def _swallowed(request: Request, pairs: list[Pair], known: Sequence[Pair]) -> list[Gap]:
-    """Discs round the known eigenvalues that the far larger errors of these pairs would take for copies of them.
-
-    The error of an inexact T may move an ill-conditioned eigenvalue that far, and the list then keeps only one.
-    """
-    both = [*pairs, *known]
-    gaps = []
-    for group in equal_values(values_of(both), errors_of(both)):
-        new = [both[i] for i in group if i < len(pairs)]
-        for old in (both[i] for i in group if i >= len(pairs) and new):
-            reach = ESTIMATE_FACTOR * old.error
-            if all(reach < min(pair.error, abs(pair.value - old.value)) for pair in new):
-                reason = f"the error of T keeps the eigenvalue near {old.value:.6g} from being told from its neighbours"
-                gaps.append(disc_gap(request, old.value, reach, reason, Status.INCOMPLETE))
-    return gaps
-
-
-@decision
 def _taken_for_poles(near: Neighbourhood, request: Request, pairs: list[Pair]) -> list[Gap]:
     """The discs that hold these eigenvalues, as far as they were left out for being within rounding of a pole."""
     values = values_of(pairs)
@@ -238,7 +219,9 @@ def resolve(
         pairs, lost = _counted(near, request, monitor, pairs, aids or Aids())
         if aids is not None and aids.noise and pairs:
             pairs = placed(near, request, _with_floors(pairs, in_doubt))
-            gaps = _swallowed(request, pairs, aids.known)
+            # The error of T may move an ill-conditioned eigenvalue onto a known one, and the list then keeps only one.
+            known = list(aids.known)
+            gaps = [gap_round(request, known[j].value, known[j].error) for j in blurred_over(known, pairs)]
     left_out = [pair for pair in pairs if not pair.inside]
     return Verdict(
         pairs=[pair for pair in pairs if pair.inside],

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunep.accuracy.merge import merged
+from gpunep.accuracy.merge import gap_round, merged, swallowed
 from gpunep.approximation.cuts import refuse_known_cuts
 from gpunep.backends.agreement import decision
 from gpunep.backends.meter import count, log
@@ -63,6 +63,7 @@ class Search:
         self._dispatcher = Dispatcher(job, solver)
         self._attempts = Attempts(job, self._dispatcher)
         self._open: list[Task] = []
+        self._swallowed: list[Pair] = []
         self._fruitless = 0.0
 
     @property
@@ -74,14 +75,20 @@ class Search:
         return key_to_beat(self.request, self.pairs)
 
     def add(self, pairs: list[Pair]) -> None:
+        if not pairs:
+            return
+        earlier = [*self._swallowed, *self.pairs, *pairs]
         self.pairs = merged(self.job.space, self.pairs, pairs)
+        kept = set(map(id, self.pairs))
+        self._swallowed = swallowed(self.job.space, [pair for pair in earlier if id(pair) not in kept], self.pairs)
 
     def outcome(self, *, rest: list[Gap]) -> Outcome:
         """`rest` is what the caller has neither handed to `cover` nor excluded."""
         monitor = self.job.monitor
         why = (monitor.interruption(), monitor.status) if self.interrupted else ("the search ended", Status.GAVE_UP)
-        bound = self.bound() if self.gaps or self._open else np.inf
-        gaps = [gap for gap in self.gaps if gap.best < bound]
+        gaps = self.gaps + [gap_round(self.request, pair.value, pair.error) for pair in self._swallowed]
+        bound = self.bound() if gaps or self._open else np.inf
+        gaps = [gap for gap in gaps if gap.best < bound]
         gaps += [_gap_of(task, *why) for task in self._open if task.best < bound]
         # The plan for an unbounded request has not come to its end, so it has excluded nothing.
         if self.interrupted and not is_bounded(self.request.region):

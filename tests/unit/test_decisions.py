@@ -59,6 +59,7 @@ def test_a_crowd_is_many_values_that_rounding_does_not_explain():
     ring = np.r_[1e-3 * np.exp(1j * np.arange(8)), 0.7]
     assert [group for group, *_ in crowds(ring, np.full(9, 1e-15), 1.0)] == [list(range(8))]
     assert not crowds(ring, np.full(9, 1e-3), 1.0) and not crowds(ring[:3], np.zeros(3), 1.0)
+    assert not crowds(ring, np.r_[1e-3, np.full(8, 1e-15)], 1.0)
 
 
 def test_shifts_keep_clear_of_poles_and_stay_real():

@@ -6,7 +6,7 @@ import scipy.special
 
 from gpunep import Disk, Interval, Rectangle, SplitProblem, besselj, cos, exp, sin, z
 from gpunep.accuracy.count import CIRCLE, count_in_disc
-from gpunep.accuracy.merge import merged
+from gpunep.accuracy.merge import merged, swallowed
 from gpunep.approximation.noise import noise_in
 from gpunep.completeness.covering import uncovered
 from gpunep.completeness.wanted import WantedSet
@@ -152,6 +152,15 @@ def test_two_lists_are_joined_by_errors_and_by_vectors():
     assert len(values([pair(1, 1e-9, counted=True)], [pair(1 + 5e-8, 1e-12, counted=True)])) == 2
     good, sharp = pair(1, 1e-6, passes=True), pair(1, 1e-8)
     assert merged(space, [good], [sharp])[0] is good and merged(space, [sharp], [good])[0] is good
+
+
+def test_a_sharp_pair_that_a_blurred_neighbour_swallows_is_noticed():
+    space = matrix_function(SplitProblem([(np.eye(2), z)])).space
+    double = [Pair(value=1.0, vector=np.eye(2)[0], error=1e-5, passes=True, defective=True)] * 2
+    copy, other = (Pair(value=1 + 3e-5, vector=x, error=1e-15, passes=True) for x in np.eye(2))
+    assert len(merged(space, double, [other])) == 2
+    assert [pair is other for pair in swallowed(space, [copy, other], double)] == [True]
+    assert not swallowed(space, [other], [*double, other])
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
