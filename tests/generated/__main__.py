@@ -1,6 +1,6 @@
 """Check a range of seeds on all cores, or on PROCESSES of them. It exits with 1 if a result is wrong.
 
-python -m tests.generated FIRST LAST [stability | noisy | large | cuts | complex_gains | notches | critical]
+python -m tests.generated FIRST LAST [stability | noisy | large | cuts | complex_gains | notches | critical | clusters]
 """
 
 import os

@@ -1,4 +1,4 @@
-"""Problems beyond the small compositions: large ones, cuts, notch filters, complex gains and critical parameters."""
+"""Problems beyond the small compositions: large ones, cuts, notches, complex gains, crossings and clusters."""
 
 import math
 from dataclasses import dataclass
@@ -197,3 +197,24 @@ def critical(seed):
 
     bracket = (random.choice([0.5, 1e-3]), 10.0)[:: random.choice([1, -1])]
     return CriticalCase(f"{count} modes, power {power}", make_problem, bracket, lambda p: growth(p).max())
+
+
+def clusters(seed):
+    """Up to six equal or nearly equal eigenvalues, some in Jordan chains, and a list that ends among them."""
+    random = np.random.default_rng([7, seed])
+    size = int(random.integers(2, 7))
+    n = size + int(random.integers(2, 25))
+    diagonal = random.permutation(np.arange(-60, 20))[:n] / 16 + 1 / 32
+    diagonal[:size] = diagonal[0] + random.integers(2) * 2.0 ** -random.integers(8, 40) * random.integers(0, 3, size)
+    couplings = random.integers(2, size=size - 1) * 2.0 ** -random.choice([0, 0, 4, 10])
+    J = np.diag(diagonal) + np.diag(np.r_[couplings, np.zeros(n - size)], 1)
+    S = np.eye(n) + np.diag(random.integers(-1, 2, size=n - 1), -1)
+    A = S @ J @ np.rint(np.linalg.inv(S))
+    factor, more = [(1, []), (exp(-z / 4), []), (z + 9, [-9] * n)][random.integers(3)]
+    target = diagonal[0] + random.uniform(-0.2, 0.2) + 1j * random.uniform(-0.3, 0.3) * random.integers(2)
+    before = int(np.count_nonzero(np.abs(diagonal - target) < abs(diagonal[0] - target) - 1e-2))
+    arguments = {"nev": before + int(random.integers(1, size + 1)), "target": target, "method": "nleigs"}
+    arguments["verify"] = bool(random.integers(2)) or None
+    problem = SplitProblem([(A, factor), (np.eye(n), -z * factor)])
+    roots = np.r_[diagonal, more] + 0j
+    return Case(f"a cluster of {size}, n = {n}", problem, arguments, roots, np.zeros(len(roots)), NO_POLES)

@@ -14,6 +14,11 @@ def test_it_is_right(name, seed):
     assert kind == "right", text
 
 
+def test_a_list_that_ends_in_a_cluster_is_never_wrong_and_mostly_whole():
+    kinds = [verdict(seed, families.clusters)[1] for seed in range(30)]
+    assert not {"wrong", "raised"} & set(kinds) and kinds.count("right") >= 27
+
+
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 25, 66])
 def test_a_callback_with_noise_is_not_wrong(seed):
     _, kind, text, _ = verdict(seed, noisy)

@@ -42,6 +42,12 @@ ONCE_WRONG = {
     "one sweep mixes the vectors of two close eigenvalues": (216402, generated),
     "the last value is refined to a worse neighbour, and the next search skips its hole": (228050, generated),
     "the only signs of a small scale lie just beyond the blur": (111253, generated),
+    "inverse iteration goes to and fro midway between two eigenvalues": (124819, generated),
+    "a part of a fourfold eigenvalue has no invariant subspace": (122436, generated),
+    "a closer look is narrower than rounding moves a Jordan block": (80, families.clusters),
+    "the real QZ algorithm stalls": (116, families.clusters),
+    "one copy is refined to a worse neighbour, and the count stays the same": (1322, families.clusters),
+    "a further copy has converged before its condition number has grown": (2264, families.clusters),
 }
 
 
@@ -95,7 +101,7 @@ def test_factors_that_are_unstable_in_one_place_leave_it_unsearched(seed, patien
     assert result.unsearched and not fault(case, result)
 
 
-@pytest.mark.parametrize(("seed", "family"), [(339, noisy), (46102, generated)])
+@pytest.mark.parametrize(("seed", "family"), [(339, noisy), (46102, generated), (2865, families.clusters)])
 def test_an_eigenvalue_that_noise_hides_is_found_or_unsearched(seed, family):
     _, kind, text, _ = verdict(seed, family)
     assert kind in ("right", "gave up"), text
