@@ -122,14 +122,15 @@ def are_apart(located: Located, radii: np.ndarray, converged: np.ndarray) -> np.
     return (located.ritz.residuals < HOLE) & (apart > radii[:, None] + sharpness).all(axis=1)
 
 
-def are_entangled(located: Located, converged: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def are_entangled(located: Located, converged: np.ndarray, wanted: np.ndarray, widest: float) -> np.ndarray:
     """The converged values whose eigenvalues may have changed places with that of a wanted one.
 
     The rule for a pair refines a cluster as a whole. Given only a part of it, it could end at any of its eigenvalues.
+    No cluster is wider than `widest`: a value that is so uncertain gets a closer look in any case.
     """
     found = wanted & converged
     apart = np.abs(located.values[:, None] - located.values[found])
-    reaches = 2 * UNNOTICED * located.perturbations
+    reaches = np.minimum(2 * UNNOTICED * located.perturbations, widest)
     # A value beside an ill-conditioned one may be a further copy, whose own condition number has yet to grow.
     own = np.minimum(reaches, HOLE * located.distances)
     return converged & (apart <= np.maximum(reaches[found], own[:, None])).any(axis=1)
@@ -278,7 +279,7 @@ class Selection:
         best_keys = keys - key_errors * converged
         bound = self._last(worst_keys[competing])
         wanted = eligible & (outside <= self.margins(located, converged)) & (best_keys <= bound)
-        wanted |= eligible & are_entangled(located, converged, wanted)
+        wanted |= eligible & are_entangled(located, converged, wanted, _WIDEST_ERROR * self.within.cell.radius)
         wanted &= ~deferred
         return Choice(
             values=values,

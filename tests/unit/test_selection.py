@@ -88,12 +88,18 @@ def test_only_an_unconverged_neighbour_of_a_tied_value_is_surplus():
     assert are_surplus(values, selection().radii(values, converged), converged, tied).tolist() == [0, 1, 0, 0]
 
 
-def test_a_cluster_is_wanted_whole():
-    values = replace(located([2, 2 + 1e-7, 3], [0, 0, 0]), perturbations=np.array([1e-7, 1e-15, 1e-15]))
-    assert are_entangled(values, np.ones(3, bool), np.array([True, False, False])).tolist() == [True, True, False]
-    assert are_entangled(values, np.ones(3, bool), np.array([False, True, False])).tolist() == [True, True, False]
-    vague = replace(values, perturbations=np.array([1e-15, 1e-15, 1.0]))
-    assert are_entangled(vague, np.ones(3, bool), np.array([True, False, False])).tolist() == [True, False, False]
+@pytest.mark.parametrize(
+    ("perturbations", "wanted", "entangled"),
+    [
+        ([1e-7, 1e-15, 1e-15], 0, [True, True, False]),
+        ([1e-7, 1e-15, 1e-15], 1, [True, True, False]),
+        ([1e-15, 1e-15, 1.0], 0, [True, False, False]),
+        ([1e-15, 1e-15, 1.0], 2, [False, False, True]),
+    ],
+)
+def test_a_cluster_is_wanted_whole_but_a_vague_value_makes_none(perturbations, wanted, entangled):
+    values = replace(located([2, 2 + 1e-7, 3], [0, 0, 0]), perturbations=np.array(perturbations))
+    assert are_entangled(values, np.ones(3, bool), np.arange(3) == wanted, 0.2).tolist() == entangled
 
 
 def test_unknown_poles_widen_the_margin_round_the_cell():
