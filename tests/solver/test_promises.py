@@ -142,7 +142,12 @@ def test_6_ranks_with_different_rounding_stay_together(method, comm, monkeypatch
     monkeypatch.setattr(
         scipy.linalg, "svd", lambda a, **k: (lambda U, s, V: (sign * U, s, sign * V))(*svd(a * noise, **k))
     )
-    monkeypatch.setattr(scipy.linalg, "eig", lambda a, b: (lambda w, V: (w, sign * V))(*eig(a * noise, b)))
+
+    def other_eig(a, b, **sides):
+        found = eig(a * noise, b, **sides)
+        return (found[0], *(sign * V for V in found[1:])) if isinstance(found, tuple) else found
+
+    monkeypatch.setattr(scipy.linalg, "eig", other_eig)
     terms, exact = reference.commuting_delay(30, 2)
     result = gpunep.solve(SplitProblem(terms), 3, target=12, region=Disk(12, 11), ncv=8, method=method)
     assert_same(result.eigenvalues, nearest(exact, 12, 3), rtol=1e-8)
