@@ -239,7 +239,8 @@ class Selection:
         ritz = located.ritz
         sizes = ritz.sizes
         unseen = perturbation_bounds(ritz, max(_UNSEEN, self.noise) * sizes, ritz.splittings()) / sizes
-        shares = _ON_EDGE + unseen * converged * located.in_reach
+        # A residual below the noise of the solves locates a value as well as any can.
+        shares = _ON_EDGE + unseen * (converged | (ritz.residuals <= self.noise)) * located.in_reach
         return shares * np.minimum(located.distances, self.within.cell.radius) + self.blur
 
     def choose(self, ritz: Ritz, values: np.ndarray, shift: complex, rounding: float) -> Choice:

@@ -166,3 +166,9 @@ def test_a_value_within_the_resolution_of_a_pole_is_the_pole_in_any_cell():
     values = located([5 + 2e-9, 5 + 2e-8], [0, 0])
     values = replace(values, distances=np.full(2, 1e-6))
     assert selection(poles=np.array([5 + 0j])).are_poles(values).tolist() == [True, False]
+
+
+def test_a_value_need_not_converge_below_the_noise_of_the_solves_to_be_wanted_from_outside():
+    values, unconverged = located([10.5, 12], [1e-6, 0.3]), np.zeros(2, bool)
+    near, rough = selection(noise=0.1).margins(values, unconverged)
+    assert near > 0.5 and rough < 1e-4
