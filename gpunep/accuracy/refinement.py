@@ -318,21 +318,24 @@ def _refined(
 
 
 def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: int) -> list[Pair]:
+    """What wider subspaces can neither confirm nor replace stays in doubt, so that its place is not forgotten."""
     start = cluster[0].value
     failures = 0
     before = np.inf
-    widen = False
+    unconfirmed: list[Pair] = []
     for remaining in reversed(range(sweeps)):
         spread = _spread(near, cluster)[1]
-        sweep = _sweep(near, _widened(cluster) if widen else cluster)
+        sweep = _sweep(near, _widened(cluster) if unconfirmed else cluster)
         cluster = sweep.pairs
-        partial = sweep.partial and not widen
-        widen = False
+        if not cluster:
+            break
+        partial = sweep.partial and not unconfirmed
+        unconfirmed = []
         parts = groups(cluster)
         # From a shift that is far away for its width, the errors of the subspaces alone may split a cluster.
         if len(parts) > 1 and remaining > 1 and _spread(near, cluster)[1] < _FAST * spread:
             continue
-        if len(parts) != 1:
+        if len(parts) > 1:
             rooms = room_around(values_of(cluster), parts, near.radius)
             found: list[Pair] = []
             for part, room in zip(parts, rooms, strict=True):
@@ -349,12 +352,12 @@ def _swept(near: Neighbourhood, request: Request, cluster: list[Pair], sweeps: i
             continue
         # Noise keeps the subspaces of a whole Jordan chain turning too, but its error shows that.
         if partial and not finished[0].defective:
-            widen = True
+            unconfirmed = [replace(pair, passes=False, doubtful=True, counted=False) for pair in finished]
             continue
         failures += not all(pair.passes for pair in finished)
         if failures != 1:
             return _polished(near, request, finished) if failures and finished[0].defective else finished
-    return []
+    return unconfirmed
 
 
 def _converged(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[Pair]:

@@ -101,7 +101,9 @@ def test_factors_that_are_unstable_in_one_place_leave_it_unsearched(seed, patien
     assert result.unsearched and not fault(case, result)
 
 
-@pytest.mark.parametrize(("seed", "family"), [(339, noisy), (46102, generated), (2865, families.clusters)])
+@pytest.mark.parametrize(
+    ("seed", "family"), [(339, noisy), (46102, generated), (143809, generated), (2865, families.clusters)]
+)
 def test_an_eigenvalue_that_noise_hides_is_found_or_unsearched(seed, family):
     _, kind, text, _ = verdict(seed, family)
     assert kind in ("right", "gave up"), text
