@@ -372,14 +372,18 @@ def _converged(near: Neighbourhood, request: Request, cluster: list[Pair]) -> li
         return []
 
 
+def _passing(pairs: list[Pair]) -> int:
+    return sum(pair.passes for pair in pairs)
+
+
 def refined(near: Neighbourhood, request: Request, cluster: list[Pair]) -> list[Pair]:
     """The eigenpairs to which these converge: fewer if some are spurious or repeats, and more if noise hid some.
 
     A list that ends at `nev` may have only a part of a multiple eigenvalue, for which no subspace is invariant.
-    So if a cluster comes out short, it is counted again in wider subspaces.
+    So if too few of a cluster pass, it is counted again in wider subspaces.
     """
     found = _converged(near, request, cluster)
-    if request.nev is None or len(cluster) == 1 or not len(found) < len(cluster) <= request.nev:
+    if request.nev is None or len(cluster) == 1 or not _passing(found) < len(cluster) <= request.nev:
         return found
     wider = _converged(near, request, _widened(cluster))
-    return wider if len(wider) >= len(cluster) else found
+    return wider if _passing(wider) >= len(cluster) else found

@@ -44,6 +44,7 @@ ONCE_WRONG = {
     "the only signs of a small scale lie just beyond the blur": (111253, generated),
     "inverse iteration goes to and fro midway between two eigenvalues": (124819, generated),
     "a part of a fourfold eigenvalue has no invariant subspace": (122436, generated),
+    "three copies of a fourfold eigenvalue have no vector that passes": (146416, generated),
     "a closer look is narrower than rounding moves a Jordan block": (80, families.clusters),
     "the real QZ algorithm stalls": (116, families.clusters),
     "one copy is refined to a worse neighbour, and the count stays the same": (1322, families.clusters),
