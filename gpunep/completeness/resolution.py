@@ -182,7 +182,9 @@ def _report(
 
     lost = np.array(verdict.lost, complex)
     gaps += _lost_in_noise(task, selection, choice, lost)
-    spurious = round_lost(task, lost[~_in_parts(lost, parts)])
+    # A candidate may be lost because the error of the solves has moved it far from its eigenvalue.
+    moved = selection.noise * float(np.abs(lost - shift).max(initial=0))
+    spurious = round_lost(task, lost[~_in_parts(lost, parts)], moved)
     if spurious is None:
         return Failed(reason=Reason.SPURIOUS, estimate=estimate)
     bound = choice.bound if choice.bound < selection.within.bound else np.inf

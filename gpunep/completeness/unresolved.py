@@ -151,13 +151,14 @@ def round_cluster(task: Task, points: np.ndarray, least: float = 0.0) -> Part:
     return Part(window=Window.around(points, max(AROUND * extent, ZOOM * task.cell.radius)), reason=Reason.CLUSTER)
 
 
-def round_lost(task: Task, lost: np.ndarray) -> list[Part] | None:
-    """None if the candidates that were lost lie all over the cell."""
+def round_lost(task: Task, lost: np.ndarray, moved: float) -> list[Part] | None:
+    """None if the candidates that were lost lie all over the cell, or may have `moved` across it."""
     radius = task.cell.radius
     groups = _groups(lost, radius)
-    if any(np.abs(points - points.mean()).max() > 0.5 * radius for points in groups):
+    margin = max(_ROUND_LOST * radius, AROUND * moved)
+    if any(max(margin, np.abs(points - points.mean()).max()) > 0.5 * radius for points in groups):
         return None
-    return [Part(window=Window.around(points, _ROUND_LOST * radius), reason=Reason.SPURIOUS) for points in groups]
+    return [Part(window=Window.around(points, margin), reason=Reason.SPURIOUS) for points in groups]
 
 
 def joined(parts: list[Part]) -> list[Part]:

@@ -7,7 +7,7 @@ import pytest
 
 from gpunep import Disk, Interval, Rectangle
 from gpunep.accuracy.resolve import crowds, left_vectors_pay
-from gpunep.completeness.unresolved import joined
+from gpunep.completeness.unresolved import joined, round_lost
 from gpunep.completeness.wanted import WantedSet
 from gpunep.core.pairs import Pair, key_of_last, key_to_beat, ranking
 from gpunep.core.reasons import Reason
@@ -197,3 +197,9 @@ def test_left_vectors_are_sought_only_where_they_cost_less_than_refinement():
 
     assert left_vectors_pay(pairs(range(5)), 100) and not left_vectors_pay(pairs(range(3)), 100)
     assert not left_vectors_pay(pairs([1] * 5), 100) and not left_vectors_pay(pairs(range(5), doubtful=False), 100)
+
+
+def test_the_window_of_a_lost_candidate_reaches_as_far_as_noise_may_have_moved_it():
+    task, lost = root_task(Disk(0, 10)), np.array([1 + 0j])
+    assert [round_lost(task, lost, moved)[0].window.bounds[1] for moved in (0.0, 1.0)] == pytest.approx([1.5, 4])
+    assert round_lost(task, lost, 2.0) is None
