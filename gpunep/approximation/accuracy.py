@@ -18,6 +18,8 @@ from gpunep.regions.cell import Cell
 _LARGEST_RANGE = 1e5
 # More samples than this share cannot all have hit poles or removable singularities by chance.
 _MOST_NOT_FINITE = 0.1
+# A larger sample counts as infinite, since its modulus or a sum of such samples may overflow.
+_NEAR_OVERFLOW = 1e-4 * np.finfo(float).max
 
 
 def sizes(values: np.ndarray) -> np.ndarray:
@@ -48,7 +50,7 @@ def plateau(errors: Sequence[float]) -> int | None:
 
 def require_finite(T: MatrixFunction, samples: Samples) -> np.ndarray:
     """Which samples can be used."""
-    finite = np.isfinite(samples.values).all(axis=1)
+    finite = (np.abs(samples.values) < _NEAR_OVERFLOW).all(axis=1)
     if not finite.any():
         T.at(complex(samples.points[0]))  # raises, and names the term
     if finite.mean() < 1 - _MOST_NOT_FINITE:
