@@ -90,8 +90,8 @@ def _too_coarse(
         needed = error + tol * abs(value)
         covered = holes_covered and choice.decisive[i]
         gaps = np.abs(values - value)
-        mixed = not covered and ((UNNOTICED * needed < gaps) & (gaps <= uncertainty)).any()
-        coarse = mixed or (not (covered and alone) and uncertainty > COARSER * needed)
+        mixed = not covered and ((UNNOTICED * error < gaps) & (gaps <= uncertainty)).any()
+        coarse = not (covered and alone) and uncertainty > (UNNOTICED if mixed else COARSER) * needed
         blind = UNNOTICED * (uncertainty + needed) < miss < reach
         if coarse or blind:
             discs.append((complex(choice.values[i]), float(max(uncertainty, miss * blind))))

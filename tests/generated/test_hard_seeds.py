@@ -45,6 +45,7 @@ ONCE_WRONG = {
     "inverse iteration goes to and fro midway between two eigenvalues": (124819, generated),
     "a part of a fourfold eigenvalue has no invariant subspace": (122436, generated),
     "three copies of a fourfold eigenvalue have no vector that passes": (146416, generated),
+    "two Ritz values stand for four eigenvalues that are a few times `tol` apart": (152288, generated),
     "a closer look is narrower than rounding moves a Jordan block": (80, families.clusters),
     "the real QZ algorithm stalls": (116, families.clusters),
     "one copy is refined to a worse neighbour, and the count stays the same": (1322, families.clusters),
@@ -103,9 +104,10 @@ def test_factors_that_are_unstable_in_one_place_leave_it_unsearched(seed, patien
 
 
 @pytest.mark.parametrize(
-    ("seed", "family"), [(339, noisy), (46102, generated), (143809, generated), (2865, families.clusters)]
+    ("seed", "family"),
+    [(339, noisy), (46102, generated), (143809, generated), (157693, generated), (2865, families.clusters)],
 )
-def test_an_eigenvalue_that_noise_hides_is_found_or_unsearched(seed, family):
+def test_an_eigenvalue_that_noise_or_overflow_hides_is_found_or_unsearched(seed, family):
     _, kind, text, _ = verdict(seed, family)
     assert kind in ("right", "gave up"), text
 
