@@ -100,6 +100,17 @@ def _of_misfit(pairs: list[Pair], misfit: float, shift: complex | None) -> np.nd
     return np.minimum(moves, [pair.perturbation for pair in pairs])
 
 
+def _beyond_the_step(pairs: list[Pair], left_errors: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """What Newton's step overlooks: `left_errors`, which are ‖Tᴴy‖ / |yᴴT′x|, times the relative error of x.
+
+    That is its Ritz residual over the room. An x that no solve has checked is taken to be as poor as y. If y is a left
+    vector only of a value that is not clearly this one, then its error decides yᴴT′x, and the step says nothing.
+    """
+    checked = np.array([pair.ritz_residual for pair in pairs])
+    right_errors = np.minimum(np.where(checked > 0, checked, left_errors), room)
+    return np.where(left_errors < room, np.minimum(left_errors, room) * (right_errors / room.clip(1e-300)), room)
+
+
 @decision
 def _estimates(
     near: Neighbourhood, request: Request, pairs: list[Pair], aids: Aids, forms: np.ndarray, two_sided: np.ndarray
@@ -122,9 +133,7 @@ def _estimates(
     room = _FIRST_ORDER * np.minimum(gaps, lengths / 10)
     noise = _of_misfit(pairs, aids.misfit, aids.shift)
     errors = np.where(two_sided, np.maximum(errors, np.abs(steps)) + noise + floors, (errors + floors) * conditions)
-    # The step is of first order in the error of y too. If y is a left vector only of a value that is not clearly this
-    # one, then yᴴT′x is no larger than what that error adds to it, and the step says nothing.
-    errors = np.where(left_errors < room, errors, np.maximum(errors, room))
+    errors = np.maximum(errors, _beyond_the_step(pairs, left_errors, room))
     errors = np.minimum(errors, lengths)
     # A value that moves is measured again, which a costly T is spared unless `tol` asks for it.
     least = _NEGLIGIBLE * request.tol * np.abs(values) + floors if near.T.costly else 0.0

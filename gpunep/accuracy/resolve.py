@@ -207,7 +207,9 @@ def resolve(
         pairs = _to_first_order(near, request, candidates, aids)
         unsure = any(pair.doubtful for pair in pairs) and not request.refine
         if unsure and aids.with_left is not None and left_vectors_pay(pairs, aids.cost_of_left, near.solver.cost):
-            pairs = _to_first_order(near, request, aids.with_left(candidates), aids)
+            both = zip(candidates, pairs, strict=True)
+            checked = [replace(old, ritz_residual=new.error / new.condition) for old, new in both]
+            pairs = _to_first_order(near, request, aids.with_left(checked), aids)
     doubtful = [pair for pair in pairs if pair.doubtful]
     deferred = _crowds_above_noise(near, doubtful) if zoom and len(doubtful) > _CROWD else []
     taken = {id(pair) for crowd in deferred for pair in crowd}

@@ -26,6 +26,7 @@ class Pair:
     left: Array | None = None
     condition: float = 1.0  # as far as the method has seen it
     perturbation: float = 0.0  # how far rounding errors in the method may have moved the eigenvalue
+    ritz_residual: float = 0.0  # the error without the condition number, if a solve with T has checked the vector
     # The rest is known once the pair has been measured on the true T.
     measured: tuple[object, complex] | None = None  # that T without its scales, and the value at which it was
     length: float = 0.0  # over which T is smooth there

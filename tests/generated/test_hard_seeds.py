@@ -79,6 +79,7 @@ def test_what_was_endless_takes_few_solves(seed):
 ONCE_WRONG_BESIDE_A_POLE = {
     "noise hides a pole just beyond the closer look": (72, noisy),
     "a Newton step trusts a left vector that is mostly noise": (54289, generated),
+    "a left vector is poor, though clearly that of its own value": (170953, generated),
     "one fast Newton step is followed by slow ones, towards a Jordan block": (71869, generated),
 }
 

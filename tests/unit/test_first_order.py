@@ -39,6 +39,24 @@ def test_a_step_from_a_poor_left_vector_is_in_doubt():
     assert doubted.doubtful and doubted.error >= abs(doubted.value - 1)
 
 
+@pytest.mark.parametrize("coupling", [1e-4, 1e-3, 1e-2, 0.09, 1.0, 1e2])
+def test_the_error_holds_what_the_step_overlooks_however_poor_the_left_vector(coupling):
+    """The eigenvalue 1 has the left vector (1, −coupling). With (1, 0) in its place, the step vanishes."""
+    A = np.array([[1, coupling, 0], [0, 2, 0], [0, 0, 5]])
+    offset = 1e-8 * coupling
+    pair = Pair(value=1 + offset, vector=unit([1, 1e-8, 0]), left=unit([1, 0, 0]), error=1e-15)
+    (found,) = measured(neighbourhood(A, 0.0), REQUEST, [pair], Aids())
+    assert found.error >= abs(found.value - 1)
+
+
+@pytest.mark.parametrize(("seen", "doubtful"), [(1e-10, False), (1e-3, True)])
+def test_a_rough_left_vector_serves_only_beside_a_good_right_one(seen, doubtful):
+    near = neighbourhood(np.array([[1.0, 0, 0], [0, 2, 1], [0, 0, 5]]), 0.0)
+    pair = Pair(value=1 + 0j, vector=unit([1, 0, 0]), left=unit([1, 1e-3, 0]), error=1e-15, ritz_residual=seen)
+    (found,) = measured(near, REQUEST, [pair], Aids())
+    assert found.doubtful == doubtful
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_an_eigenvalue_beside_the_shift_neither_hides_an_error_nor_makes_one(seed):
     random = np.random.default_rng(seed)
