@@ -14,7 +14,7 @@ import numpy as np
 from gpunep.backends import Array
 from gpunep.backends.agreement import decision
 from gpunep.completeness.cover import Coverage
-from gpunep.completeness.selection import Selection
+from gpunep.completeness.selection import Choice, Selection
 from gpunep.completeness.unresolved import AROUND, CLOSER, COARSER, DIGITS
 from gpunep.core import poles
 from gpunep.core.gaps import Gap
@@ -27,8 +27,6 @@ from gpunep.core.tasks import ZOOM, Part, Task
 from gpunep.errors import NotFiniteError, UserCodeError
 from gpunep.regions.window import Window
 
-# The widest cluster of true poles and eigenvalues that fitted poles may stand for, in radii.
-_WIDEST_CLUSTER = 0.03
 # A row of T that falls by this factor between the shift and a pole has a scale of its own there.
 _VANISHING = 1e-3
 # A row counts as constant if it changes by less than this share. The lowest eigenvalue of a grid of a hundred points
@@ -52,6 +50,28 @@ class _Doubt:
     distinct: float  # the largest distance of a Ritz value that rounding cannot have moved there, or zero
     observed: bool  # whether the radius comes from Ritz values, and exceeds the resolution
     meets_cell: bool  # whether the disc does
+    misleading: bool  # whether the fit round the pole may move an eigenvalue past an end of the list
+
+
+def _distorted(task: Task, selection: Selection, choice: Choice, pole: complex, crowd: int) -> float:
+    """The distance within which a crowd of fitted poles may have moved an eigenvalue past an end of the list, or zero.
+
+    A wanted value that the fit has moved is put right on T, but nothing looks at one that it has moved out of the list.
+    That takes a Ritz value and an end of the list within the cluster that the poles may stand for.
+    """
+    if not crowd or selection.inexact:
+        return 0.0
+    to_poles = np.abs(choice.values[:, None] - selection.poles).min(axis=1)
+    others = choice.values[~choice.spurious & (to_poles > AROUND * (choice.errors + choice.perturbations))]
+    key = selection.within.request.key(np.array([pole]))[0]
+    to_end = min(abs(key - task.above), abs(key - choice.bound))
+    both = max(to_end, np.abs(others - pole).min(initial=np.inf))
+    widest = poles.WIDEST_CLUSTER * task.cell.radius
+    if both > widest:
+        return 0.0
+    # At the distance d from m poles, the misfit is magnified by (radius/d)^2m, and moves a value by so many radii.
+    inexact = (selection.misfit / DIGITS) ** (1 / (2 * crowd + 1)) * task.cell.radius
+    return float(max(both, min(inexact, widest)))
 
 
 @decision
@@ -87,9 +107,10 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         doubt = max(seen, poles.resolution(pole, radius))
         # From afar, m fitted poles and their residues are 2m numbers. They match the first 2m moments of any cluster,
         # so one of the width w differs from them by (w/radius)^2m, which the misfit hides.
-        crowd = np.count_nonzero(np.abs(fitted - pole) <= _WIDEST_CLUSTER * radius)
-        cluster = min(selection.misfit ** (1 / (2 * crowd)), _WIDEST_CLUSTER) * radius if crowd else 0.0
-        window = max(AROUND * doubt, AROUND * cluster, ZOOM * radius)
+        crowd = np.count_nonzero(np.abs(fitted - pole) <= poles.WIDEST_CLUSTER * radius)
+        cluster = min(selection.misfit ** (1 / (2 * crowd)), poles.WIDEST_CLUSTER) * radius if crowd else 0.0
+        distorted = _distorted(task, selection, choice, pole, crowd)
+        window = max(AROUND * doubt, AROUND * cluster, AROUND * distorted, ZOOM * radius)
         # If the rest of T vanishes near the pole, the same term reaches farther, and may do so from outside the cell.
         reach = max(doubt, selection.misfit ** (1 / (multiplicity + 1)) * radius)
         if task.above - window <= keys[index] <= choice.bound + window and outside[index] <= AROUND * reach:
@@ -104,6 +125,7 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
                     distinct=float(apart[apart <= doubt].max(initial=0)),
                     observed=bool(own.any() and doubt > poles.DIGITS * abs(pole)),
                     meets_cell=bool(outside[index] <= AROUND * doubt),
+                    misleading=bool(distorted),
                 )
             )
     return doubts
@@ -205,11 +227,17 @@ def round_poles(
     gaps = []
     for doubt in doubts:
         status = Status.CONVERGED
+        # In a cell of a smaller radius than this, the rounding of z − pole shows in the fit.
+        radius = max(doubt.window, poles.DIGITS**0.5 * abs(doubt.pole))
+        can_zoom = radius < CLOSER * task.cell.radius and task.may_zoom
+        if doubt.misleading:
+            if can_zoom:
+                parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
+            else:
+                gaps.append(poles.gap_at_pole(request, doubt.pole, doubt.window, Status.INCOMPLETE))
+            continue
         if rows is not None and doubt.observed:
             swamped, of_rounding = _is_swamped(rows, doubt, shift)
-            # In a cell of a smaller radius than this, the rounding of z − pole shows in the fit.
-            radius = max(doubt.window, poles.DIGITS**0.5 * abs(doubt.pole))
-            can_zoom = radius < CLOSER * task.cell.radius and task.may_zoom
             if can_zoom and (doubt.distinct or not swamped or _hides_a_scale(near, doubt, shift)):
                 parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
                 continue

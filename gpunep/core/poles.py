@@ -2,7 +2,7 @@
 
 A pole of T is an eigenvalue of the linearization, and none of T. From the outside in, the zone has these layers:
 
-1. Within `shift_clearances`, no shift is placed.
+1. Within `shift_clearances`, no shift is placed, nor where the fit of an undeclared pole `is_misfitted`.
 2. Within `NEAR` distances from the shift, a Ritz value has to converge to `RESIDUAL`.
 3. Within `ritz_zones`, a Ritz value is taken for the pole, and the filter is not asked to be large in its `hole`.
 4. Within the `resolution`, or where the pole's term is `SWAMPED` times the rest of T, no eigenvalue is sought.
@@ -23,6 +23,8 @@ from gpunep.distributed.space import narrow
 
 # T at a shift is at most this many times its size elsewhere in the cell, which leaves ten digits to the solves.
 _LARGEST_GROWTH = 1e6
+# The widest cluster of true poles and eigenvalues that fitted poles may stand for, in radii.
+WIDEST_CLUSTER = 0.03
 # Whether a Ritz value this near a pole is the pole shows only at this residual.
 NEAR, RESIDUAL = 1e-2, 1e-9
 # The narrowest zone is a hundred times that residual, and the least hole of the filter ten times the zone.
@@ -43,6 +45,16 @@ def orders(poles: np.ndarray, radius: float) -> np.ndarray:
 def shift_clearances(poles: np.ndarray, radius: float) -> np.ndarray:
     """A pole of order m makes T grow by (radius/distance)^m."""
     return radius * _LARGEST_GROWTH ** (-1 / orders(poles, radius))
+
+
+def is_misfitted(point: complex, undeclared: np.ndarray, radius: float) -> bool:
+    """Whether a fit with these poles may differ too much from T at a shift, which would move every Ritz value.
+
+    The error of the fit has both the true and the fitted poles. So by the maximum principle each magnifies it by
+    (radius/distance)².
+    """
+    shares = np.abs(undeclared - point) / radius
+    return bool(np.prod(shares[shares < WIDEST_CLUSTER] ** 2) * _LARGEST_GROWTH < 1)
 
 
 def ritz_zones(poles: np.ndarray, radius: float, noise: float, from_shift: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpunep.backends.agreement import decision
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.poles import shift_clearances
+from gpunep.core.poles import is_misfitted, shift_clearances
 from gpunep.errors import (
     ArgumentError,
     GpunepError,
@@ -29,18 +29,20 @@ _SCALES = (-2, 2, -4, 4, -6, 6, -9, 9, -12, 12, -16, 16)
 
 
 @decision
-def shifts_near(cell: Cell, point: complex, poles: np.ndarray) -> list[complex]:
+def shifts_near(cell: Cell, point: complex, poles: np.ndarray, undeclared: bool = False) -> list[complex]:
     """The point, then others ever farther into the cell, as far as they keep clear of the poles; at least one."""
     inward = 1 if cell.center.real >= point.real else -1
     moved = [point + inward * nudge * cell.radius for nudge in _NUDGES]
     moved[2:] = [cell.point_near(z) for z in moved[2:]]
     clearance = shift_clearances(poles, cell.radius)
-    return [z for z in moved if (np.abs(poles - z) > clearance).all()] or moved[-1:]
+    clear = [z for z in moved if (np.abs(poles - z) > clearance).all()] or moved[-1:]
+    inside = poles[cell.distance(poles) == 0] if undeclared and not cell.flat else poles[:0]
+    return [z for z in clear if not is_misfitted(z, inside, cell.radius)] or clear
 
 
 def factorize_near(near: Neighbourhood, cell: Cell, point: complex) -> complex:
     """Move the solver to the point or, if T is singular or infinite there, to another in the cell."""
-    return near.solver.move_to_first(shifts_near(cell, point, near.poles))
+    return near.solver.move_to_first(shifts_near(cell, point, near.poles, not near.T.singularities.complete))
 
 
 def _far_and_near(center: complex, radius: float) -> Iterator[complex]:
