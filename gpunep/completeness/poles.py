@@ -50,28 +50,29 @@ class _Doubt:
     distinct: float  # the largest distance of a Ritz value that rounding cannot have moved there, or zero
     observed: bool  # whether the radius comes from Ritz values, and exceeds the resolution
     meets_cell: bool  # whether the disc does
-    misleading: bool  # whether the fit round the pole may move an eigenvalue past an end of the list
+    misleading: bool  # whether the fit round the pole may have lost an eigenvalue of the list
 
 
 def _distorted(task: Task, selection: Selection, choice: Choice, pole: complex, crowd: int) -> float:
-    """The distance within which a crowd of fitted poles may have moved an eigenvalue past an end of the list, or zero.
+    """The distance within which a crowd of fitted poles may have lost an eigenvalue of the list, or zero.
 
-    A wanted value that the fit has moved is put right on T, but nothing looks at one that it has moved out of the list.
-    That takes a Ritz value and an end of the list within the cluster that the poles may stand for.
+    Where the fit has few digits, its eigenvalues need not even be as many as those of T. Farther out, a wanted value
+    that it has moved is put right on T, but nothing looks at one that it has moved past an end of the list. Either
+    takes a Ritz value there which is not the pole's own.
     """
     if not crowd or selection.inexact:
         return 0.0
+    widest = poles.WIDEST_CLUSTER * task.cell.radius
+    # At the distance d from m poles, the misfit is magnified by (radius/d)^2m, and moves a value by so many radii.
+    rough = min((selection.misfit / DIGITS) ** (1 / (2 * crowd + 1)) * task.cell.radius, widest)
     to_poles = np.abs(choice.values[:, None] - selection.poles).min(axis=1)
     others = choice.values[~choice.spurious & (to_poles > AROUND * (choice.errors + choice.perturbations))]
+    to_value = np.abs(others - pole).min(initial=np.inf)
     key = selection.within.request.key(np.array([pole]))[0]
     to_end = min(abs(key - task.above), abs(key - choice.bound))
-    both = max(to_end, np.abs(others - pole).min(initial=np.inf))
-    widest = poles.WIDEST_CLUSTER * task.cell.radius
-    if both > widest:
-        return 0.0
-    # At the distance d from m poles, the misfit is magnified by (radius/d)^2m, and moves a value by so many radii.
-    inexact = (selection.misfit / DIGITS) ** (1 / (2 * crowd + 1)) * task.cell.radius
-    return float(max(both, min(inexact, widest)))
+    if max(to_value, to_end) <= widest:
+        return float(max(to_value, to_end, rough))
+    return float(rough) if to_value <= rough else 0.0
 
 
 @decision
@@ -109,7 +110,7 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         # so one of the width w differs from them by (w/radius)^2m, which the misfit hides.
         crowd = np.count_nonzero(np.abs(fitted - pole) <= poles.WIDEST_CLUSTER * radius)
         cluster = min(selection.misfit ** (1 / (2 * crowd)), poles.WIDEST_CLUSTER) * radius if crowd else 0.0
-        distorted = _distorted(task, selection, choice, pole, crowd)
+        distorted = _distorted(task, selection, choice, pole, int(crowd))
         window = max(AROUND * doubt, AROUND * cluster, AROUND * distorted, ZOOM * radius)
         # If the rest of T vanishes near the pole, the same term reaches farther, and may do so from outside the cell.
         reach = max(doubt, selection.misfit ** (1 / (multiplicity + 1)) * radius)

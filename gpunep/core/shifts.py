@@ -30,7 +30,10 @@ _SCALES = (-2, 2, -4, 4, -6, 6, -9, 9, -12, 12, -16, 16)
 
 @decision
 def shifts_near(cell: Cell, point: complex, poles: np.ndarray, undeclared: bool = False) -> list[complex]:
-    """The point, then others ever farther into the cell, as far as they keep clear of the poles; at least one."""
+    """The point, then others ever farther into the cell, as far as they keep clear of the poles; at least one.
+
+    `undeclared` says that some of the poles may be known only from a fit.
+    """
     inward = 1 if cell.center.real >= point.real else -1
     moved = [point + inward * nudge * cell.radius for nudge in _NUDGES]
     moved[2:] = [cell.point_near(z) for z in moved[2:]]

@@ -80,6 +80,7 @@ ONCE_WRONG_BESIDE_A_POLE = {
     "noise hides a pole just beyond the closer look": (72, noisy),
     "a Newton step trusts a left vector that is mostly noise": (54289, generated),
     "a left vector is poor, though clearly that of its own value": (170953, generated),
+    "the fit of a double pole moves the best eigenvalue out of the list": (196854, generated),
     "one fast Newton step is followed by slow ones, towards a Jordan block": (71869, generated),
 }
 

@@ -68,6 +68,14 @@ def test_shifts_keep_clear_of_poles_and_stay_real():
     assert shifts_near(Cell(Interval(0, 1)), 0.25 + 0j, np.zeros(0))[0] == 0.25
 
 
+def test_shifts_keep_clear_of_a_double_pole_that_a_fit_has_split():
+    cell = Cell(Disk(0, 1))
+    split = 2e-3 + np.array([1e-5j, -1e-5j])
+    assert shifts_near(cell, 0j, split)[0] == 0
+    assert np.abs(shifts_near(cell, 0j, split, undeclared=True)).min() > 0.03
+    assert shifts_near(cell, 0j, split[:1], undeclared=True)[0] == 0
+
+
 def test_a_restart_keeps_the_wanted_and_locks_the_converged():
     values, residuals = [1, 12, 2, 30, 20, 40, 50, 60], np.array([0, 0.1, 1e-3, 0.1, 0.1, 0.1, 0.1, 0.1])
     thetas = 1 / np.array(values, complex)
