@@ -19,7 +19,7 @@ from gpunep.completeness.unresolved import AROUND, CLOSER, COARSER, DIGITS
 from gpunep.core import poles
 from gpunep.core.gaps import Gap
 from gpunep.core.neighbourhood import Neighbourhood
-from gpunep.core.pairs import EPS
+from gpunep.core.pairs import EPS, Pair, errors_of, values_of
 from gpunep.core.reasons import Reason
 from gpunep.core.request import Request
 from gpunep.core.status import Status
@@ -53,12 +53,12 @@ class _Doubt:
     misleading: bool  # whether the fit round the pole may have lost an eigenvalue of the list
 
 
-def _distorted(task: Task, selection: Selection, choice: Choice, pole: complex, crowd: int) -> float:
+def _distorted(task: Task, selection: Selection, choice: Choice, pairs: list[Pair], pole: complex, crowd: int) -> float:
     """The distance within which a crowd of fitted poles may have lost an eigenvalue of the list, or zero.
 
     Where the fit has few digits, its eigenvalues need not even be as many as those of T. Farther out, a wanted value
     that it has moved is put right on T, but nothing looks at one that it has moved past an end of the list. Either
-    takes a Ritz value there which is not the pole's own.
+    takes a Ritz value there which is not the pole's own. One that T has confirmed shows that the fit has its digits.
     """
     if not crowd or selection.inexact:
         return 0.0
@@ -66,17 +66,22 @@ def _distorted(task: Task, selection: Selection, choice: Choice, pole: complex, 
     # At the distance d from m poles, the misfit is magnified by (radius/d)^2m, and moves a value by so many radii.
     rough = min((selection.misfit / DIGITS) ** (1 / (2 * crowd + 1)) * task.cell.radius, widest)
     to_poles = np.abs(choice.values[:, None] - selection.poles).min(axis=1)
-    others = choice.values[~choice.spurious & (to_poles > AROUND * (choice.errors + choice.perturbations))]
-    to_value = np.abs(others - pole).min(initial=np.inf)
+    uncertainties = choice.errors + choice.perturbations
+    others = ~choice.spurious & (to_poles > AROUND * uncertainties)
+    distances = np.abs(choice.values - pole)
+    to_value = distances[others].min(initial=np.inf)
     key = selection.within.request.key(np.array([pole]))[0]
     to_end = min(abs(key - task.above), abs(key - choice.bound))
     if max(to_value, to_end) <= widest:
         return float(max(to_value, to_end, rough))
-    return float(rough) if to_value <= rough else 0.0
+    misses = (np.abs(choice.values[:, None] - values_of(pairs)) - errors_of(pairs)).min(axis=1, initial=np.inf)
+    return float(rough) if (others & (distances <= rough) & (misses > uncertainties)).any() else 0.0
 
 
 @decision
-def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.ndarray) -> list[_Doubt]:
+def _doubts(
+    task: Task, selection: Selection, coverage: Coverage, pairs: list[Pair], declared: np.ndarray
+) -> list[_Doubt]:
     """One for each pole whose term may hide an eigenvalue of the wanted set."""
     radius = task.cell.radius
     choice = coverage.state.choice
@@ -110,7 +115,7 @@ def _doubts(task: Task, selection: Selection, coverage: Coverage, declared: np.n
         # so one of the width w differs from them by (w/radius)^2m, which the misfit hides.
         crowd = np.count_nonzero(np.abs(fitted - pole) <= poles.WIDEST_CLUSTER * radius)
         cluster = min(selection.misfit ** (1 / (2 * crowd)), poles.WIDEST_CLUSTER) * radius if crowd else 0.0
-        distorted = _distorted(task, selection, choice, pole, int(crowd))
+        distorted = _distorted(task, selection, choice, pairs, pole, int(crowd))
         window = max(AROUND * doubt, AROUND * cluster, AROUND * distorted, ZOOM * radius)
         # If the rest of T vanishes near the pole, the same term reaches farther, and may do so from outside the cell.
         reach = max(doubt, selection.misfit ** (1 / (multiplicity + 1)) * radius)
@@ -216,29 +221,29 @@ def is_ordinary(near: Neighbourhood, center: complex, radius: float) -> bool:
 
 
 def round_poles(
-    near: Neighbourhood, task: Task, selection: Selection, coverage: Coverage, shift: complex
+    near: Neighbourhood, task: Task, selection: Selection, coverage: Coverage, pairs: list[Pair], shift: complex
 ) -> tuple[list[Part], list[Gap]]:
     """Each pole in the wanted set gets either a window or a gap. So does one outside whose term may reach into it."""
     if not len(near.poles):
         return [], []
     request: Request = selection.within.request
-    doubts = _doubts(task, selection, coverage, np.array(near.T.singularities.poles, complex))
+    doubts = _doubts(task, selection, coverage, pairs, np.array(near.T.singularities.poles, complex))
     rows = _Rows(near, shift) if any(doubt.observed for doubt in doubts) else None
     parts = []
     gaps = []
     for doubt in doubts:
         status = Status.CONVERGED
-        # In a cell of a smaller radius than this, the rounding of z − pole shows in the fit.
-        radius = max(doubt.window, poles.DIGITS**0.5 * abs(doubt.pole))
-        can_zoom = radius < CLOSER * task.cell.radius and task.may_zoom
         if doubt.misleading:
-            if can_zoom:
-                parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
+            if doubt.window < CLOSER * task.cell.radius and task.may_zoom:
+                parts.append(Part(window=Window.around(doubt.pole, doubt.window), reason=Reason.POLE))
             else:
                 gaps.append(poles.gap_at_pole(request, doubt.pole, doubt.window, Status.INCOMPLETE))
             continue
         if rows is not None and doubt.observed:
             swamped, of_rounding = _is_swamped(rows, doubt, shift)
+            # In a cell of a smaller radius than this, the rounding of z − pole shows in the fit.
+            radius = max(doubt.window, poles.DIGITS**0.5 * abs(doubt.pole))
+            can_zoom = radius < CLOSER * task.cell.radius and task.may_zoom
             if can_zoom and (doubt.distinct or not swamped or _hides_a_scale(near, doubt, shift)):
                 parts.append(Part(window=Window.around(doubt.pole, radius), reason=Reason.POLE))
                 continue

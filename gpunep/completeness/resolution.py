@@ -212,6 +212,6 @@ def report_on(
     verdict: Verdict,
 ) -> Covered | Failed:
     """All that is left open in a cell, from its coverage and from what the rule for a pair has made of its values."""
-    at_poles = round_poles(near, task, selection, coverage, shift)
+    at_poles = round_poles(near, task, selection, coverage, verdict.pairs, shift)
     report = _report(task, selection, coverage, verdict, at_poles, shift)
     return replace(report, pairs=[verdict.pairs[i] for i in _worth_keeping(verdict.pairs, report)])

@@ -79,7 +79,6 @@ def test_what_was_endless_takes_few_solves(seed):
 ONCE_WRONG_BESIDE_A_POLE = {
     "noise hides a pole just beyond the closer look": (72, noisy),
     "a Newton step trusts a left vector that is mostly noise": (54289, generated),
-    "a left vector is poor, though clearly that of its own value": (170953, generated),
     "the fit of a double pole moves the best eigenvalue out of the list": (196854, generated),
     "one fast Newton step is followed by slow ones, towards a Jordan block": (71869, generated),
 }
@@ -117,6 +116,12 @@ def test_an_eigenvalue_that_noise_or_overflow_hides_is_found_or_unsearched(seed,
 @pytest.mark.parametrize("seed", [97549, 106210])
 def test_roots_of_rounding_that_take_the_places_leave_all_unsearched(seed):
     case = generated(seed)
+    assert not fault(case, solved(case))
+
+
+def test_a_left_vector_that_is_poor_though_clearly_its_own_loses_no_eigenvalue():
+    """The scales round its double pole span more than is supported, so some processors leave a place unsearched."""
+    case = generated(170953)
     assert not fault(case, solved(case))
 
 
