@@ -108,10 +108,12 @@ def ranking(request: Request, values: np.ndarray, errors: np.ndarray) -> list[in
     before, after = ranked[:-1], ranked[1:]
     widest = 2 * (slack + tolerated)
     allowed = np.minimum(slack[before] + slack[after], np.minimum(widest[before], widest[after]))
-    tied = np.abs(keys[after] - keys[before]) <= allowed + 4 * EPS * np.abs(keys[after])
+    rounding = 4 * EPS * np.abs(keys)
+    tied = np.abs(keys[after] - keys[before]) <= allowed + rounding[after]
     ties: list[list[int]] = []
     for i, joins in zip(ranked.tolist(), [False, *tied.tolist()], strict=False):
-        if joins:
+        # A chain of close keys is no tie, once its ends can be told apart.
+        if joins and keys[i] - keys[ties[-1][0]] <= slack[i] + slack[ties[-1][0]] + rounding[i]:
             ties[-1].append(i)
         else:
             ties.append([i])

@@ -46,6 +46,7 @@ ONCE_WRONG = {
     "a part of a fourfold eigenvalue has no invariant subspace": (122436, generated),
     "three copies of a fourfold eigenvalue have no vector that passes": (146416, generated),
     "two Ritz values stand for four eigenvalues that are a few times `tol` apart": (152288, generated),
+    "four keys differ by a few roundings each": (243367, generated),
     "a closer look is narrower than rounding moves a Jordan block": (80, families.clusters),
     "the real QZ algorithm stalls": (116, families.clusters),
     "one copy is refined to a worse neighbour, and the count stays the same": (1322, families.clusters),

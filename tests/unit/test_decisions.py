@@ -62,6 +62,11 @@ def test_a_crowd_is_many_values_that_rounding_does_not_explain():
     assert not crowds(ring, np.r_[1e-3, np.full(8, 1e-15)], 1.0)
 
 
+def test_a_chain_of_ties_does_not_put_the_worst_value_first():
+    values = np.array([-1.0, -1.003, -1.006, -1.009], complex)
+    assert ranking(replace(request(), target=0j), values, np.full(4, 1e-3)) == [1, 0, 3, 2]
+
+
 def test_shifts_keep_clear_of_poles_and_stay_real():
     shifts = shifts_near(Cell(Disk(0, 2)), 0j, np.array([0j, 0j]))
     assert shifts and all(2e-3 < abs(shift) < 2 and not shift.imag for shift in shifts)
