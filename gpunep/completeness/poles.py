@@ -53,29 +53,32 @@ class _Doubt:
     misleading: bool  # whether the fit round the pole may have lost an eigenvalue of the list
 
 
-def _distorted(task: Task, selection: Selection, choice: Choice, pairs: list[Pair], pole: complex, crowd: int) -> float:
+def _apart_from_poles(selection: Selection, choice: Choice, pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
+    """The Ritz values that are no pole's own, and those of them that no eigenvalue of T confirms."""
+    uncertainties = choice.errors + choice.perturbations
+    to_poles = np.abs(choice.values[:, None] - selection.poles).min(axis=1, initial=np.inf)
+    misses = (np.abs(choice.values[:, None] - values_of(pairs)) - errors_of(pairs)).min(axis=1, initial=np.inf)
+    apart = ~choice.spurious & (to_poles > AROUND * uncertainties)
+    return choice.values[apart], choice.values[apart & (misses > uncertainties)]
+
+
+def _distorted(
+    selection: Selection, radius: float, crowd: int, *, to_end: float, to_value: float, to_unconfirmed: float
+) -> float:
     """The distance within which a crowd of fitted poles may have lost an eigenvalue of the list, or zero.
 
-    Where the fit has few digits, its eigenvalues need not even be as many as those of T. Farther out, a wanted value
-    that it has moved is put right on T, but nothing looks at one that it has moved past an end of the list. Either
-    takes a Ritz value there which is not the pole's own. One that T has confirmed shows that the fit has its digits.
+    Where the fit has few digits, its eigenvalues need not even be as many as those of T. That shows in a Ritz value
+    there which T does not confirm. Farther out, a wanted value that the fit has moved is put right on T, but nothing
+    looks at one that it has moved past an end of the list. That takes both a Ritz value and such an end nearby.
     """
     if not crowd or selection.inexact:
         return 0.0
-    widest = poles.WIDEST_CLUSTER * task.cell.radius
+    widest = poles.WIDEST_CLUSTER * radius
     # At the distance d from m poles, the misfit is magnified by (radius/d)^2m, and moves a value by so many radii.
-    rough = min((selection.misfit / DIGITS) ** (1 / (2 * crowd + 1)) * task.cell.radius, widest)
-    to_poles = np.abs(choice.values[:, None] - selection.poles).min(axis=1)
-    uncertainties = choice.errors + choice.perturbations
-    others = ~choice.spurious & (to_poles > AROUND * uncertainties)
-    distances = np.abs(choice.values - pole)
-    to_value = distances[others].min(initial=np.inf)
-    key = selection.within.request.key(np.array([pole]))[0]
-    to_end = min(abs(key - task.above), abs(key - choice.bound))
+    rough = min((selection.misfit / DIGITS) ** (1 / (2 * crowd + 1)) * radius, widest)
     if max(to_value, to_end) <= widest:
         return float(max(to_value, to_end, rough))
-    misses = (np.abs(choice.values[:, None] - values_of(pairs)) - errors_of(pairs)).min(axis=1, initial=np.inf)
-    return float(rough) if (others & (distances <= rough) & (misses > uncertainties)).any() else 0.0
+    return float(rough) if to_unconfirmed <= rough else 0.0
 
 
 @decision
@@ -101,6 +104,7 @@ def _doubts(
     orders = poles.orders(known, radius)
     keys = selection.within.request.key(known)
     outside = task.cell.distance(known)
+    others, unconfirmed = _apart_from_poles(selection, choice, pairs)
     doubts = []
     for index, pole in enumerate(known.tolist()):
         own = nearest == index
@@ -115,7 +119,14 @@ def _doubts(
         # so one of the width w differs from them by (w/radius)^2m, which the misfit hides.
         crowd = np.count_nonzero(np.abs(fitted - pole) <= poles.WIDEST_CLUSTER * radius)
         cluster = min(selection.misfit ** (1 / (2 * crowd)), poles.WIDEST_CLUSTER) * radius if crowd else 0.0
-        distorted = _distorted(task, selection, choice, pairs, pole, int(crowd))
+        distorted = _distorted(
+            selection,
+            radius,
+            int(crowd),
+            to_end=min(abs(keys[index] - task.above), abs(keys[index] - choice.bound)),
+            to_value=np.abs(others - pole).min(initial=np.inf),
+            to_unconfirmed=np.abs(unconfirmed - pole).min(initial=np.inf),
+        )
         window = max(AROUND * doubt, AROUND * cluster, AROUND * distorted, ZOOM * radius)
         # If the rest of T vanishes near the pole, the same term reaches farther, and may do so from outside the cell.
         reach = max(doubt, selection.misfit ** (1 / (multiplicity + 1)) * radius)
