@@ -23,7 +23,8 @@ from gpunep.distributed.space import narrow
 
 # T at a shift is at most this many times its size elsewhere in the cell, which leaves ten digits to the solves.
 _LARGEST_GROWTH = 1e6
-# The widest cluster of true poles and eigenvalues that fitted poles may stand for, in radii.
+# The widest cluster of true poles and eigenvalues that fitted poles may stand for, in radii. It is a choice, and no
+# bound: more would cost more closer looks, and from 0.1 on the window round such a cluster would be no closer look.
 WIDEST_CLUSTER = 0.03
 # Whether a Ritz value this near a pole is the pole shows only at this residual.
 NEAR, RESIDUAL = 1e-2, 1e-9
